@@ -1,0 +1,153 @@
+"""The base of every datamodule: it loads a graph once, poisons it and serves it."""
+
+import os
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from itertools import repeat
+from pathlib import Path
+
+import torch
+from lightning import LightningDataModule
+
+from lit_guard.attacks import Attack, GlobalAttack, TargetedAttack
+from lit_guard.attacks.cache import chosen_targets, global_flips, targeted_flips
+from lit_guard.console import say
+from lit_guard.errors import LitGuardError, require_range
+from lit_guard.graph import Batch, Graph
+from lit_guard.scenario import Flips, Scenario
+
+
+class GraphDataModule(LightningDataModule):
+    """Serves one graph, clean or poisoned. A dataset subclasses it and writes `load`.
+
+    Args:
+        attack: The attack that poisons the graph, or null for the clean graph.
+        root: The folder of raw data, which may be read-only. By default, $LIT_GUARD_DATA.
+        seed: Decides the split, the attack and the targets, but not the model's weights.
+    """
+
+    def __init__(self, attack: Attack | None = None, root: str | None = None, seed: int = 0) -> None:
+        super().__init__()
+        require_range("data.seed", seed, 0, 2**32 - 1)
+        self.attack = attack
+        root = root or os.environ.get("LIT_GUARD_DATA")
+        self.root = Path(root).expanduser() if root else None
+        self.seed = seed
+        #: What loading dropped or merged, such as "12 self-loops dropped", for the summary line.
+        self.remarks: list[str] = []
+        self._clean: dict[str, Graph] = {}
+        self._selection: tuple[str, int | None] | None = None
+        self._scenario: Scenario | None = None
+        self._known: Graph | None = None
+
+    def tasks(self) -> list[str]:
+        """The names of the tasks whose scores are averaged. Most datasets have one, with no name."""
+        return [""]
+
+    def load(self, task: str) -> Graph:
+        """The clean graph of a task, with its split."""
+        raise NotImplementedError(f"{type(self).__name__} must define load().")
+
+    def after_attack(self, graph: Graph) -> Graph:
+        """A dataset whose features are derived from its edges derives them again here."""
+        return graph
+
+    def clean(self, task: str | None = None) -> Graph:
+        task = self.tasks()[0] if task is None else task
+        if task not in self._clean:
+            graph = self.load(task)
+            _require_finite(type(self).__name__, graph)
+            if not self._clean:
+                say(self._summary(graph))
+            self._clean[task] = graph
+        return self._clean[task]
+
+    def targets(self, task: str | None = None) -> list[int]:
+        """The nodes that each get a poisoned graph of their own; none unless the attack is targeted."""
+        if not isinstance(self.attack, TargetedAttack):
+            return []
+        return chosen_targets(self.attack, self.clean(task), self.seed)
+
+    def flips(self, clean: Graph, target: int | None) -> Flips:
+        if isinstance(self.attack, GlobalAttack):
+            return global_flips(self.attack, clean, self.seed)
+        if isinstance(self.attack, TargetedAttack):
+            return Flips() if target is None else targeted_flips(self.attack, clean, target, self.seed)
+        if self.attack is not None:
+            raise LitGuardError(
+                f"data.attack: {type(self).__name__} has no {type(self.attack).__name__} graphs. "
+                "Choose an attack that makes its own, such as --data.attack=Mettack, or --data.attack=null."
+            )
+        return Flips()
+
+    def select(self, task: str | None = None, target: int | None = None) -> Scenario:
+        """Serve this task from now on, poisoned for this target. With no target, a targeted attack rests."""
+        task = self.tasks()[0] if task is None else task
+        if self._scenario is None or self._selection != (task, target):
+            clean = self.clean(task)
+            flips = self.flips(clean, target)
+            graph = self.after_attack(clean.flipped(flips.pairs)) if flips.pairs.numel() else clean
+            self._selection, self._scenario = (task, target), Scenario(graph, clean, flips)
+            self._known = graph.with_labels_of(graph.train_mask | graph.val_mask)
+        return self._scenario
+
+    @property
+    def scenario(self) -> Scenario:
+        """What is being served, with the truth about it. For metrics and callbacks, never for a defense."""
+        return self._scenario or self.select()
+
+    @property
+    def known_graph(self) -> Graph:
+        """What the defender has: the poisoned graph, with the training and validation labels."""
+        if self._known is None:
+            self.select()
+        assert self._known is not None
+        return self._known
+
+    def train_dataloader(self) -> "_Batches":
+        # A model that trains on sampled subgraphs draws one from each batch.
+        steps = getattr(self.trainer.lightning_module, "steps_per_epoch", 1) if self.trainer else 1
+        return _Batches(self._batch(lambda graph: graph.train_mask), steps)
+
+    def val_dataloader(self) -> "_Batches":
+        return _Batches(self._batch(lambda graph: graph.val_mask))
+
+    def test_dataloader(self) -> "_Batches":
+        return _Batches(self._batch(lambda graph: graph.test_mask))
+
+    def predict_dataloader(self) -> "_Batches":
+        return _Batches(self._batch(lambda graph: torch.ones_like(graph.test_mask)))
+
+    def _batch(self, mask_of: Callable[[Graph], torch.Tensor]) -> Batch:
+        graph = self.scenario.graph
+        nodes = mask_of(graph).nonzero().view(-1)
+        return Batch(self.known_graph, nodes, graph.y[nodes])
+
+    def _summary(self, graph: Graph) -> str:
+        edges = f"{graph.num_edges:,} {'directed ' if graph.directed else ''}edges"
+        sizes = f"{graph.num_nodes:,} nodes, {edges}, {graph.x.size(1):,} features, {graph.num_classes} classes"
+        return "; ".join([f"{type(self).__name__}: {sizes}", *self.remarks])
+
+
+@dataclass
+class _Batches:
+    """One batch, repeated. A DataLoader would cost more than a small graph's training step."""
+
+    batch: Batch
+    count: int = 1
+
+    def __iter__(self) -> Iterator[Batch]:
+        return repeat(self.batch, self.count)
+
+    def __len__(self) -> int:
+        return self.count
+
+
+def _require_finite(name: str, graph: Graph) -> None:
+    broken = (~graph.x.isfinite()).nonzero()
+    if broken.numel():
+        node, feature = broken[0].tolist()
+        raise LitGuardError(
+            f"{name}: feature {feature} of node {graph.node_id(node)} is {float(graph.x[node, feature])} "
+            f"({len(broken):,} such values in all). Replace NaN and infinite features with numbers."
+        )

@@ -1,0 +1,37 @@
+"""What an attack is. A new one subclasses one of these and is named in a config by its class path."""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar
+
+from lit_guard.graph import Graph
+from lit_guard.scenario import Flips
+
+
+class Attack:
+    """A way to poison a graph. Its public attributes are its settings, and part of its cache key."""
+
+    #: Raise this when the same settings come to give other flips, so that cached ones are not served.
+    revision: ClassVar[int] = 1
+
+
+class GlobalAttack(Attack, ABC):
+    """Makes one poisoned graph, to lower the accuracy on all nodes."""
+
+    #: Otherwise the attack is handed the training labels alone.
+    knows_all_labels: ClassVar[bool] = False
+
+    @abstractmethod
+    def flips(self, graph: Graph, seed: int) -> Flips:
+        """Choose the flips. All randomness comes from `seed`, and the global generators are left alone."""
+
+
+class TargetedAttack(Attack, ABC):
+    """Makes one poisoned graph for each target."""
+
+    @abstractmethod
+    def choose_targets(self, graph: Graph, seed: int) -> list[int]:
+        """The experimenter's step, so `graph` has every label."""
+
+    @abstractmethod
+    def flips(self, graph: Graph, target: int, seed: int) -> Flips:
+        """The attacker's step: `graph` has the training labels and the target's."""

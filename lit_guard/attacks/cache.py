@@ -1,0 +1,73 @@
+"""Runs an attack once for each graph, split, setting and seed, and keeps its flips on disk."""
+
+import hashlib
+import json
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from lit_guard.attacks.base import Attack, GlobalAttack, TargetedAttack
+from lit_guard.errors import LitGuardError
+from lit_guard.files import cache_folder, lock_for, read_json, write_json
+from lit_guard.graph import Graph
+from lit_guard.scenario import Flips
+
+FORMAT = 1
+
+
+def global_flips(attack: GlobalAttack, graph: Graph, seed: int) -> Flips:
+    known = graph if attack.knows_all_labels else graph.with_labels_of(graph.train_mask)
+    return _cached(attack, graph, [seed], lambda: attack.flips(known, seed))
+
+
+def targeted_flips(attack: TargetedAttack, graph: Graph, target: int, seed: int) -> Flips:
+    visible = graph.train_mask.clone()
+    visible[target] = True
+    flips = _cached(attack, graph, [seed, target], lambda: attack.flips(graph.with_labels_of(visible), target, seed))
+    return Flips(flips.pairs, (target,), flips.notes)
+
+
+def chosen_targets(attack: TargetedAttack, graph: Graph, seed: int) -> list[int]:
+    def choose() -> Flips:
+        return Flips(targets=tuple(attack.choose_targets(graph, seed)))
+
+    # Users name targets by id, and the fingerprint leaves ids out.
+    return list(_cached(attack, graph, [seed, "targets", graph.node_ids], choose).targets)
+
+
+def _cached(attack: Attack, graph: Graph, purpose: list[Any], make: Callable[[], Flips]) -> Flips:
+    description = json.dumps([FORMAT, graph.fingerprint(), attack, purpose], default=_settings, sort_keys=True)
+    key = hashlib.sha256(description.encode()).hexdigest()
+    path = cache_folder() / "flips" / f"{type(attack).__name__}-{key[:32]}.json"
+    with lock_for(path):
+        flips = _read(path, key)
+        if flips is None:
+            flips = make()
+            content = {"pairs": flips.pairs.tolist(), "targets": flips.targets, "notes": flips.notes}
+            write_json(path, {"format": FORMAT, "key": key, **content})
+    return flips
+
+
+def _settings(value: Any) -> Any:
+    if isinstance(value, torch.Tensor):
+        return value.tolist()
+    if isinstance(value, Path):
+        return str(value)
+    if hasattr(value, "__qualname__"):
+        return f"{value.__module__}.{value.__qualname__}"
+    public = {name: item for name, item in vars(value).items() if not name.startswith("_")}
+    return [type(value), getattr(value, "revision", None), public]
+
+
+def _read(path: Path, key: str) -> Flips | None:
+    """None for a file that is absent, damaged or made for something else: it is then made anew."""
+    try:
+        stored = read_json(path)
+        if stored["key"] != key:
+            return None
+        pairs = torch.tensor(stored["pairs"], dtype=torch.long).view(2, len(stored["pairs"][0]))
+        return Flips(pairs, tuple(stored["targets"]), stored["notes"])
+    except (LitGuardError, LookupError, TypeError, ValueError, RuntimeError):
+        return None

@@ -1,0 +1,93 @@
+"""Writing files so that a crash never leaves half of one, and reading our own back."""
+
+import csv
+import json
+import os
+import uuid
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock
+
+from lit_guard.errors import LitGuardError
+
+MAX_JSON_BYTES = 256 * 2**20
+
+
+def cache_folder() -> Path:
+    """Where downloads and derived files go."""
+    if chosen := os.environ.get("LIT_GUARD_CACHE"):
+        return Path(chosen).expanduser()
+    import pooch
+
+    return Path(pooch.os_cache("lit-guard"))
+
+
+@contextmanager
+def atomic_path(path: Path) -> Iterator[Path]:
+    """Yield a temporary path with the same suffix, and move it to `path` if the block succeeds."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    temporary = path.with_name(f".partial-{uuid.uuid4().hex[:8]}{path.suffix}")
+    try:
+        yield temporary
+        temporary.replace(path)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def lock_for(path: Path) -> FileLock:
+    """The lock under which one process makes `path` while the others wait."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    return FileLock(path.with_name(f"{path.name}.lock"))
+
+
+def write_text(path: Path, text: str) -> None:
+    with atomic_path(path) as temporary:
+        temporary.write_text(text, encoding="utf-8")
+
+
+def write_json(path: Path, content: Any) -> None:
+    write_text(path, json.dumps(content, indent=1, ensure_ascii=False, allow_nan=False) + "\n")
+
+
+def read_json(path: Path) -> Any:
+    """Read JSON in any Unicode encoding, with or without a byte-order mark."""
+    try:
+        if path.stat().st_size > MAX_JSON_BYTES:
+            raise LitGuardError(f"{path}: larger than the {MAX_JSON_BYTES >> 20} MB allowed for a JSON file.")
+        return json.loads(path.read_bytes())
+    except OSError as error:
+        raise LitGuardError(f"{path}: {error.strerror}. Check the path.") from None
+    except (json.JSONDecodeError, UnicodeDecodeError) as error:
+        raise LitGuardError(f"{path}: not valid JSON ({error}). Mend or replace the file.") from None
+    except RecursionError:
+        raise LitGuardError(f"{path}: nested too deeply to be a file that lit-guard reads.") from None
+
+
+def require_format(path: Path, content: Any, newest: int) -> None:
+    """Refuse stored content that has no format number, or one from a later release."""
+    found = content.get("format") if isinstance(content, dict) else None
+    if not isinstance(found, int):
+        raise LitGuardError(f"{path}: has no format number, so lit-guard did not write it. Check the path.")
+    if found > newest:
+        raise LitGuardError(f"{path}: has format {found}, but this release reads up to {newest}. Upgrade.")
+
+
+def as_csv_text(cell: object) -> object:
+    """Put an apostrophe before text that a spreadsheet would run as a formula. Numbers pass unchanged."""
+    if not isinstance(cell, str) or not cell.startswith(("=", "+", "-", "@", "\t", "\r")) or len(cell) == 1:
+        return cell
+    try:
+        float(cell)
+    except ValueError:
+        return f"'{cell}"
+    return cell
+
+
+def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    with atomic_path(path) as temporary, temporary.open("w", encoding="utf-8", newline="") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(map(as_csv_text, header))
+        writer.writerows(map(as_csv_text, row) for row in rows)

@@ -1,0 +1,118 @@
+"""The graph that datamodules, attacks and defenses hand to one another."""
+
+import hashlib
+from dataclasses import dataclass, fields, replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+UNLABELLED = -1
+
+
+@dataclass(frozen=True, eq=False)
+class Graph:
+    """A node classification task. Treat it as immutable: derive others with `dataclasses.replace`.
+
+    Attributes:
+        x: Dense float32 features, [N, D].
+        edge_index: Sources and targets, [2, E], sorted, with no duplicate and no self-loop.
+            An undirected graph holds both directions of each edge.
+        y: Class indices, [N]; -1 where the label is unknown or hidden.
+        train_mask: The training nodes, [N]. `val_mask` and `test_mask` likewise.
+        class_names: The user's name for each class index.
+        edge_weight: Positive weights, [E], or None if all are 1.
+        edge_attr: Edge features, [E, F], or None.
+        directed: Whether an edge may lack its reverse.
+        node_ids: The user's id for each node, or None if the ids are 0..N-1.
+    """
+
+    x: Tensor
+    edge_index: Tensor
+    y: Tensor
+    train_mask: Tensor
+    val_mask: Tensor
+    test_mask: Tensor
+    class_names: tuple[str, ...]
+    edge_weight: Tensor | None = None
+    edge_attr: Tensor | None = None
+    directed: bool = False
+    node_ids: tuple[str, ...] | None = None
+
+    @property
+    def num_nodes(self) -> int:
+        return self.x.size(0)
+
+    @property
+    def num_edges(self) -> int:
+        """An undirected edge counts once."""
+        return self.edge_index.size(1) // (1 if self.directed else 2)
+
+    @property
+    def num_classes(self) -> int:
+        return len(self.class_names)
+
+    def node_id(self, node: int) -> str:
+        return str(node) if self.node_ids is None else self.node_ids[node]
+
+    def pair_keys(self, pairs: Tensor) -> Tensor:
+        """One integer for each (source, target) column of `pairs`."""
+        return pairs[0] * self.num_nodes + pairs[1]
+
+    def has_edges(self, pairs: Tensor) -> Tensor:
+        return torch.isin(self.pair_keys(pairs), self.pair_keys(self.edge_index))
+
+    def with_labels_of(self, visible: Tensor) -> "Graph":
+        """The same graph with every label outside the mask `visible` hidden."""
+        return replace(self, y=self.y.where(visible, UNLABELLED))
+
+    def with_edges(self, chosen: Tensor) -> "Graph":
+        """The same graph with the columns of `edge_index` that a mask or an index picks."""
+        return replace(
+            self,
+            edge_index=self.edge_index[:, chosen],
+            edge_weight=None if self.edge_weight is None else self.edge_weight[chosen],
+            edge_attr=None if self.edge_attr is None else self.edge_attr[chosen],
+        )
+
+    def flipped(self, pairs: Tensor) -> "Graph":
+        """Remove the pairs [2, F] that are edges and add the others.
+
+        A new edge has weight 1 and the mean edge features. An undirected pair is given once, either way round.
+        """
+        if not self.directed:
+            pairs = torch.cat([pairs, pairs.flip(0)], dim=1)
+        kept = self.with_edges(~torch.isin(self.pair_keys(self.edge_index), self.pair_keys(pairs)))
+        added = pairs[:, ~self.has_edges(pairs)]
+        weight, attr = kept.edge_weight, kept.edge_attr
+        if weight is not None:
+            weight = torch.cat([weight, weight.new_ones(added.size(1))])
+        if attr is not None:
+            attr = torch.cat([attr, attr.mean(0).expand(added.size(1), -1)])
+        edge_index = torch.cat([kept.edge_index, added], dim=1)
+        grown = replace(self, edge_index=edge_index, edge_weight=weight, edge_attr=attr)
+        return grown.with_edges(self.pair_keys(edge_index).argsort())
+
+    def tensors(self) -> dict[str, Tensor]:
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        return {name: value for name, value in values.items() if isinstance(value, Tensor)}
+
+    def to(self, device: torch.device | str) -> "Graph":
+        moved: dict[str, Any] = {name: value.to(device) for name, value in self.tensors().items()}
+        return replace(self, **moved)
+
+    def fingerprint(self) -> str:
+        """A SHA-256 of the features, edges, labels and split."""
+        digest = hashlib.sha256(f"{self.directed}{self.num_classes}".encode())
+        for name, value in self.tensors().items():
+            digest.update(f"{name}{tuple(value.shape)}{value.dtype}".encode())
+            digest.update(value.detach().cpu().contiguous().numpy().reshape(-1).data)
+        return digest.hexdigest()
+
+
+class Batch(NamedTuple):
+    """What a dataloader serves: a graph with no test label, and the nodes to score with their labels."""
+
+    graph: Graph
+    nodes: Tensor
+    labels: Tensor

@@ -1,0 +1,32 @@
+import os
+from pathlib import Path
+
+import pytest
+import torch
+from hypothesis import settings
+
+settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("quick")
+
+# The tests run in several processes; threads on top of those only wait for one another.
+os.environ["OMP_NUM_THREADS"] = "1"
+torch.set_num_threads(1)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def private_folders(tmp_path_factory):
+    """Keep the tests out of the user's cache and W&B account."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("LIT_GUARD_CACHE", str(tmp_path_factory.mktemp("cache")))
+        patch.setenv("WANDB_MODE", "disabled")
+        patch.setenv("WANDB_ERROR_REPORTING", "false")
+        yield
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    """The folder of real graphs."""
+    folder = os.environ.get("LIT_GUARD_DATA")
+    if not folder or not (Path(folder) / "cora" / "cora.npz").exists():
+        pytest.skip("needs the real graphs: set LIT_GUARD_DATA to their folder")
+    return Path(folder)
