@@ -25,7 +25,9 @@ def global_flips(attack: GlobalAttack, graph: Graph, seed: int) -> Flips:
 def targeted_flips(attack: TargetedAttack, graph: Graph, target: int, seed: int) -> Flips:
     visible = graph.train_mask.clone()
     visible[target] = True
-    flips = _cached(attack, graph, [seed, target], lambda: attack.flips(graph.with_labels_of(visible), target, seed))
+    flips = _cached(
+        attack, graph, [seed, target], lambda: attack.flips(graph.with_labels_of(visible), target, seed)
+    )
     return Flips(flips.pairs, (target,), flips.notes)
 
 
@@ -38,7 +40,9 @@ def chosen_targets(attack: TargetedAttack, graph: Graph, seed: int) -> list[int]
 
 
 def _cached(attack: Attack, graph: Graph, purpose: list[Any], make: Callable[[], Flips]) -> Flips:
-    description = json.dumps([FORMAT, graph.fingerprint(), attack, purpose], default=_settings, sort_keys=True)
+    description = json.dumps(
+        [FORMAT, graph.fingerprint(), attack, purpose], default=_settings, sort_keys=True
+    )
     key = hashlib.sha256(description.encode()).hexdigest()
     path = cache_folder() / "flips" / f"{type(attack).__name__}-{key[:32]}.json"
     with lock_for(path):
