@@ -2,5 +2,21 @@
 
 from lit_guard.attacks.base import Attack, GlobalAttack, TargetedAttack
 from lit_guard.attacks.baselines import DICE, Random
+from lit_guard.attacks.deeprobust_attacks import DeepRobustMetattack, DeepRobustNettack
+from lit_guard.attacks.mettack import Mettack
+from lit_guard.attacks.nettack import NettackDirect, NettackInfluence
+from lit_guard.attacks.prbcd import PRBCD
 
-__all__ = ["DICE", "Attack", "GlobalAttack", "Random", "TargetedAttack"]
+__all__ = [
+    "DICE",
+    "PRBCD",
+    "Attack",
+    "DeepRobustMetattack",
+    "DeepRobustNettack",
+    "GlobalAttack",
+    "Mettack",
+    "NettackDirect",
+    "NettackInfluence",
+    "Random",
+    "TargetedAttack",
+]
