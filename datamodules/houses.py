@@ -1,0 +1,64 @@
+"""The paper's heterophily graph: houses hung from a cycle, with each node's role as its class."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from datamodules.assemble import assemble
+from datamodules.base import GraphDataModule
+from datamodules.parts import GraphParts
+from lit_guard.errors import require_range
+from lit_guard.graph import Graph
+from lit_guard.graphlets import graphlet_vectors
+
+ROLES = ("hook", "beside hook", "between hooks", "roof", "eave", "floor")
+#: One stretch of the graph: five nodes of the cycle, then a house. Node 10 starts the next stretch.
+STRETCH_ROLES = (0, 1, 2, 2, 1, 3, 4, 4, 5, 5)
+STRETCH_EDGES = (
+    (0, 1),
+    (1, 2),
+    (2, 3),
+    (3, 4),
+    (4, 10),
+    (0, 5),
+    (5, 6),
+    (5, 7),
+    (6, 7),
+    (6, 8),
+    (7, 9),
+    (8, 9),
+)
+
+
+class Houses(GraphDataModule):
+    """A cycle with a five-node house hung by its roof from every fifth node (after Donnat et al. 2018).
+
+    The features are the z-scored log orbit counts of the graph as served, so an attack changes them too.
+
+    Args:
+        houses: The number of houses. Each brings 10 nodes and 12 edges.
+        random_edges: The number of edges added between random nodes.
+    """
+
+    def __init__(self, houses: int = 100, random_edges: int = 400, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        require_range("data.houses", houses, 3, 100_000)
+        require_range("data.random_edges", random_edges, 0, 100 * houses)
+        self.houses = houses
+        self.random_edges = random_edges
+
+    def load(self, task: str) -> Graph:
+        size = len(STRETCH_ROLES) * self.houses
+        built = (np.arange(0, size, len(STRETCH_ROLES))[:, None, None] + np.array(STRETCH_EDGES)) % size
+        pairs = {(min(pair), max(pair)) for pair in built.reshape(-1, 2).tolist()}
+        wanted = len(pairs) + self.random_edges
+        rng = np.random.default_rng(self.seed)
+        while len(pairs) < wanted:
+            drawn = rng.integers(size, size=(wanted - len(pairs), 2)).tolist()
+            pairs |= {(min(pair), max(pair)) for pair in drawn if pair[0] != pair[1]}
+        parts = GraphParts("Houses", np.array(sorted(pairs)).T, np.tile(STRETCH_ROLES, self.houses), ROLES)
+        return self.after_attack(assemble(parts, self.seed))
+
+    def after_attack(self, graph: Graph) -> Graph:
+        return replace(graph, x=graphlet_vectors(graph))

@@ -1,0 +1,147 @@
+"""Works out from a table's first lines what separates its cells, and where it starts."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+#: In order of trust: a comma may be a decimal mark, and a space part of a name.
+SEPARATORS = ("\t", ";", ",", "|", " ")
+MAX_TITLE_LINES = 50
+_NUMBER = re.compile(r"[-+−]?(\d+([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?|true|false|nan|-?inf", re.IGNORECASE)
+_COMMENT = re.compile(r"\s*([#%]+(\s|$)|[#%]{2}|//\s|```|sep=.\s*$)")
+
+
+class _Row(NamedTuple):
+    line: int
+    cells: list[str]
+    is_comment: bool
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How a table is laid out.
+
+    Attributes:
+        skip: The number of lines before the first row of data.
+        titles: How many of those are neither blank, a comment nor the header.
+        sample: The first rows of data.
+    """
+
+    separator: str
+    width: int
+    header: list[str] | None
+    skip: int
+    titles: int
+    sample: list[list[str]]
+
+
+def is_number(cell: str) -> bool:
+    return _NUMBER.fullmatch(cell) is not None
+
+
+def column_key(name: str) -> str:
+    """`Node ID`, `node_id` and `#NodeId` name the same column."""
+    return re.sub(r"[\W_]+", "", name.casefold()) or name.strip()
+
+
+def split_rows(lines: Iterable[str], separator: str, strict: bool = True) -> Any:
+    """A `csv.reader`. A run of spaces and tabs separates like one space."""
+    if separator == " ":
+        lines = (line.replace("\t", " ").strip(" \n") for line in lines)
+    return csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
+
+
+def find_layout(head: list[tuple[int, str]], names: Collection[str]) -> Layout:
+    """The layout of the numbered lines `head`. A row with two of the column `names` is the header."""
+    keys = {column_key(name) for name in names}
+    readings = {separator: _rows(head, separator) for separator in SEPARATORS}
+    for separator, rows in readings.items():
+        if layout := _with_header(rows, separator, keys):
+            return layout
+    regularity = {separator: _regularity(rows) for separator, rows in readings.items()}
+    best = max(regularity.values())
+    separator = next(separator for separator in SEPARATORS if regularity[separator] >= 0.8 * best)
+    if separator == "," and _has_decimal_commas(readings[" "]):
+        separator = " "
+    return _without_header(readings[separator], separator)
+
+
+def _rows(head: list[tuple[int, str]], separator: str) -> list[_Row]:
+    """Each line on its own, so that a stray quote in a title cannot swallow the header."""
+    rows = []
+    for number, line in head:
+        try:
+            cells = [cell.strip() for cell in next(split_rows([line], separator, strict=False), [])]
+        except csv.Error:  # One huge cell: this is not the separator.
+            cells = [line[:80]]
+        if any(cells):
+            rows.append(_Row(number, cells, _COMMENT.match(line) is not None))
+    return rows
+
+
+def _filled(cells: list[str]) -> int:
+    """The number of cells up to the last that is not empty."""
+    return next((len(cells) - index for index, cell in enumerate(reversed(cells)) if cell), 0)
+
+
+def _with_header(rows: list[_Row], separator: str, keys: set[str]) -> Layout | None:
+    titles = 0
+    for index, row in enumerate(rows):
+        cells = row.cells[: _filled(row.cells)]
+        if cells[0] in ("#", "%") and separator == " ":
+            cells = cells[1:]
+        known = keys.intersection(map(column_key, cells))
+        # An unnamed first column is the index that pandas and R write.
+        if len(known) + (cells[:1] == [""]) >= 2:
+            below = [other.cells for other in rows[index + 1 :] if not other.is_comment]
+            fitting = [other for other in below if _filled(other) <= len(cells) <= len(other)]
+            is_repeated = any(known <= set(map(column_key, other)) for other in below[:1])
+            # A true header stands even over ragged rows, so that they are reported as such.
+            is_plain = not row.is_comment and separator != " "
+            if not is_repeated and (is_plain or 2 * len(fitting) >= len(below)):
+                header = [cells[0].lstrip("#% "), *cells[1:]]
+                sample = [other[: len(cells)] for other in fitting]
+                return Layout(separator, len(cells), header, row.line, titles, sample)
+        titles += not row.is_comment
+        if titles > MAX_TITLE_LINES:
+            break
+    return None
+
+
+def _regularity(rows: list[_Row]) -> float:
+    """The number of rows that have the commonest width above 1."""
+    widths = Counter(len(row.cells) for row in rows if not row.is_comment and len(row.cells) > 1)
+    return max(widths.values(), default=0)
+
+
+def _has_decimal_commas(rows: list[_Row]) -> bool:
+    """Whether rows split at spaces are like `a b 0,5`."""
+    data = [row.cells for row in rows if not row.is_comment and any("," in cell for cell in row.cells)]
+    return all(
+        len(cells) > 2
+        and all(
+            re.fullmatch(r"\S*\d,\d+([eE].*)?", cell) and is_number(cell) for cell in cells if "," in cell
+        )
+        for cells in data
+    )
+
+
+def _without_header(rows: list[_Row], separator: str) -> Layout:
+    data = [row for row in rows if not row.is_comment]
+    if not data:
+        return Layout(separator, 0, None, rows[-1].line if rows else 0, 0, [])
+    usual = Counter(len(row.cells) for row in reversed(data)).most_common(1)[0][0]
+    titles = 0
+    for row, following in pairwise(data[: MAX_TITLE_LINES + 1]):
+        # A spreadsheet pads a title to the table's width.
+        padded = _filled(row.cells) == 1 and usual > 1 and (usual > 2 or following.line > row.line + 1)
+        if is_number(row.cells[0]) or (len(row.cells) == usual and not padded):
+            break
+        titles += 1
+    regular = [row.cells for row in data[titles:] if len(row.cells) == usual] or [data[-1].cells]
+    width = max(map(_filled, regular))
+    return Layout(separator, width, None, data[titles].line - 1, titles, [cells[:width] for cells in regular])

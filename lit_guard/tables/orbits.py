@@ -1,0 +1,72 @@
+"""A table of orbit counts, with a column of node ids or, as ORCA writes it, with the nodes in order."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from lit_guard.errors import LitGuardError
+from lit_guard.tables.numbers import Numbers, is_number
+from lit_guard.tables.table import Table, canonical
+
+ID_NAMES = ("id", "node_id", "node", "gene_id", "protein_id", "gene", "protein", "name")
+WIDTHS = (73, 15)
+
+
+def read_orbit_counts(path: Path, node_ids: Sequence[str], degree: np.ndarray, orbits: int) -> np.ndarray:
+    """The first `orbits` counts of each node, [N, orbits]. Only a node of degree 0 may lack a row."""
+    table = Table(path)
+    first = table.sample[0]
+    numbers = {canonical(name): number for number, name in enumerate(node_ids)}
+    has_names = sum(map(is_number, first)) < min(WIDTHS) or not first[0]
+    if has_names or (first[0] not in numbers and first[-2:] in (["71", "72"], ["13", "14"])):
+        table.take_header()
+    id_column, count_columns = _columns(table, numbers)
+    if len(count_columns) < orbits:
+        raise LitGuardError(f"{path}: has {len(count_columns)} orbits, not {orbits}. Ask for that many.")
+    counts = Numbers(table, count_columns[:orbits], dtype=np.float64)
+    rows = np.full(len(node_ids), -1)
+    total = 0
+    for block in table.blocks():
+        if (negative := np.argwhere(counts.add(block) < 0)).size:
+            raise table.error(block.lines[negative[0, 0]], "a count is negative. Give the raw counts.")
+        for offset, name in enumerate([] if id_column is None else block.column(id_column)):
+            if (number := numbers.get(canonical(name))) is not None:
+                if rows[number] >= 0:
+                    raise table.error(block.lines[offset], f"the id {name!r:.60} is repeated. Keep one row.")
+                rows[number] = total + offset
+        total += len(block.lines)
+    if id_column is None:
+        if total != len(node_ids):
+            raise LitGuardError(
+                f"{path}: has {total:,} rows for {len(node_ids):,} nodes. Add a column of ids."
+            )
+        return counts.result()
+    if (missing := np.flatnonzero((rows < 0) & (degree > 0))).size:
+        raise LitGuardError(
+            f"{path}: has no row for node {node_ids[missing[0]]} ({len(missing):,} such in all). "
+            "Count the orbits of the whole graph."
+        )
+    return np.concatenate([counts.result(), np.zeros((1, orbits))])[rows]
+
+
+def _columns(table: Table, numbers: dict[str, int]) -> tuple[int | None, list[int]]:
+    if table.width in WIDTHS:
+        return None, list(range(table.width))
+    id_column = table.find(ID_NAMES)
+    if id_column is None:
+        # Of the outer columns, the one that names the most nodes; a row index would be further left.
+        outer = [column for column in (1, 0, table.width - 1) if column < table.width]
+        if table.width - 1 in WIDTHS:
+            outer.remove(1)
+        id_column = max(
+            outer, key=lambda c: len({canonical(row[c]) for row in table.sample} & numbers.keys())
+        )
+    others = [column for column in range(table.width) if column != id_column]
+    if len(others) not in WIDTHS and table.header:
+        others = [column for column in others if any(map(str.isdigit, table.header[column]))]
+    if len(others) not in WIDTHS:
+        raise LitGuardError(
+            f"{table.path}: has {table.width} columns. Give a column of ids and then 73 or 15 orbit counts."
+        )
+    return id_column, others
