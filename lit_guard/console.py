@@ -1,5 +1,6 @@
 """What the user sees while work goes on. It all goes to standard error; results go to standard output."""
 
+import math
 import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -23,12 +24,32 @@ def silenced(silent: bool = True) -> Iterator[None]:
 
 def say(message: str) -> None:
     if not _silent:
-        tqdm.write(message, file=sys.stderr)
+        (tqdm.write if sys.stderr.isatty() else print)(message, file=sys.stderr)
+
+
+class _LoggedProgress(tqdm):
+    """For a log file: whole lines, with no redrawing."""
+
+    def display(self, msg: str | None = None, pos: int | None = None) -> None:
+        if msg is None:
+            print(self, file=sys.stderr)
+
+    def close(self) -> None:
+        self.delay = math.inf  # tqdm then has nothing to wipe
+        super().close()
 
 
 def progress(items: Iterable[Any] | None = None, *, what: str, unit: str, total: int | None = None) -> tqdm:
-    """A bar with the time left. It appears only if the work lasts, and is rarely redrawn in a log file."""
-    pause = 0.2 if sys.stderr.isatty() else 15.0
-    return tqdm(
-        items, desc=what, unit=unit, total=total, delay=2, mininterval=pause, leave=False, disable=_silent
+    """A bar with the time left. It appears only if the work lasts."""
+    kind, delay, pause = (tqdm, 2.0, 0.2) if sys.stderr.isatty() else (_LoggedProgress, 15.0, 15.0)
+    return kind(
+        items,
+        desc=what,
+        unit=unit,
+        total=total,
+        delay=delay,
+        mininterval=pause,
+        maxinterval=60,
+        leave=False,
+        disable=_silent,
     )

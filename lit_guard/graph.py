@@ -2,7 +2,7 @@
 
 import hashlib
 from dataclasses import dataclass, fields, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -25,6 +25,7 @@ class Graph:
         edge_attr: Edge features, [E, F], or None.
         directed: Whether an edge may lack its reverse.
         node_ids: The user's id for each node, or None if the ids are 0..N-1.
+        node_vectors: Fixed vectors [N, V] that a defense adds for the guard to compare, or None.
     """
 
     x: Tensor
@@ -38,6 +39,7 @@ class Graph:
     edge_attr: Tensor | None = None
     directed: bool = False
     node_ids: tuple[str, ...] | None = None
+    node_vectors: Tensor | None = None
 
     @property
     def num_nodes(self) -> int:
@@ -110,9 +112,12 @@ class Graph:
         return digest.hexdigest()
 
 
-class Batch(NamedTuple):
-    """What a dataloader serves: a graph with no test label, and the nodes to score with their labels."""
+class Batch:
+    """What a dataloader serves: a graph with no test label, and the nodes to score with their labels.
 
-    graph: Graph
-    nodes: Tensor
-    labels: Tensor
+    It is no tuple or dataclass, so Lightning leaves it alone. The module moves what it needs:
+    the defended graph once, or a subgraph, or a chunk.
+    """
+
+    def __init__(self, graph: Graph, nodes: Tensor, labels: Tensor) -> None:
+        self.graph, self.nodes, self.labels = graph, nodes, labels

@@ -1,0 +1,55 @@
+"""GNNGuard's equations, one function each. All tensors hold one value an edge or one a node."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from lit_guard.gnnguard.edges import Coefficients, Edges, pick
+
+# Word counts often give a cosine of exactly the floor; rounding must not decide those edges.
+_ROUNDING = 1e-6
+
+
+def floored(similarity: Tensor, floor: float) -> Tensor:
+    """s_uv, or 0 if it is under the floor. A negative similarity is always 0."""
+    return F.threshold(similarity, max(floor - _ROUNDING, 0.0), 0.0)
+
+
+def importance(similarity: Tensor, edges: Edges) -> Coefficients:
+    """α_uv = s_uv / Σ_v s_uv · N_u / (N_u + 1) and α_uu = 1 / (N_u + 1), where N_u counts the s_uv ≠ 0.
+
+    An edge's weight multiplies both its s_uv and its share of N_u.
+    """
+    counted = similarity.sign()
+    if edges.weight is not None:
+        similarity, counted = similarity * edges.weight, counted * edges.weight
+    neighbours, total = edges.row_sum(counted), edges.row_sum(similarity)
+    own = (neighbours + 1).reciprocal()
+    scale = neighbours * own / total.masked_fill(total == 0, 1.0)
+    return Coefficients(edges, similarity * scale.index_select(0, edges.row), own)
+
+
+def both_ways(alpha: Coefficients) -> Tensor:
+    """[α_uv, α_vu] as [2, E]. With no reverse edge, α_vu = 0."""
+    return torch.stack([alpha.neighbour, pick(alpha.neighbour, alpha.edges.reverse)])
+
+
+def prune(pairs: Tensor, weight: Tensor, bias: Tensor, threshold: float) -> Tensor:
+    """α̂_uv = α_uv if σ([α_uv, α_vu] W + b) ≥ P₀, else 0.
+
+    The comparison has no gradient, so the backward pass takes σ's in its place (straight through).
+    """
+    logit = torch.addmv(bias, pairs.t(), weight)
+    kept = logit.detach().clone().ge_(math.log(threshold / (1 - threshold)))
+    if logit.requires_grad:
+        chance = logit.sigmoid()
+        kept = chance - chance.detach() + kept
+    return pairs[0] * kept
+
+
+def remember(previous: Coefficients, current: Coefficients, beta: Tensor) -> Coefficients:
+    """ω^k = β ω^(k-1) + (1 − β) α̂^k"""
+    neighbour = torch.lerp(current.neighbour, previous.on(current.edges).to(beta.dtype), beta)
+    return Coefficients(current.edges, neighbour, torch.lerp(current.own, previous.own.to(beta.dtype), beta))

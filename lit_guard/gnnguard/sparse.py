@@ -1,0 +1,111 @@
+"""Sparse products on a fixed pattern, differentiable in both the values and the dense side."""
+
+import warnings
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+# torch announces once that CSR tensors are in beta; use that up here, where it can be hidden.
+with warnings.catch_warnings():
+    warnings.simplefilter("ignore")
+    torch.zeros(1, 1).to_sparse_csr()
+
+# The CPU kernel of sampled_addmm is several times slower on rows shorter than a vector register.
+_REGISTER_WIDTH = 16
+
+
+def full_precision(tensor: Tensor) -> Tensor:
+    return tensor if tensor.dtype in (torch.float32, torch.float64) else tensor.float()
+
+
+class Pattern:
+    """Where a sparse matrix has entries, in CSR order: `row` is sorted."""
+
+    def __init__(self, row: Tensor, col: Tensor, shape: tuple[int, int]) -> None:
+        self.row, self.col, self.shape = row, col, shape
+        self.pointer = F.pad(torch.bincount(row, minlength=shape[0]).cumsum(0), (1, 0))
+
+    @cached_property
+    def transposed(self) -> tuple["Pattern", Tensor]:
+        """The transposed pattern, and the order that brings values into it."""
+        col, order = self.col.sort(stable=True)
+        return Pattern(col, self.row[order], (self.shape[1], self.shape[0])), order
+
+    def row_sum(self, values: Tensor) -> Tensor:
+        return values.new_zeros(self.shape[0]).scatter_add_(0, self.row, values)
+
+    def matmul(self, values: Tensor, dense: Tensor, transposed_values: Tensor | None = None) -> Tensor:
+        """[rows, cols] @ [cols, D], in full precision. Constant values can come already transposed too."""
+        dense = full_precision(dense)
+        values = values.to(dense.dtype)
+        if torch.is_grad_enabled() and (values.requires_grad or dense.requires_grad):
+            return _Product.apply(values, dense, self, transposed_values)
+        return self._product(values.detach(), dense.detach())
+
+    def dot(self, left: Tensor, right: Tensor) -> Tensor:
+        """⟨left[row], right[col]⟩ for each entry, without gathering either side. It passes no gradient."""
+        same = left is right
+        left = _widened(left)
+        right = left if same else _widened(right)
+        blank = left.new_zeros(self.col.numel())
+        matrix = torch.sparse_csr_tensor(self.pointer, self.col, blank, self.shape, check_invariants=False)
+        with torch.autocast(left.device.type, enabled=False):
+            torch.sparse.sampled_addmm(matrix, left, right.t(), beta=0, out=matrix)
+        return matrix.values()
+
+    def _product(self, values: Tensor, dense: Tensor) -> Tensor:
+        # A weighted bag of embeddings is a CSR product, and its kernel is faster than torch.sparse's.
+        return torch.embedding_bag(dense.contiguous(), self.col, self.pointer, False, 0, False, values, True)[
+            0
+        ]
+
+
+def _widened(dense: Tensor) -> Tensor:
+    missing = _REGISTER_WIDTH - dense.size(1)
+    return F.pad(dense.detach(), (0, missing)) if missing > 0 else dense.detach().contiguous()
+
+
+class _Product(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        ctx: Any, values: Tensor, dense: Tensor, pattern: Pattern, transposed: Tensor | None
+    ) -> Tensor:
+        ctx.save_for_backward(values, dense)
+        ctx.pattern, ctx.transposed = pattern, transposed
+        return pattern._product(values.detach(), dense.detach())
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        values, dense = ctx.saved_tensors
+        in_values = in_dense = None
+        if ctx.needs_input_grad[0]:
+            in_values = ctx.pattern.dot(gradient, dense)
+        if ctx.needs_input_grad[1]:
+            pattern, order = ctx.pattern.transposed
+            moved = values.index_select(0, order) if ctx.transposed is None else ctx.transposed
+            in_dense = pattern._product(moved.detach().to(gradient.dtype), gradient.detach())
+        return in_values, in_dense, None, None
+
+
+class SparseFeatures:
+    """Input features that are mostly zero, such as word counts, kept for fast products with a weight."""
+
+    MAX_DENSITY = 0.1
+
+    def __init__(self, x: Tensor) -> None:
+        row, col = x.nonzero().t().contiguous()
+        self.pattern = Pattern(row, col, (x.size(0), x.size(1)))
+        self.values = full_precision(x[row, col])
+        self._transposed_values = self.values[self.pattern.transposed[1]]
+
+    @classmethod
+    def if_worthwhile(cls, x: Tensor) -> "SparseFeatures | None":
+        return cls(x) if int(x.count_nonzero()) < cls.MAX_DENSITY * x.numel() else None
+
+    def times(self, weight: Tensor) -> Tensor:
+        """x @ weight.T"""
+        return self.pattern.matmul(self.values, weight.t(), self._transposed_values)
