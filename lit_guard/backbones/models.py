@@ -1,0 +1,83 @@
+"""PyG's models with the paper's choices as defaults."""
+
+from typing import Any
+
+from torch import Tensor, nn
+from torch_geometric.nn import models
+
+from lit_guard.backbones.sampling import RandomWalkSampler
+from lit_guard.gnnguard.fast import dropout as fast_dropout
+
+
+class _Dropout(nn.Dropout):
+    def forward(self, input: Tensor) -> Tensor:
+        return fast_dropout(input, self.p) if self.training else input
+
+
+class _Backbone(models.basic_gnn.BasicGNN):
+    defaults: tuple[tuple[str, Any], ...] = ()
+
+    def __init__(
+        self,
+        in_channels: int,
+        hidden_channels: int,
+        num_layers: int,
+        out_channels: int,
+        dropout: float = 0.5,
+        **options: Any,
+    ) -> None:
+        options = dict(self.defaults) | options
+        super().__init__(in_channels, hidden_channels, num_layers, out_channels, dropout, **options)
+        self.dropout = _Dropout(dropout)
+
+
+class GCN(_Backbone, models.GCN):
+    """Kipf and Welling, 2017."""
+
+
+class GAT(_Backbone, models.GAT):
+    """Veličković et al., 2018. The heads share the hidden units."""
+
+    defaults = (("heads", 2),)
+
+
+class GIN(_Backbone, models.GIN):
+    """Xu et al., 2019."""
+
+
+class JKNet(_Backbone, models.GCN):
+    """Xu et al., 2018: GCN layers, the maximum over their outputs, and a linear classifier."""
+
+    defaults = (("jk", "max"),)
+
+
+class GraphSAGE(_Backbone, models.GraphSAGE):
+    """Hamilton et al., 2017, with mean aggregation."""
+
+
+class GraphSAINT(_Backbone, models.GraphSAGE):
+    """Zeng et al., 2020: mean aggregation beside a root weight, trained on random-walk subgraphs."""
+
+    default_sampler = RandomWalkSampler
+
+
+class MLP(nn.Module):
+    """Ignores the edges, so no attack on them reaches it: the floor that a defense should beat."""
+
+    uses_edges = False
+
+    def __init__(
+        self,
+        in_channels: int,
+        hidden_channels: int,
+        num_layers: int,
+        out_channels: int,
+        dropout: float = 0.5,
+        **options: Any,
+    ) -> None:
+        super().__init__()
+        widths = [in_channels, *[hidden_channels] * (num_layers - 1), out_channels]
+        self.layers = models.MLP(widths, dropout=float(dropout), **({"norm": None} | options))
+
+    def forward(self, x: Tensor, edge_index: Tensor) -> Tensor:
+        return self.layers(x)

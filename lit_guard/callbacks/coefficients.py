@@ -1,0 +1,110 @@
+"""Logs what the guard does to the edges, and how well that finds the forged ones."""
+
+from typing import Any
+
+import torch
+from lightning import Callback, Trainer
+from lightning.pytorch.loggers import WandbLogger
+from torch import Tensor
+from torchmetrics.functional.classification import binary_auroc
+
+from lit_guard.callbacks.history import History, Row
+from lit_guard.errors import require_range
+from lit_guard.gnnguard import GuardedModel
+
+BINS = 40
+
+
+class CoefficientLogger(Callback):
+    """Logs β and, for each layer, the histogram of ω and the share of edges pruned.
+
+    Where the datamodule knows the forged edges, it logs them apart from the real ones, with the precision
+    and recall of pruning and the ROC area of a low ω. It logs every `every_n_epochs` and after testing.
+    """
+
+    def __init__(self, every_n_epochs: int = 25) -> None:
+        require_range("every_n_epochs", every_n_epochs, 1)
+        self.every_n_epochs = every_n_epochs
+        self.latest: Row = {}
+        self._forged: tuple[Tensor, Tensor] | None = None
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
+        validated = (trainer.current_epoch + 1) % (trainer.check_val_every_n_epoch or 1) == 0
+        if (
+            validated
+            and (trainer.current_epoch + 1) % self.every_n_epochs == 0
+            and "val/loss" in pl_module.scores
+        ):
+            self._log(trainer, pl_module)
+
+    def on_test_end(self, trainer: Trainer, pl_module: Any) -> None:
+        self._log(trainer, pl_module)
+
+    def _log(self, trainer: Any, module: Any) -> None:
+        model = next((m for m in module.evaluated_model.modules() if isinstance(m, GuardedModel)), None)
+        if model is None or not trainer.is_global_zero:
+            return
+        self.latest = {"guard/beta": model.beta}
+        for number, layer in enumerate(model.coefficients, start=1):
+            proper = layer.edge_index[0] != layer.edge_index[1]
+            forged = self._forged_among(trainer.datamodule, layer.edge_index)[proper.cpu()]
+            described = _describe(layer.edges[proper].cpu().float(), forged)
+            self.latest |= {f"guard/layer{number}/{name}": value for name, value in described.items()}
+        row = self.latest | {"epoch": trainer.current_epoch}
+        for logger in trainer.loggers:
+            if isinstance(logger, WandbLogger):
+                logger.log_metrics(for_wandb(row), trainer.global_step)
+            else:
+                logger.log_metrics(
+                    row if isinstance(logger, History) else numbers_of(row), trainer.global_step
+                )
+
+    def _forged_among(self, datamodule: Any, edge_index: Tensor) -> Tensor:
+        if self._forged is None or self._forged[0] is not edge_index:
+            scenario = datamodule.scenario
+            attacked = scenario.flips.pairs.numel() > 0
+            none = torch.zeros(edge_index.size(1), dtype=torch.bool)
+            self._forged = edge_index, scenario.forged(edge_index.cpu()) if attacked else none
+        return self._forged[1]
+
+
+def _describe(omega: Tensor, forged: Tensor) -> Row:
+    pruned = omega == 0
+    row: Row = {"coefficients": _histogram(omega), "pruned": _share(pruned)}
+    if forged.any() and not forged.all():
+        row |= {
+            "real": _histogram(omega[~forged]),
+            "forged": _histogram(omega[forged]),
+            "real_pruned": _share(pruned[~forged]),
+            "precision": _share(forged[pruned]),
+            "recall": _share(pruned[forged]),
+            "roc_auc": float(
+                binary_auroc(1 - omega.double().clamp(0, 1), forged.long(), validate_args=False)
+            ),
+        }
+    return row
+
+
+def _share(mask: Tensor) -> float:
+    return int(mask.sum()) / max(mask.numel(), 1)
+
+
+def _histogram(omega: Tensor) -> list[int]:
+    return torch.bincount((omega * BINS).long().clamp(0, BINS - 1), minlength=BINS).tolist()
+
+
+def numbers_of(row: Row) -> Row:
+    return {name: value for name, value in row.items() if not isinstance(value, list)}
+
+
+def histograms_of(row: Row) -> Row:
+    return {name: value for name, value in row.items() if isinstance(value, list)}
+
+
+def for_wandb(row: Row) -> Row:
+    import wandb
+
+    edges = [index / BINS for index in range(BINS + 1)]
+    return row | {
+        name: wandb.Histogram(np_histogram=(counts, edges)) for name, counts in histograms_of(row).items()
+    }

@@ -1,0 +1,27 @@
+"""Validation without Lightning's evaluation loop, which costs more than a small graph's whole epoch."""
+
+from typing import Any
+
+from lightning import Callback
+
+
+class InlineValidation(Callback):
+    """Scores the validation nodes after each epoch and logs the epoch's scores. It must be the first callback,
+    and the Trainer's own validation must be off."""
+
+    def on_fit_start(self, trainer: Any, pl_module: Any) -> None:
+        pl_module.logs_scores = False
+        (self._batch,) = trainer.datamodule.val_dataloader()
+        self._modules = [module for module in pl_module.modules() if module.training]
+
+    def on_train_epoch_end(self, trainer: Any, pl_module: Any) -> None:
+        scores = {name: value for name, value in pl_module.scores.items() if name.startswith("train/")}
+        if (trainer.current_epoch + 1) % (trainer.check_val_every_n_epoch or 1) == 0:
+            pl_module.eval()
+            with trainer.precision_plugin.val_step_context():
+                pl_module.score("val", self._batch, with_f1=False)
+            for module in self._modules:
+                module.training = True
+            scores = pl_module.scores
+        for logger in trainer.loggers:
+            logger.log_metrics(scores | {"epoch": trainer.current_epoch}, trainer.global_step)

@@ -1,0 +1,85 @@
+"""GNNGuard as a config entry."""
+
+from dataclasses import replace
+
+from torch import nn
+
+from lit_guard.defenses.base import Defense
+from lit_guard.errors import LitGuardError, nearest, require_range
+from lit_guard.gnnguard import guard
+from lit_guard.gnnguard.similarity import MEASURES
+from lit_guard.graph import Graph
+
+_GRAPHLETS = "graphlets"
+
+
+class GNNGuard(Defense):
+    """Weights and prunes each layer's edges by how alike their ends are (Zhang and Zitnik, 2020).
+
+    Args:
+        similarity: cosine or jaccard of each layer's input, graphlets (for heterophily), or null for none.
+        floor: Similarities under this count as 0.
+        stay_dropped: An edge dropped in one layer is left out of the later ones.
+        weighting: Weight the edges by similarity. If off, those that pass the floor count equally.
+        pruning: Learn which edges to prune.
+        threshold: The paper's P₀.
+        memory: Mix each layer's coefficients with those of the layer before.
+        bare: Use the paper's equations alone: no floor, no staying dropped and no bias in the pruning.
+        orbits: For graphlets: 73, or the 15 of graphlets with up to four nodes, which are quicker to count.
+        orbit_file: For graphlets: a table of orbit counts to use instead of counting.
+    """
+
+    path_arguments = ("orbit_file",)
+
+    def __init__(
+        self,
+        similarity: str | None = "cosine",
+        floor: float = 0.1,
+        stay_dropped: bool = True,
+        weighting: bool = True,
+        pruning: bool = True,
+        threshold: float = 0.5,
+        memory: bool = True,
+        bare: bool = False,
+        orbits: int = 73,
+        orbit_file: str | None = None,
+    ) -> None:
+        names = [*MEASURES, _GRAPHLETS]
+        if similarity is not None and similarity not in names:
+            raise LitGuardError(
+                f"model.defense.similarity: there is no {similarity!r}. {nearest(similarity, names)}"
+            )
+        if orbits not in (15, 73):
+            raise LitGuardError(f"model.defense.orbits is {orbits}, but must be 15 or 73.")
+        require_range("model.defense.floor", floor, 0, 1)
+        require_range("model.defense.threshold", threshold, 0.001, 0.999)
+        self.similarity, self.floor, self.stay_dropped, self.weighting = (
+            similarity,
+            floor,
+            stay_dropped,
+            weighting,
+        )
+        self.pruning, self.threshold, self.memory, self.bare = pruning, threshold, memory, bare
+        self.orbits, self.orbit_file = orbits, orbit_file
+
+    def prepare(self, graph: Graph) -> Graph:
+        if self.similarity != _GRAPHLETS:
+            return graph
+        from lit_guard.graphlets import graphlet_vectors
+
+        return replace(graph, node_vectors=graphlet_vectors(graph, self.orbits, self.orbit_file))
+
+    def wrap(self, backbone: nn.Module, graph: Graph) -> nn.Module:
+        if not getattr(backbone, "uses_edges", True):
+            return super().wrap(backbone, graph)
+        return guard(
+            backbone,
+            similarity="cosine" if self.similarity == _GRAPHLETS else self.similarity,
+            floor=self.floor,
+            stay_dropped=self.stay_dropped,
+            weighting=self.weighting,
+            pruning=self.pruning,
+            threshold=self.threshold,
+            memory=self.memory,
+            bare=self.bare,
+        )
