@@ -125,7 +125,9 @@ class GraphDataModule(LightningDataModule):
 
     def _summary(self, graph: Graph) -> str:
         edges = f"{graph.num_edges:,} {'directed ' if graph.directed else ''}edges"
-        sizes = f"{graph.num_nodes:,} nodes, {edges}, {graph.x.size(1):,} features, {graph.num_classes} classes"
+        sizes = (
+            f"{graph.num_nodes:,} nodes, {edges}, {graph.x.size(1):,} features, {graph.num_classes} classes"
+        )
         return "; ".join([f"{type(self).__name__}: {sizes}", *self.remarks])
 
 

@@ -1,0 +1,12 @@
+# A generated graph, poisoned on the spot. It needs no download.
+format: 1
+runs: 3
+model:
+  backbone: GCN
+  defense: GNNGuard
+data:
+  class_path: Synthetic
+  init_args:
+    attack:
+      class_path: DICE
+      init_args: {rate: 0.5}

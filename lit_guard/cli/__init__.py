@@ -1,0 +1,62 @@
+"""The command line. Each command is a module with `run(arguments)`, imported only when it is called."""
+
+import os
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+from pathlib import Path
+
+from lit_guard.errors import LitGuardError, nearest
+
+__all__ = ["main"]
+
+_COMMANDS = {
+    "train": "Train and test a model, once for each seed",
+    "predict": "Write each node's class and confidence from a checkpoint",
+    "attack": "Write a poisoned graph and its list of flips",
+    "sweep": "Run a grid of experiments",
+    "report": "Make tables, plots and an HTML page from a folder of results",
+    "explain": "Draw one node's neighbourhood when clean, attacked and guarded",
+    "audit": "Rank a graph's edges by suspicion",
+    "demo": "Train on a small poisoned graph, with and without the guard",
+}
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command and return the exit status: 0, 2 for bad input, or 130 after Ctrl-C."""
+    command, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    try:
+        if command in ("-h", "--help"):
+            print(_usage())
+        elif command == "--version":
+            from importlib.metadata import version
+
+            print(version("lit-guard"))
+        elif command not in _COMMANDS:
+            raise LitGuardError(f"there is no command {command!r}. {nearest(command, _COMMANDS)}")
+        else:
+            # A config may name the user's own classes, in a module beside it.
+            if str(Path.cwd()) not in sys.path:
+                sys.path.append(str(Path.cwd()))
+            import_module(f"{__name__}.{command}").run(rest)
+    except LitGuardError as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 2
+    except BrokenPipeError:  # as under `| head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except OSError as error:
+        if error.strerror is None:
+            raise
+        where = f"{error.filename}: " if error.filename else ""
+        print(
+            f"error: {where}{error.strerror}. Check the path, its permissions and the disk.", file=sys.stderr
+        )
+        return 2
+    except KeyboardInterrupt:
+        return 130
+    return 0
+
+
+def _usage() -> str:
+    commands = "\n".join(f"  {name:<9}{summary}" for name, summary in _COMMANDS.items())
+    return f"usage: lit-guard COMMAND [options]\n\n{commands}\n\n`lit-guard COMMAND --help` lists a command's options."

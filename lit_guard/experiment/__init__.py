@@ -1,0 +1,1 @@
+"""Repeated runs, sweeps, results and reports. Importing this package loads nothing heavy."""

@@ -1,0 +1,129 @@
+"""Turns the records of an experiment's jobs into its result."""
+
+import platform
+from collections import defaultdict
+from importlib import metadata
+from statistics import fmean, pstdev
+from typing import Any
+
+from lit_guard.experiment.plan import Experiment, Job
+from lit_guard.experiment.results import FORMAT, labels_of
+
+Record = dict[str, Any]
+
+
+def aggregate(experiment: Experiment, jobs: list[Job], done: dict[Job, Record]) -> dict[str, Any] | None:
+    """The result over the seeds whose jobs have all finished, or None if there is no such seed."""
+    unfinished = {job.seed for job in jobs if job not in done}
+    seeds = [seed for seed in experiment.seeds if seed not in unfinished]
+    if not seeds:
+        return None
+    records = [done[job] for job in jobs if job.seed not in unfinished]
+    tasks = {
+        task: [record for record in records if record["task"] == task] for task in experiment.data.tasks()
+    }
+    scores = {
+        task: [_scores([record for record in its if record["seed"] == seed]) for seed in seeds]
+        for task, its in tasks.items()
+    }
+    scored = _scored(records)
+    clean = experiment.data.clean()
+    result = {
+        "format": FORMAT,
+        "complete": not unfinished,
+        "labels": labels_of(experiment.config),
+        "seeds": seeds,
+        "metrics": _spreads([_means(list(of_seed)) for of_seed in zip(*scores.values(), strict=True)]),
+        "graph": {
+            # Under a targeted attack this is the clean graph; each target has its own hash.
+            "hash": records[0]["graph"],
+            "clean_hash": clean.fingerprint(),
+            "nodes": clean.num_nodes,
+            "edges": clean.num_edges,
+        },
+        "attack": {"flips": fmean(record["flips"] for record in scored), "notes": records[0]["attack_notes"]},
+        "epochs": fmean(record["epochs"] for record in records),
+        "training_seconds": sum(record["seconds"] for record in records),
+        "histograms": {
+            name: [sum(bins) for bins in zip(*counts, strict=True)]
+            for name, counts in _by_name([record["histograms"] for record in scored]).items()
+        },
+        "config": experiment.config,
+        "versions": _versions(),
+    }
+    if len(tasks) > 1:
+        result["tasks"] = {
+            task: {"hash": its[0]["graph"], "metrics": _spreads(scores[task])} for task, its in tasks.items()
+        }
+    if targets := [row for task, its in tasks.items() for row in _target_rows(experiment, task, its)]:
+        result["targets"] = targets
+    return result
+
+
+def _scored(records: list[Record]) -> list[Record]:
+    """Under a targeted attack, the clean runs only give the margins before it."""
+    return [record for record in records if record["attacked"]] or records
+
+
+def _margins(records: list[Record], attacked: bool) -> dict[str, list[float]]:
+    return _by_name([record["margins"] for record in records if record["attacked"] == attacked])
+
+
+def _scores(records: list[Record]) -> dict[str, float]:
+    """One seed's scores on one task."""
+    scores = _means([record["metrics"] for record in _scored(records)])
+    for prefix, attacked in (("target/", True), ("target/clean_", False)):
+        if margins := [margin for (margin,) in _margins(records, attacked).values()]:
+            scores[f"{prefix}accuracy"] = fmean(margin > 0 for margin in margins)
+            scores[f"{prefix}margin"] = fmean(margins)
+    return scores
+
+
+def _target_rows(experiment: Experiment, task: str, records: list[Record]) -> list[dict[str, Any]]:
+    graph = experiment.data.clean(task)
+    degree = graph.edge_index[1].bincount(minlength=graph.num_nodes)
+    before = _margins(records, attacked=False)
+    own = {str(record["target"]): record for record in records}
+    return [
+        {
+            "task": task,
+            "id": graph.node_id(int(node)),
+            "label": graph.class_names[int(graph.y[int(node)])],
+            "degree": int(degree[int(node)]),
+            "flips": own[node]["flips"] if node in own else None,
+            "notes": own[node]["attack_notes"] if node in own else {},
+            "hash": own.get(node, records[0])["graph"],
+            "margin_before": before.get(node, []),
+            "margin_after": after,
+        }
+        for node, after in _margins(records, attacked=True).items()
+    ]
+
+
+def _by_name(rows: list[dict[str, Any]]) -> dict[str, list[Any]]:
+    columns = defaultdict(list)
+    for row in rows:
+        for name, value in row.items():
+            columns[name].append(value)
+    return dict(columns)
+
+
+def _means(rows: list[dict[str, float]]) -> dict[str, float]:
+    return {name: fmean(values) for name, values in _by_name(rows).items()}
+
+
+def _spreads(rows: list[dict[str, float]]) -> dict[str, Any]:
+    return {
+        name: {"mean": fmean(runs), "std": pstdev(runs), "runs": runs}
+        for name, runs in _by_name(rows).items()
+    }
+
+
+def _versions() -> dict[str, str | None]:
+    versions: dict[str, str | None] = {"python": platform.python_version()}
+    for package in ("lit-guard", "torch", "torch-geometric", "lightning", "torchmetrics"):
+        try:
+            versions[package] = metadata.version(package)
+        except metadata.PackageNotFoundError:  # run from a checkout that is not installed
+            versions[package] = None
+    return versions

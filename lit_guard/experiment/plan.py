@@ -1,0 +1,59 @@
+"""What an experiment is, and the training runs that it consists of."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+from lit_guard.graph import Graph
+from lit_guard.module import NodeClassifier
+from lit_guard.scenario import Scenario
+
+
+class GraphSource(Protocol):
+    """What an experiment needs of a datamodule."""
+
+    def tasks(self) -> list[str]: ...
+    def clean(self, task: str | None = None) -> Graph: ...
+    def targets(self, task: str | None = None) -> list[int]: ...
+    def select(self, task: str | None = None, target: int | None = None) -> Scenario: ...
+    def val_dataloader(self) -> Any: ...
+    @property
+    def known_graph(self) -> Graph: ...
+
+
+class Job(NamedTuple):
+    """One training run. Under a targeted attack, the job with no target trains on the clean graph."""
+
+    task: str
+    target: int | None
+    seed: int
+
+    @property
+    def name(self) -> str:
+        task = re.sub(r"[^A-Za-z0-9]+", "_", self.task)[:60]
+        target = "" if self.target is None else f"target{self.target}"
+        return "-".join(filter(None, [task, target, f"seed{self.seed}"]))
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """A resolved config, with the objects that it describes."""
+
+    config: dict[str, Any]
+    data: GraphSource
+    make_module: Callable[[], NodeClassifier]
+    trainer_options: dict[str, Any]
+
+    @property
+    def seeds(self) -> range:
+        return range(self.config["seed_everything"], self.config["seed_everything"] + self.config["runs"])
+
+    def jobs(self) -> list[Job]:
+        """The seeds of one graph follow one another, so that it is poisoned and defended once."""
+        return [
+            Job(task, target, seed)
+            for task in self.data.tasks()
+            for target in [None, *self.data.targets(task)]
+            for seed in self.seeds
+        ]
