@@ -22,7 +22,8 @@ INFLUENCERS = 5
 
 def scipy_inputs(graph: Graph) -> tuple[csr_matrix, csr_matrix, np.ndarray]:
     """Features, unweighted adjacency and labels as DeepRobust takes them. Unknown labels become class 0."""
-    ones = np.ones(graph.edge_index.size(1), dtype=np.float32)
+    # In single precision, rounding decides DeepRobust's degree test for flips near its cutoff.
+    ones = np.ones(graph.edge_index.size(1), dtype=np.float64)
     adjacency = csr_matrix((ones, tuple(graph.edge_index.numpy())), shape=(graph.num_nodes, graph.num_nodes))
     return csr_matrix(graph.x.numpy()), adjacency, graph.y.clamp(min=0).numpy()
 

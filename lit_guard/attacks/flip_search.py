@@ -9,7 +9,7 @@ from lit_guard.attacks.meta_gradient import BLOCK_ENTRIES, MetaGradient
 
 #: Candidates kept for each flip of a step, since taking one can rule out others.
 SPARE = 3
-FIRST_BLOCK = 16
+FIRST_BLOCK = 32
 
 
 class _Best:

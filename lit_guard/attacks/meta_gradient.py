@@ -53,6 +53,8 @@ class MetaGradient:
         self._scale = scale = adjacency.sum(1) ** -0.5
         self._train_hop = norm[objective.train]
         self._to_train = self._train_hop.T.tocsr()
+        self._near = np.flatnonzero(np.diff(self._to_train.indptr))
+        self._near_to_train = self._to_train[self._near]
         self._train_position = np.full(len(scale), -1)
         self._train_position[objective.train] = np.arange(len(objective.train))
 
@@ -98,6 +100,7 @@ class MetaGradient:
         self._d_inputs = gain * training.input_gradient(
             d_product @ training.second.T, training.first.T @ d_product
         )
+        self._d_inputs_by_feature = np.ascontiguousarray(self._d_inputs.T)
         return np.hstack([d_logits, d_hopped]), np.hstack([hopped, values])
 
     def _add_training_term(self, g: np.ndarray) -> np.ndarray:
@@ -109,14 +112,15 @@ class MetaGradient:
         ceiling, largest = np.zeros_like(self._scale), []
         for start in range(0, len(train), width):
             block = slice(start, start + width)
-            values = times(self._objective.features, self._d_inputs[block].T)
+            values = times(self._objective.features, self._d_inputs_by_feature[:, block])
             hopped = times(norm, values)
             hop = self._train_hop[block]
             position = entry_rows(hop)
             g[_entries_of_rows(norm, train[block])] += hopped[hop.indices, position]
             # One product for each walk from a training node over two entries.
             second_step, lengths = _entries_of_rows(norm, hop.indices), counts[hop.indices]
-            reached = values[norm.indices[second_step], position.repeat(lengths)]
+            cells = norm.indices.take(second_step) * values.shape[1] + position.repeat(lengths)
+            reached = values.take(cells)
             np.add.at(g, second_step, hop.data.repeat(lengths) * reached)
             ceiling[train[block]] = np.multiply(hopped, scale, out=hopped).max(0)
             largest.append(np.multiply(values, scale, out=values).max(0))
@@ -124,21 +128,28 @@ class MetaGradient:
 
     def rows(self, nodes: np.ndarray) -> np.ndarray:
         """The gradient's rows for `nodes`, dense."""
-        features, train = self._objective.features, self._objective.train
-        term = np.zeros((len(self._scale), len(nodes)), dtype=self._scale.dtype)
+        features, train, scale = self._objective.features, self._objective.train, self._scale
+        rows = self._left[nodes] @ self._right.T
+        # Z's term of g has rows only for the training nodes and their neighbours, and its mirror only columns.
+        to_train, position = self._to_train[nodes], self._train_position[nodes]
+        if len(near := np.flatnonzero(np.diff(to_train.indptr))):
+            term = _times_transposed(times(to_train[near], self._d_inputs), features)
+            if len(own := np.flatnonzero(position[near] >= 0)):
+                term[own] += times(self._norm, times(features, self._d_inputs[position[near[own]]].T)).T
+            term *= scale
+            term *= scale[nodes[near], None]
+            rows[near] += term
         if not self._objective.directed:
-            own = features[nodes] if isinstance(features, np.ndarray) else features[nodes].toarray()
-            term = times(self._to_train, self._d_inputs @ own.T)
-            term[train] += self._d_inputs @ times(self._norm[nodes], features).T
-        if (to_train := self._to_train[nodes]).nnz:
-            term += times(features, times(to_train, self._d_inputs).T)
-        if (position := self._train_position[nodes]).max() >= 0:
-            d_inputs = self._d_inputs[position] * (position >= 0)[:, None]
-            term += times(self._norm, times(features, d_inputs.T))
-        term *= self._scale[:, None]
-        term *= self._scale[nodes]
-        term += self._right @ self._left[nodes].T
-        return np.ascontiguousarray(term.T)
+            weights = self._d_inputs_by_feature
+            direct, hopped = times(features[nodes], weights), times(self._norm[nodes] @ features, weights)
+            mirror = times(self._near_to_train, direct.T)
+            mirror[np.searchsorted(self._near, train)] += hopped.T
+            rows[:, self._near] += (mirror * scale[self._near, None] * scale[nodes]).T
+        return rows
+
+
+def _times_transposed(left: np.ndarray, right: csr_array | np.ndarray) -> np.ndarray:
+    return left @ right.T if isinstance(right, np.ndarray) else np.ascontiguousarray(times(right, left.T).T)
 
 
 def stabilising_gain(inputs: np.ndarray) -> float:

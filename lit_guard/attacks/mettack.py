@@ -107,5 +107,5 @@ def _initial_weights(random: np.random.Generator, fan_in: int, fan_out: int) -> 
 
 def _automatic_flips_per_step(graph: Graph, budget: int) -> int:
     """Decided by sizes and not by the clock, so that every machine takes the same steps."""
-    work_per_step = 1e6 + graph.num_nodes * int(graph.train_mask.sum()) + 30 * graph.edge_index.size(1)
+    work_per_step = 1e6 + graph.num_nodes * int(graph.train_mask.sum()) + 45 * graph.edge_index.size(1)
     return math.ceil(budget / max(MIN_STEPS, AFFORDABLE_WORK // work_per_step))

@@ -36,7 +36,7 @@ class PRBCD(BudgetedAttack):
         num_flips: int | None = None,
         block_size: int | None = None,
         epochs: int = 125,
-        loss: Literal["tanh_margin", "prob_margin", "margin", "masked"] = "tanh_margin",
+        loss: Literal["prob_margin", "tanh_margin", "margin", "masked"] = "prob_margin",
         lr: float = 1000.0,
     ) -> None:
         super().__init__(rate, num_flips)

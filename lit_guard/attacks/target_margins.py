@@ -41,16 +41,17 @@ class TargetMargins:
     def after_flips(self, m: int) -> np.ndarray:
         """The margin after flipping (m, n), for each n. It means nothing where n is m or the target."""
         weight, direct = self.row(m), m == self._target
+        reverse_weight = self._adjacency[:, [m]].toarray()[:, 0] if self._directed else weight
         change = np.where(weight > 0, -weight, 1)
         mirrored = 0 if self._directed else change
         degree_m, degree_n = self._degrees[m] + change, self._degrees + mirrored
         # The floor is for n = m, where the "removal" of the self-loop may leave no degree.
         degree_m, degree_n = np.maximum(degree_m, 1), np.maximum(degree_n, 1)
         share_m = self._target_row[m] / degree_m
-        share_n = (self._target_row + mirrored * direct) / degree_n
+        share_n = (self._target_row + change * direct) / degree_n
         gain_m, gain_n = share_m - self._shares[m], share_n - self._shares
         # How much of the change in P_m, and of that in P_n, gets to the target.
-        reach_m = self._reach[m] + gain_m + gain_n * weight
+        reach_m = self._reach[m] + gain_m + gain_n * reverse_weight
         reach_n = self._reach + gain_n + gain_m * weight
         of_m = (reach_m + share_n * mirrored) / np.sqrt(degree_m) - reach_m / np.sqrt(self._degrees[m])
         of_n = (reach_n + share_m * change) / np.sqrt(degree_n) - reach_n / np.sqrt(self._degrees)

@@ -1,0 +1,55 @@
+"""Writes a poisoned graph in the layouts that DeepRobust and Pro-GNN read."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from lit_guard.files import atomic_path, write_csv, write_json
+from lit_guard.graph import Graph
+from lit_guard.scenario import Scenario
+
+FORMAT = 1
+FLIP_COLUMNS = ("source", "target", "change")
+
+
+def write_scenario(folder: Path, scenario: Scenario) -> None:
+    """graph.npz, split.json and flips.csv."""
+    graph = scenario.graph
+    with atomic_path(folder / "graph.npz") as temporary:
+        np.savez_compressed(temporary, **_arrays(graph))
+    masks = {"idx_train": graph.train_mask, "idx_val": graph.val_mask, "idx_test": graph.test_mask}
+    split = {key: mask.nonzero().view(-1).tolist() for key, mask in masks.items()}
+    write_json(folder / "split.json", {"format": FORMAT, **split})
+    write_csv(folder / "flips.csv", FLIP_COLUMNS, flip_rows(scenario))
+
+
+def flip_rows(scenario: Scenario) -> list[tuple[str, str, str]]:
+    """The flips under the user's node ids, in the order made."""
+    clean, pairs = scenario.clean, scenario.flips.pairs
+    return [
+        (clean.node_id(source), clean.node_id(target), "removed" if existed else "added")
+        for (source, target), existed in zip(pairs.T.tolist(), clean.has_edges(pairs).tolist(), strict=True)
+    ]
+
+
+def _arrays(graph: Graph) -> dict[str, Any]:
+    edges = graph.edge_index.numpy()
+    weight = np.ones(edges.shape[1], np.float32) if graph.edge_weight is None else graph.edge_weight.numpy()
+    adjacency = csr_array((weight, tuple(edges)), shape=(graph.num_nodes, graph.num_nodes))
+    arrays = {
+        "format": FORMAT,
+        "labels": graph.y.numpy(),
+        "class_names": graph.class_names,
+        "directed": graph.directed,
+    }
+    for prefix, matrix in (("adj", adjacency), ("attr", csr_array(graph.x.numpy()))):
+        arrays |= {
+            f"{prefix}_{part}": getattr(matrix, part) for part in ("data", "indices", "indptr", "shape")
+        }
+    if graph.node_ids is not None:
+        arrays["node_ids"] = graph.node_ids
+    if graph.edge_attr is not None:
+        arrays["edge_attr"] = graph.edge_attr.numpy()
+    return arrays
