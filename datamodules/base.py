@@ -46,7 +46,9 @@ class GraphDataModule(LightningDataModule):
 
     def load(self, task: str) -> Graph:
         """The clean graph of a task, with its split."""
-        raise NotImplementedError(f"{type(self).__name__} must define load().")
+        raise LitGuardError(
+            f"data: {type(self).__name__} has no graph of its own. Name a dataset, or define load()."
+        )
 
     def after_attack(self, graph: Graph) -> Graph:
         """A dataset whose features are derived from its edges derives them again here."""

@@ -7,17 +7,17 @@ import json
 import re
 import sys
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 import yaml
-from jsonargparse import ArgumentError, ArgumentParser
+from jsonargparse import ArgumentParser
 from lightning import Trainer
 
 from datamodules import GraphDataModule
 from lit_guard.cli import merging
+from lit_guard.cli.parser_errors import short_errors
 from lit_guard.cli.yaml_files import FORMAT, parse_yaml, read_config
 from lit_guard.errors import LitGuardError, require_range
 from lit_guard.experiment.plan import Experiment
@@ -37,6 +37,7 @@ _OPTIONS: dict[str, tuple[Any, Any, str]] = {
     "ckpt_path": (str | None, None, "Continue one run from this checkpoint, in a new folder."),
     "checkpoint_seconds": (float, 180.0, "The time between checkpoints during a run."),
 }
+_GUARD = {"class_path": "GNNGuard", "init_args": {}}
 # Patience alone often stops a model before it has started to learn.
 _TRAINER_DEFAULTS = {"max_epochs": 200, "min_epochs": 100, "devices": 1}
 
@@ -68,7 +69,7 @@ def parse(
     config, for_jsonargparse, prints = merging.merged({}, base or {}), [], False
     for key, value in _options(arguments):
         if key == "help" or key.endswith(".help"):
-            with _short_errors():
+            with short_errors():
                 _parser(command, description).parse_args([f"--{key}={value}" if value else f"--{key}"])
         elif key == "print_config":
             prints = True
@@ -99,8 +100,8 @@ def _options(arguments: Sequence[str]) -> Iterator[tuple[str, str | None]]:
         yield key, value if equals else pending.pop() if follows else None
 
 
-def resolve(config: dict[str, Any], more_arguments: Sequence[str] = ()) -> dict[str, Any]:
-    """Check a config, which may use short names and dotted keys, and fill in its defaults."""
+def _in_full(config: dict[str, Any]) -> dict[str, Any]:
+    """A config with its keys checked, in the long form that jsonargparse takes."""
     config = merging.merged({"data": {"class_path": None, "init_args": {}}}, config)
     dotted = [f"{name}.{key}" for name, kind in _SECTIONS.items() for key in merging.arguments_of(kind)]
     dotted += ["data.attack", "data.attack.rate", "data.path", "data.root", "data.seed"]
@@ -116,18 +117,22 @@ def resolve(config: dict[str, Any], more_arguments: Sequence[str] = ()) -> dict[
         raise LitGuardError("data is null, but must name a dataset, such as --data=Cora.")
     config["data"] = merging.completed(config["data"], "data")
     config["model"] = merging.with_completed_slots({"defense": _GUARD} | config["model"], "model.")
-    with _short_errors():
-        parsed = _parser().parse_object(config)
+    return config
+
+
+def resolve(config: dict[str, Any], more_arguments: Sequence[str] = ()) -> dict[str, Any]:
+    """Check a config, which may use short names and dotted keys, and fill in its defaults."""
+    with short_errors():
+        parsed = _parser().parse_object(_in_full(config))
         if more_arguments:
             parsed = _parser().parse_args(list(more_arguments), parsed)
         resolved = merging.shortened(json.loads(_parser().dump(parsed, format="json", skip_unset=False)))
     _make_paths_absolute(resolved["data"], "data")
     _make_paths_absolute(resolved["model"]["defense"], "defense")
+    if str(devices := resolved["trainer"]["devices"]).isdigit():
+        resolved["trainer"]["devices"] = int(devices)
     _require_ranges(resolved)
     return resolved
-
-
-_GUARD = {"class_path": "GNNGuard", "init_args": {}}
 
 
 def _make_paths_absolute(entry: dict[str, Any] | None, slot: str) -> None:
@@ -147,38 +152,16 @@ def _require_ranges(config: dict[str, Any]) -> None:
     require_range("seed_everything", config["seed_everything"], 0, 2**32 - 1 - config["runs"])
     require_range("patience", config["patience"], 1)
     require_range("checkpoint_seconds", config["checkpoint_seconds"], 0)
+    if config["trainer"]["devices"] == 0:
+        require_range("trainer.devices", 0, 1)
     if config["trainer"]["max_epochs"] not in (None, -1):
         require_range("trainer.max_epochs", config["trainer"]["max_epochs"], 1)
 
 
 def build(config: dict[str, Any]) -> Experiment:
     """The objects of a resolved config. No data is loaded yet."""
-    full = config | {
-        "data": merging.completed({"init_args": {}} | config["data"], "data"),
-        "model": merging.with_completed_slots(
-            merging.merged({}, {"model": config["model"]})["model"], "model."
-        ),
-    }
-    with _short_errors():
-        objects = _parser().instantiate(_parser().parse_object(full))
+    with short_errors():
+        objects = _parser().instantiate(_parser().parse_object(_in_full(config)))
     make_module = partial(NodeClassifier, **vars(objects.model))
     make_module()  # so that its checks run before any long work
     return Experiment(config, objects.data, make_module, vars(objects.trainer))
-
-
-@contextmanager
-def _short_errors() -> Iterator[None]:
-    """jsonargparse explains a wrong value in a tree of attempts; keep the key, what it wanted and what it got."""
-    try:
-        yield
-    except (ArgumentError, TypeError, ValueError) as error:
-        cause: BaseException | None = error
-        while cause is not None:
-            if isinstance(cause, LitGuardError):
-                raise cause from None
-            cause = cause.__cause__ or cause.__context__
-        raise LitGuardError(_one_line(str(error))) from None
-
-
-def _one_line(message: str) -> str:
-    return " ".join(message.split())
