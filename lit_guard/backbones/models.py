@@ -3,7 +3,7 @@
 from typing import Any
 
 from torch import Tensor, nn
-from torch_geometric.nn import models
+from torch_geometric.nn import GINConv, models
 
 from lit_guard.backbones.sampling import RandomWalkSampler
 from lit_guard.gnnguard.fast import dropout as fast_dropout
@@ -12,6 +12,15 @@ from lit_guard.gnnguard.fast import dropout as fast_dropout
 class _Dropout(nn.Dropout):
     def forward(self, input: Tensor) -> Tensor:
         return fast_dropout(input, self.p) if self.training else input
+
+
+class _ShallowStartMLP(models.MLP):
+    def reset_parameters(self) -> None:
+        for linear in self.lins:
+            linear.weight_initializer, linear.bias_initializer = "glorot", "zeros"
+        super().reset_parameters()
+        for linear in self.lins[1:]:
+            nn.init.eye_(linear.weight)
 
 
 class _Backbone(models.basic_gnn.BasicGNN):
@@ -42,7 +51,16 @@ class GAT(_Backbone, models.GAT):
 
 
 class GIN(_Backbone, models.GIN):
-    """Xu et al., 2019."""
+    """Xu et al., 2019: a two-layer MLP in each hidden layer, and a linear one for the output.
+
+    Each MLP's second weight starts as the identity. PyG's GIN starts it at random and narrows the last MLP
+    to the classes, and with a few hundred labels it then learns much less.
+    """
+
+    def init_conv(self, in_channels: int, out_channels: int, **options: Any) -> GINConv:
+        depth = 1 if getattr(self, "_is_conv_to_out", False) else 2
+        shared = {name: getattr(self, name) for name in ("act", "act_first", "norm", "norm_kwargs")}
+        return GINConv(_ShallowStartMLP([in_channels, *[out_channels] * depth], **shared), **options)
 
 
 class JKNet(_Backbone, models.GCN):

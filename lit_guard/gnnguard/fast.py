@@ -90,7 +90,7 @@ class _GIN(Kernel):
 
 def _first_linear(network: Any) -> Any:
     first = network
-    if type(network) is MLP:
+    if getattr(type(network), "forward", None) is MLP.forward:
         first = network.lins[0]
     elif type(network) is nn.Sequential and len(network):
         first = network[0] if list(network).count(network[0]) == 1 else None
