@@ -26,7 +26,11 @@ def run_general(call: LayerCall, omega: Coefficients) -> Any:
     rooted = any(type(layer).forward is kind.forward for kind in _ROOTED)
     normalised, attending = isinstance(layer, _NORMALISED), isinstance(layer, _ATTENDING)
 
-    replaced = _kept_edges(call, omega, keep_loops=not (rooted or normalised), add_loops=normalised)
+    # An input self-loop is the own term of a layer that has no other.
+    has_own = (
+        rooted or normalised or isinstance(layer, pyg.SignedConv) or getattr(layer, "root_weight", False)
+    )
+    replaced = _kept_edges(call, omega, keep_loops=not has_own, add_loops=normalised)
     settings: dict[str, Any] = {name: off for name, off in _NO_CACHE.items() if name in vars(layer)}
     if rooted:
         replaced[call.feature_name] = (x, omega.own_term(x).to(x.dtype))
