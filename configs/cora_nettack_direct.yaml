@@ -1,0 +1,13 @@
+# A guarded GCN on Cora, with each of 40 targets attacked through its own edges. It trains once for each
+# target and run.
+format: 1
+runs: 3
+model:
+  backbone: GCN
+  defense: GNNGuard
+data:
+  class_path: Cora
+  init_args:
+    attack:
+      class_path: NettackDirect
+      init_args: {num_targets: 40}
