@@ -8,7 +8,7 @@ from lit_guard.graphlets import standardised_logs, undirected_adjacency
 
 POSITION_SIZE = 64
 POSITION_STEPS = 4
-ROLE_SCALE = 0.5
+POSITION_LENGTH = 0.8
 
 
 def structural_features(edge_index: Tensor, num_nodes: int) -> Tensor:
@@ -31,5 +31,5 @@ def structural_features(edge_index: Tensor, num_nodes: int) -> Tensor:
         position += adjacency @ position
         position /= degree[:, None] + 1
     position -= position.mean(0)
-    position *= np.sqrt(POSITION_SIZE) / 4 / np.linalg.norm(position, axis=1, keepdims=True).clip(1e-12)
-    return torch.cat([ROLE_SCALE * standardised_logs(profile), torch.from_numpy(position)], dim=1)
+    position *= POSITION_LENGTH / np.linalg.norm(position, axis=1, keepdims=True).clip(1e-12)
+    return torch.cat([standardised_logs(profile), torch.from_numpy(position)], dim=1)

@@ -1,6 +1,7 @@
 """The user's own graph, from files or from a Python object."""
 
 import codecs
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -17,6 +18,8 @@ from lit_guard.errors import LitGuardError
 from lit_guard.graph import Graph
 
 DECIMAL_MARKS = {None: None, "point": ".", "comma": ","}
+#: Text that often stands for no label, but may be a class: NA is also North America.
+MAYBE_MISSING = frozenset({"na", "n/a", "#n/a", "nan", "none", "null", "?", "-", "-1", "-1.0", "\\n"})
 
 
 class _UserGraph(GraphDataModule):
@@ -54,7 +57,7 @@ class _UserGraph(GraphDataModule):
             largest_component=self.largest_component,
             split_file=None if self.split is None else Path(self.split).expanduser(),
         )
-        self.remarks = parts.remarks
+        self.remarks = parts.remarks + _doubts_about_classes(graph)
         self._has_features = graph.x.size(1) > 0
         if not self._has_features:
             self.remarks.append("no features given, so these are derived from the edges")
@@ -66,6 +69,22 @@ class _UserGraph(GraphDataModule):
         return replace(graph, x=structural_features(graph.edge_index, graph.num_nodes))
 
 
+def _doubts_about_classes(graph: Graph) -> list[str]:
+    """Labels are any text, so a slip makes a class of its own."""
+    doubts = []
+    alike: dict[str, str] = {}
+    sizes = graph.y[graph.y >= 0].bincount(minlength=graph.num_classes).tolist()
+    for name, size in zip(graph.class_names, sizes, strict=True):
+        twin = alike.setdefault(re.sub(r"(?<=\d)\.0$", "", name.casefold()), name)
+        if name.lower() in MAYBE_MISSING:
+            doubts.append(f"{name!r} is a class (if it means no label, give --data.no_label+={name})")
+        elif twin != name:
+            doubts.append(f"{twin!r:.40} and {name!r:.40} are different classes")
+        elif size == 1:
+            doubts.append(f"class {name!r:.40} has one node")
+    return doubts[:3]
+
+
 class GraphFiles(_UserGraph):
     """A graph in files: two tables, a DeepRobust .npz, a SciPy adjacency or a folder in OGB's raw format.
 
@@ -74,7 +93,7 @@ class GraphFiles(_UserGraph):
     Args:
         path: The folder, the .npz file or the table of edges.
         edges_file: The table of edges, if it is not edges.csv. Like the next three, it is looked for in the
-            graph's folder and in the current one.
+            current folder, then in the graph's.
         nodes_file: The table of nodes, if it is not nodes.csv.
         features_file: The features that go with an adjacency matrix, if they are not features.npy.
         labels_file: The labels that go with an adjacency matrix, if they are not labels.npy.
@@ -91,7 +110,14 @@ class GraphFiles(_UserGraph):
         decimal: The tables' decimal mark. The other mark may then group thousands.
     """
 
-    path_arguments: ClassVar[tuple[str, ...]] = ("root", "path", "split")
+    path_arguments: ClassVar[tuple[str, ...]] = (
+        "path",
+        "split",
+        "edges_file",
+        "nodes_file",
+        "features_file",
+        "labels_file",
+    )
 
     def __init__(
         self,

@@ -7,6 +7,8 @@ ORCA's (Hočevar and Demšar 2014), and ignores directions and weights.
 import hashlib
 import io
 import re
+import zipfile
+import zlib
 from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Any
@@ -37,7 +39,8 @@ def graphlet_vectors(graph: Graph, orbits: int = 73, orbit_file: str | Path | No
         orbits: 73 for graphlets of up to five nodes, or 15 for up to four, which is far cheaper.
         orbit_file: A table of counts made elsewhere, to read instead of counting.
     """
-    require_orbits("model.defense.orbits", orbits)
+    if orbits not in GRAPHLET_SIZES:
+        raise LitGuardError(f"model.defense.orbits is {orbits}, but must be 73 or 15.")
     if orbit_file is None:
         counts = orbit_counts(graph.edge_index, graph.num_nodes, orbits)
     else:
@@ -49,11 +52,6 @@ def graphlet_vectors(graph: Graph, orbits: int = 73, orbit_file: str | Path | No
         if differing := int((counts[:, 0] != degree).sum()):
             say(f"{path.name} was counted on another graph: the degrees of {differing:,} nodes differ.")
     return standardised_logs(counts).to(graph.edge_index.device)
-
-
-def require_orbits(key: str, orbits: int) -> None:
-    if orbits not in GRAPHLET_SIZES:
-        raise LitGuardError(f"{key} is {orbits}, but must be 73 (graphlets of five nodes) or 15 (of four).")
 
 
 def standardised_logs(counts: np.ndarray) -> Tensor:
@@ -91,10 +89,13 @@ def orbit_counts(edge_index: Tensor, num_nodes: int, orbits: int = 73) -> np.nda
 
 
 def estimated_seconds(adjacency: Any, orbits: int) -> float:
-    """ORCA visits every walk of two edges for 15 orbits, and of three edges and every claw for 73."""
+    """ORCA visits every walk of two edges for 15 orbits, and of three edges and every claw for 73.
+
+    The constants were fitted on one core of an AMD EPYC, to graphs from a star to a dense random one.
+    """
     degree = np.diff(adjacency.indptr).astype(np.float64)
     if orbits == 15:
-        return float(5e-6 * len(degree) + 4e-7 * (degree**2).sum())
+        return float(1e-5 * len(degree) + 1.3e-6 * (degree**2).sum())
     walks = degree @ (adjacency @ degree)
     return float(4e-5 * len(degree) + 2e-6 * walks + 6e-7 * (degree**3).sum())
 
@@ -114,23 +115,17 @@ def _announce(adjacency: Any, orbits: int) -> None:
 
 
 def _duration(seconds: float) -> str:
-    size, unit = next(
-        pair
-        for pair in ((3600, "hours"), (60, "minutes"), (1, "s"))
-        if seconds >= 1.5 * pair[0] or pair[0] == 1
-    )
-    return f"{max(1, round(seconds / size)):,} {unit}"
+    if seconds >= 5400:
+        return f"{seconds / 3600:,.0f} hours"
+    return f"{seconds / 60:.0f} minutes" if seconds >= 90 else f"{max(1, seconds):.0f} s"
 
 
 def _stored(path: Path) -> np.ndarray | None:
     """None for a file that is absent or damaged: the graph is then counted anew."""
-    from zipfile import BadZipFile
-    from zlib import error as ZlibError
-
     try:
         with path.open("rb") as file, np.load(file) as stored:
             return stored["counts"]
-    except (OSError, EOFError, ValueError, KeyError, BadZipFile, ZlibError):
+    except (OSError, EOFError, ValueError, KeyError, zipfile.BadZipFile, zlib.error):
         return None
 
 

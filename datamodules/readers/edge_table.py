@@ -2,7 +2,6 @@
 
 import re
 from dataclasses import replace
-from itertools import repeat
 from pathlib import Path
 
 import numpy as np
@@ -75,12 +74,9 @@ def _columns(table: Table, nodes: Nodes, options: TableOptions) -> tuple[list[in
 
 def _look_up(table: Table, block: Block, column: int, nodes: Nodes) -> np.ndarray:
     cells = block.column(column)
-    found = np.fromiter(map(nodes.numbers.get, cells, repeat(-1)), np.int64, len(cells))
-    for row in np.flatnonzero(found < 0).tolist():
-        name = canonical(cells[row])
-        if name not in nodes.numbers:
-            raise table.error(block.lines[row], _unknown(name, table.name(column), nodes))
-        found[row] = nodes.numbers[name]
+    found = nodes.look_up(cells)
+    if found[row := found.argmin()] < 0:
+        raise table.error(block.lines[row], _unknown(canonical(cells[row]), table.name(column), nodes))
     return found
 
 

@@ -1,6 +1,7 @@
-"""A file of labels alone, in the order of the nodes."""
+"""Labels as text, and a file of labels alone in the order of the nodes."""
 
 import re
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -8,27 +9,50 @@ import numpy as np
 
 from datamodules.readers.arrays import read_array
 from lit_guard.errors import LitGuardError
-from lit_guard.tables import read_lines
+from lit_guard.tables import canonical, is_number, read_column
 
 _WHOLE_FLOAT = re.compile(r"-?\d+\.\d+e[-+]\d+|-?\d+\.0|nan|")
 
 
+def one_spelling(labels: list[str]) -> np.ndarray:
+    """The labels, each in the Unicode form in which it first appears."""
+    first: dict[str, str] = {}
+    spelling = {label: first.setdefault(canonical(label), label) for label in dict.fromkeys(labels)}
+    return np.array([spelling[label] for label in labels], dtype=object)
+
+
 def read_labels(path: Path, num_nodes: int, encoding: str | None = None) -> Any:
-    """An array, or a text file with a label on each line, where an empty line is a node with none."""
+    """An array, or a text file with a label on each line."""
     if path.suffix.lower() in (".npy", ".npz"):
         return read_array(path)
-    labels = read_lines(path, encoding)
-    while len(labels) > num_nodes and not labels[-1]:
-        labels.pop()
-    if len(labels) == num_nodes + 1 and labels.count(labels[0]) == 1:
-        del labels[0]
-    if len(labels) != num_nodes:
+    lines = read_column(path, encoding)
+    labels = _fitted(lines, num_nodes)
+    if labels is None:
         raise LitGuardError(
-            f"{path}: has {len(labels):,} lines for {num_nodes:,} nodes. Give one line a node, "
-            "and leave it empty for no label."
+            f"{path}: has {sum(map(bool, lines)):,} labels on {len(lines):,} lines, for {num_nodes:,} nodes. "
+            "Give one line a node, and leave it empty for no label."
         )
-    if num_nodes > 2 and len(set(labels)) == num_nodes:
-        raise LitGuardError(f"{path}: no two lines are alike. Give the labels alone, with no column of ids.")
     if all(map(_WHOLE_FLOAT.fullmatch, labels)):  # As NumPy and OGB write numbers when some are NaN.
         return np.array([float(label or "nan") for label in labels])
-    return np.array(["" if label == "nan" else label for label in labels], dtype=object)
+    return one_spelling(["" if label == "nan" else label for label in labels])
+
+
+def _fitted(lines: list[str], num_nodes: int) -> list[str] | None:
+    """One line for each node, below any title or header: those are words that no other line repeats."""
+    uses = Counter(lines)
+    start = 0
+    while start < len(lines) - num_nodes and _is_title(lines[start], uses):
+        start += 1
+        while start < len(lines) - num_nodes and not lines[start] and _is_title(lines[start + 1], uses):
+            start += 1
+    filled = [line for line in lines[start:] if line]
+    if len(filled) == num_nodes:
+        return filled
+    # Only now are blank lines taken for nodes with no label.
+    if len(lines) >= start + num_nodes and not any(lines[start + num_nodes :]):
+        return lines[start : start + num_nodes]
+    return None
+
+
+def _is_title(line: str, uses: Counter[str]) -> bool:
+    return line.startswith("# ") or (uses[line] == 1 and bool(line) and not is_number(line))

@@ -11,6 +11,7 @@ from datamodules.readers.labels import read_labels
 from datamodules.readers.npz import from_adjacency, read_deeprobust
 from datamodules.readers.ogb_folder import raw_folder, read_ogb
 from datamodules.readers.options import TableOptions
+from datamodules.splits import read_split
 from lit_guard.errors import LitGuardError, nearest
 from lit_guard.tables import read_matrix
 
@@ -72,7 +73,11 @@ def _read_arrays(path: Path, folder: Path, names: FileNames, options: TableOptio
     if zipfile.is_zipfile(path) and "adj_data" in (archive := Archive(path)):
         if names.features or names.labels or names.nodes:
             raise LitGuardError(f"{path}: has its own features and labels, so name no other files for them.")
-        return read_deeprobust(archive)
+        parts = read_deeprobust(archive)
+        # `lit-guard attack` writes the split that the poison was made for beside the graph.
+        if "format" in archive and (beside := folder / "split.json").exists() and path.name == "graph.npz":
+            parts.split = read_split(beside)
+        return parts
     adjacency = read_array(path)
     features_path = _find(folder, names.features, "features", ("features", "feats", "x"), ARRAYS + TABLES)
     labels_path = _find(folder, names.labels, "labels", ("labels", "label", "y"), ARRAYS + TABLES)
@@ -94,7 +99,7 @@ def _find(
     option = "data.path" if key == "path" else f"data.{key}_file"
     if given is not None:
         wanted = Path(given).expanduser()
-        found = sorted({path.resolve() for path in (folder / wanted, wanted) if path.is_file()})
+        found = [path for path in (wanted, folder / wanted) if path.is_file()][:1]
         if not found:
             beside = [entry.name for entry in folder.glob("*")]
             raise LitGuardError(f"{option}: {given} is not in {folder}. {nearest(wanted.name, beside)}")

@@ -2,11 +2,14 @@
 
 import re
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from datamodules.parts import GraphParts, encode_labels, require_size, split_from_names, split_part
+from datamodules.readers.labels import one_spelling
 from datamodules.readers.options import TableOptions
 from lit_guard.errors import LitGuardError
 from lit_guard.tables import Numbers, Table, canonical, is_number, unescaped
@@ -17,8 +20,6 @@ USUAL_NAMES = {
     "split_column": ("split",),
 }
 MASK_NAMES = (("train_mask",), ("val_mask", "valid_mask"), ("test_mask",))
-#: Text that often stands for no label, but may be a class: NA is also North America.
-MAYBE_MISSING = frozenset({"na", "n/a", "#n/a", "nan", "none", "null", "?", "-", "-1", "-1.0", "\\n"})
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,24 @@ class Nodes:
     parts: GraphParts
     numbers: dict[str, int]
     has_header: bool
+
+    def look_up(self, cells: list[str]) -> np.ndarray:
+        """The number of each cell's node, or -1.
+
+        A dictionary lookup for each cell spends its time waiting for memory, so the 64-bit hashes are looked
+        up together. An unknown id passes for a known one with a chance below 1e-11.
+        """
+        hashes = np.fromiter(map(hash, cells), np.int64, len(cells))
+        found = self._hashes.get_indexer(hashes) if self._hashes.is_unique else np.full(len(cells), -1)
+        for row in np.flatnonzero(found < 0).tolist():
+            found[row] = self.numbers.get(canonical(cells[row]), -1)
+        return found
+
+    @cached_property
+    def _hashes(self) -> Any:
+        import pandas as pd
+
+        return pd.Index(np.fromiter(map(hash, self.numbers), np.int64, len(self.numbers)))
 
 
 def read_nodes(path: Path, options: TableOptions) -> Nodes:
@@ -53,13 +72,16 @@ def read_nodes(path: Path, options: TableOptions) -> Nodes:
         lines += block.lines
         require_size(path, len(lines), table.width)
         features.add(block)
-        masks.add(block)
+        if mask_columns:
+            masks.add(block)
     if not ids:
         raise LitGuardError(f"{path}: has a header but no rows. Export the table again.")
     split = split_from_names(splits, lambda row: f"{path}, line {lines[row]}")
     if split is None and len(mask_columns) == len(MASK_NAMES):
         split = [np.flatnonzero(mask) for mask in masks.result().T]
-    codes, class_names = _classes(table, label_column, labels, lines, options)
+    if table.header is None and options.label_column is None:
+        _require_plausible_labels(table, label_column, labels, lines)
+    codes, class_names = encode_labels(path, one_spelling(labels), ("", *options.no_label))
     parts = GraphParts(
         str(path),
         edges=np.empty((2, 0), dtype=np.int64),
@@ -107,11 +129,12 @@ def _starts_with_names(table: Table, options: TableOptions) -> bool:
     first, *rest = table.sample
     if {options.id_column, options.label_column} & set(first):
         return True
-    return any(
-        cell and not is_number(cell) and all(is_number(row[column]) for row in rest)
-        for column, cell in enumerate(first)
-        if rest and column > 0
-    )
+    numeric = [
+        column for column in range(1, table.width) if rest and all(is_number(row[column]) for row in rest)
+    ]
+    named = [column for column in numeric if first[column] and not is_number(first[column])]
+    # Features may be named 0, 1, 2; but one word among numbers is otherwise a bad cell.
+    return bool(named) and (named == numeric or named[0] == 1)
 
 
 def _holds_splits(table: Table, column: int) -> bool:
@@ -150,25 +173,12 @@ def _numbered(table: Table, ids: list[str], lines: list[int]) -> dict[str, int]:
     return numbers
 
 
-def _classes(
-    table: Table, column: int, labels: list[str], lines: list[int], options: TableOptions
-) -> tuple[np.ndarray, tuple[str, ...]]:
-    spellings: dict[str, str] = {}
-    merged = {label: spellings.setdefault(canonical(label), label) for label in dict.fromkeys(labels)}
-    names = [name for name in spellings.values() if name and name not in options.no_label]
-    fractions = [name for name in names if re.fullmatch(r"-?\d*[.,]0*[1-9]\d*([eE].*)?", name)]
-    if fractions and table.header is None and options.label_column is None:
-        raise table.error(
-            lines[labels.index(fractions[0])],
-            f"there is no header, and {fractions[0]!r:.40} in {table.name(column)} looks like no label. "
-            "Give the label's column, as in --data.label_column=-1 for the last.",
-        )
-    alike: dict[str, str] = {}
-    for name in names:
-        if name.lower() in MAYBE_MISSING:
-            table.remarks.append(f"{name!r} is a class (if it means no label, give --data.no_label+={name})")
-        twin = alike.setdefault(re.sub(r"(?<=\d)\.0$", "", name.casefold()), name)
-        if twin != name and len(table.remarks) < 6:
-            table.remarks.append(f"{twin!r} and {name!r} are different classes")
-    texts = np.array([merged[label] for label in labels], dtype=object)
-    return encode_labels(table.path, texts, ("", *options.no_label))
+def _require_plausible_labels(table: Table, column: int, labels: list[str], lines: list[int]) -> None:
+    """With no header to go by, fractions mean that the column is a feature."""
+    for label in dict.fromkeys(labels):
+        if re.fullmatch(r"-?\d*[.,]0*[1-9]\d*([eE].*)?", label):
+            raise table.error(
+                lines[labels.index(label)],
+                f"there is no header, and {label!r:.40} in {table.name(column)} looks like no label. "
+                "Give the label's column, as in --data.label_column=-1 for the last.",
+            )

@@ -38,8 +38,6 @@ def _read_text(raw: Path) -> GraphParts:
     num_nodes = _declared_nodes(raw, read_matrix(_required(raw, "num-node-list"), np.float64))
     labels_path = _required(raw, "node-label")
     codes, class_names = encode_labels(labels_path, read_labels(labels_path, num_nodes))
-    if any("," in name for name in class_names):
-        raise LitGuardError(f"{labels_path}: has several labels a node. Keep one column of classes.")
     edges = _node_numbers(_required(raw, "edge"), 2, num_nodes).T
     if (counts := _file(raw, "num-edge-list")) and read_matrix(counts, np.float64).sum() != edges.shape[1]:
         raise LitGuardError(

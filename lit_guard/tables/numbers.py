@@ -10,8 +10,6 @@ from lit_guard.errors import LitGuardError
 from lit_guard.tables.layout import is_number
 from lit_guard.tables.table import Block, Table
 
-__all__ = ["Numbers", "is_number", "read_matrix"]
-
 _LARGEST = float(np.finfo(np.float32).max)
 _TRUTH = {"true": "1", "false": "0"}
 _MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")

@@ -1,12 +1,14 @@
 """A table of orbit counts, with a column of node ids or, as ORCA writes it, with the nodes in order."""
 
+import re
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
 from lit_guard.errors import LitGuardError
-from lit_guard.tables.numbers import Numbers, is_number
+from lit_guard.tables.layout import is_number
+from lit_guard.tables.numbers import Numbers
 from lit_guard.tables.table import Table, canonical
 
 ID_NAMES = ("id", "node_id", "node", "gene_id", "protein_id", "gene", "protein", "name")
@@ -15,21 +17,25 @@ WIDTHS = (73, 15)
 
 def read_orbit_counts(path: Path, node_ids: Sequence[str], degree: np.ndarray, orbits: int) -> np.ndarray:
     """The first `orbits` counts of each node, [N, orbits]. Only a node of degree 0 may lack a row."""
-    table = Table(path)
-    first = table.sample[0]
+    table = Table(path, (*ID_NAMES, "orbit_0", "o0"))
+    first = table.sample[0] if table.header is None else []
     numbers = {canonical(name): number for number, name in enumerate(node_ids)}
-    has_names = sum(map(is_number, first)) < min(WIDTHS) or not first[0]
-    if has_names or (first[0] not in numbers and first[-2:] in (["71", "72"], ["13", "14"])):
+    numbered = any(first[-size:] == list(map(str, range(size))) for size in WIDTHS)
+    if first and (numbered or sum(map(is_number, first)) < min(WIDTHS)):
         table.take_header()
     id_column, count_columns = _columns(table, numbers)
     if len(count_columns) < orbits:
         raise LitGuardError(f"{path}: has {len(count_columns)} orbits, not {orbits}. Ask for that many.")
+    if table.header:
+        count_columns.sort(key=lambda column: _orbit_number(table.name(column)))
     counts = Numbers(table, count_columns[:orbits], dtype=np.float64)
     rows = np.full(len(node_ids), -1)
     total = 0
     for block in table.blocks():
-        if (negative := np.argwhere(counts.add(block) < 0)).size:
-            raise table.error(block.lines[negative[0, 0]], "a count is negative. Give the raw counts.")
+        values = counts.add(block)
+        if (odd := np.argwhere((values < 0) | (values % 1 != 0))).size:
+            message = f"{values[tuple(odd[0])]:g} is no count. Give whole numbers, with no thousands marks."
+            raise table.error(block.lines[odd[0, 0]], message)
         for offset, name in enumerate([] if id_column is None else block.column(id_column)):
             if (number := numbers.get(canonical(name))) is not None:
                 if rows[number] >= 0:
@@ -50,8 +56,13 @@ def read_orbit_counts(path: Path, node_ids: Sequence[str], degree: np.ndarray, o
     return np.concatenate([counts.result(), np.zeros((1, orbits))])[rows]
 
 
+def _orbit_number(name: str) -> int:
+    """The number in a column's name. Names with none stay in their order."""
+    return int(found[0]) if (found := re.search(r"\d+", name)) else 0
+
+
 def _columns(table: Table, numbers: dict[str, int]) -> tuple[int | None, list[int]]:
-    if table.width in WIDTHS:
+    if table.width in WIDTHS and table.find(ID_NAMES) is None:
         return None, list(range(table.width))
     id_column = table.find(ID_NAMES)
     if id_column is None:

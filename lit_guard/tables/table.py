@@ -1,12 +1,16 @@
 """A table of text cells, read a block of rows at a time."""
 
 import csv
+import io
 import re
 import unicodedata
-from collections.abc import Collection, Iterator, Sequence
+from collections import deque
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
+
+import numpy as np
 
 from lit_guard.console import progress
 from lit_guard.errors import LitGuardError, nearest
@@ -14,7 +18,7 @@ from lit_guard.files import as_csv_text
 from lit_guard.tables.layout import column_key, find_layout, split_rows
 from lit_guard.tables.text import TextFile
 
-BLOCK_CELLS = 2**17
+BLOCK_CHARACTERS = 2**18
 HEAD_LINES = 200
 HEAD_CHARACTERS = 2**20
 
@@ -24,7 +28,7 @@ class Block:
     """Some rows: their cells in one flat list, not yet trimmed, and the line of each."""
 
     cells: list[str]
-    lines: list[int]
+    lines: Sequence[int]
     width: int
 
     def column(self, index: int) -> list[str]:
@@ -99,33 +103,51 @@ class Table:
 
     def blocks(self) -> Iterator[Block]:
         """Every row of data, without blank rows and comments."""
-        width, skip = self.width, self._skip
-        rows_a_block = max(1, BLOCK_CELLS // width)
+        with self._text.open() as text, progress(what=f"Reading {self.path.name}", unit=" rows") as bar:
+            deque(islice(text, self._skip), maxlen=0)
+            line = self.first_line
+            while piece := text.read(BLOCK_CHARACTERS) + text.readline():
+                if cells := self._plain_cells(piece):
+                    block = Block(cells, range(line, line + len(cells) // self.width), self.width)
+                    line += len(block.lines)
+                else:
+                    block, line = self._parsed(piece, text, line)
+                if block.lines:
+                    yield block
+                    bar.update(len(block.lines))
+
+    def _plain_cells(self, piece: str) -> list[str] | None:
+        """The cells of lines that need no parser, which is several times faster: no quote, no odd row."""
+        separator = self.separator
+        if '"' in piece or not piece.endswith("\n") or (separator == " " and "\t" in piece):
+            return None
+        codes = np.frombuffer(piece.encode(errors="replace"), np.uint8)
+        is_end = codes[(codes == ord(separator)) | (codes == ord("\n"))] == ord("\n")
+        if not np.array_equal(np.flatnonzero(is_end), np.arange(self.width - 1, len(is_end), self.width)):
+            return None
+        cells = piece[:-1].replace("\n", separator).split(separator)
+        return cells if all(map(str.strip, cells if separator == " " else cells[:: self.width])) else None
+
+    def _parsed(self, piece: str, rest: Iterable[str], first_line: int) -> tuple[Block, int]:
+        """The rows that start in `piece`, and the next line. A quoted cell may run on into `rest`."""
+        reader = split_rows(chain(io.StringIO(piece), rest), self.separator)
+        end = first_line + piece.count("\n") + (not piece.endswith("\n"))
         cells: list[str] = []
         lines: list[int] = []
-        with self._text.open() as text, progress(what=f"Reading {self.path.name}", unit=" rows") as bar:
-            reader = split_rows(islice(text, skip, None), self.separator)
-            end = 0
-            try:
-                for row in reader:
-                    line, end = skip + end + 1, reader.line_num
-                    if len(row) != width or not row[0].strip():
-                        row = self._fitted(row, line)
-                        if not row:
-                            continue
+        line = first_line
+        try:
+            for row in reader:
+                if len(row) != self.width or not row[0].strip():
+                    row = self._fitted(row, line)
+                if row:
                     cells += row
                     lines.append(line)
-                    if len(lines) == rows_a_block:
-                        yield Block(cells, lines, width)
-                        bar.update(len(lines))
-                        cells, lines = [], []
-            except csv.Error as error:
-                message = (
-                    f"a quote is misplaced or never closed, or a cell is too long ({error}). Mend the row."
-                )
-                raise self.error(skip + end + 1, message) from None
-        if lines:
-            yield Block(cells, lines, width)
+                if (line := first_line + reader.line_num) >= end:
+                    break
+        except csv.Error as error:
+            message = f"a quote is misplaced or never closed, or a cell is too long ({error}). Mend the row."
+            raise self.error(line, message) from None
+        return Block(cells, lines, self.width), line
 
     def _fitted(self, row: list[str], line: int) -> list[str]:
         """An odd row at the table's width, or nothing if it holds no data."""
@@ -143,26 +165,34 @@ class Table:
 
     def _head(self) -> list[tuple[int, str]]:
         head: list[tuple[int, str]] = []
-        characters = 0
+        rows = characters = 0
         with self._text.open() as text:
             for number, line in enumerate(text, 1):
                 if line.strip(" \t\n,;"):
                     head.append((number, line))
                     characters += len(line)
-                    rows = sum(not line.startswith("#") for _, line in head) if len(head) % 10 == 0 else 0
-                    if rows >= HEAD_LINES or len(head) >= 10 * HEAD_LINES:
-                        break
-                    if rows >= 5 and characters > HEAD_CHARACTERS:
+                    rows += not line.startswith("#")
+                    enough = rows >= HEAD_LINES or (rows >= 5 and characters > HEAD_CHARACTERS)
+                    if enough or len(head) >= 10 * HEAD_LINES:
                         break
         return head
 
 
-def read_lines(path: Path, encoding: str | None = None) -> list[str]:
-    """The cells of a table of one column, in which an empty row counts."""
+def read_column(path: Path, encoding: str | None = None) -> list[str]:
+    """The cells of a table of one column, with an empty one for each blank row."""
+    cells = []
     with TextFile(path, encoding).open() as text:
-        lines = [line.strip() for line in text]
-    quoted = re.compile(r'"(.*)"')
-    return [unescaped(m[1].replace('""', '"') if (m := quoted.fullmatch(line)) else line) for line in lines]
+        for number, line in enumerate(text, 1):
+            cell = line.strip().rstrip(",;")
+            if cell.startswith('"') and cell.endswith('"') and '"' not in cell[1:-1].replace('""', ""):
+                cell = cell[1:-1].replace('""', '"')
+            elif re.search("[,;\t]", cell) and not cell.startswith("#"):
+                raise LitGuardError(
+                    f"{path}, line {number}: has several columns where one is expected. "
+                    "Keep one, and put quotes around text that holds a separator."
+                )
+            cells.append(unescaped(cell))
+    return cells
 
 
 def unescaped(cell: str) -> str:
