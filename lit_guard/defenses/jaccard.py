@@ -1,0 +1,36 @@
+"""GNN-Jaccard: drop the edges whose ends have little in common (Wu et al., IJCAI 2019)."""
+
+from torch import Tensor
+
+from lit_guard.defenses.base import Defense
+from lit_guard.errors import require_range
+from lit_guard.gnnguard.edges import Edges
+from lit_guard.gnnguard.similarity import cosine, jaccard
+from lit_guard.graph import Graph
+
+
+def feature_similarity(x: Tensor, pairs: Tensor) -> Tensor:
+    """For any pairs [2, P]: the Jaccard index if every feature is 0 or 1, and otherwise the cosine."""
+    measure = jaccard if bool(((x == 0) | (x == 1)).all()) else cosine
+    keys, position = (pairs[0] * x.size(0) + pairs[1]).unique(return_inverse=True)
+    return measure(x, Edges(keys // x.size(0), keys % x.size(0), None, x.size(0)))[position]
+
+
+class Jaccard(Defense):
+    """Drops the edges between unlike nodes before training (Wu et al., 2019).
+
+    Args:
+        threshold: An edge goes if its similarity is under this: the Jaccard index of 0/1 features,
+            or the cosine of any others.
+    """
+
+    def __init__(self, threshold: float = 0.01) -> None:
+        require_range("model.defense.threshold", threshold, -1, 1)
+        self.threshold = threshold
+
+    def trusts(self, x: Tensor, pairs: Tensor) -> Tensor:
+        """Which of the pairs [2, P] would be kept if they were edges."""
+        return feature_similarity(x, pairs) >= self.threshold
+
+    def prepare(self, graph: Graph) -> Graph:
+        return graph.with_edges(self.trusts(graph.x, graph.edge_index))

@@ -1,0 +1,111 @@
+"""GNN-SVD: train on a low-rank approximation of the graph (Entezari et al., WSDM 2020)."""
+
+from dataclasses import replace
+from typing import Any, cast
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+from torch_geometric.nn import GCNConv, GINConv, GraphConv, SAGEConv
+
+from lit_guard.defenses.base import Defense
+from lit_guard.defenses.svd_factors import truncated_svd
+from lit_guard.errors import require_range
+from lit_guard.gnnguard.calls import LayerCall
+from lit_guard.gnnguard.edges import Coefficients, Edges
+from lit_guard.gnnguard.fast import kernel_for
+from lit_guard.gnnguard.interception import AcceleratedModel, Pass
+from lit_guard.gnnguard.sparse import full_precision
+from lit_guard.graph import Graph
+
+_LINEAR_LAYERS = (GCNConv, GINConv, SAGEConv, GraphConv)
+
+
+class SVD(Defense):
+    """Replaces the adjacency matrix by its best low-rank approximation (Entezari et al., 2020).
+
+    Args:
+        rank: The singular values to keep.
+        neighbours: A backbone that needs real edges, as GAT and GraphSAINT do, gets this many of each
+            row's largest positive entries.
+    """
+
+    def __init__(self, rank: int = 15, neighbours: int = 5) -> None:
+        require_range("model.defense.rank", rank, 1, 10_000)
+        require_range("model.defense.neighbours", neighbours, 1, 10_000)
+        self.rank, self.neighbours = rank, neighbours
+
+    def prepare(self, graph: Graph) -> Graph:
+        """The largest entries as weighted edges, and the factors side by side as node vectors."""
+        factors = truncated_svd(graph, self.rank)
+        pairs = factors.largest_entries(self.neighbours)
+        keys = graph.pair_keys(pairs if graph.directed else torch.cat([pairs, pairs.flip(0)], dim=1)).unique()
+        pairs = torch.stack([keys // graph.num_nodes, keys % graph.num_nodes])
+        weight = factors.entries(pairs)
+        if not graph.directed:
+            # Where the rank splits a pair of eigenvalues ±λ, the approximation is not symmetric.
+            weight = torch.maximum(weight, factors.entries(pairs.flip(0)))
+        return replace(
+            graph,
+            edge_index=pairs,
+            edge_weight=weight,
+            edge_attr=_edge_features(graph, pairs),
+            node_vectors=torch.cat(factors, dim=1),
+        )
+
+    def wrap(self, backbone: nn.Module, graph: Graph) -> nn.Module:
+        # A sampler's corrections are edge weights, which the factors know nothing of.
+        if hasattr(backbone, "default_sampler"):
+            return super().wrap(backbone, graph)
+        return _LowRankModel(backbone)
+
+
+def _edge_features(graph: Graph, pairs: Tensor) -> Tensor | None:
+    """A pair that was an edge keeps its features, and a new one gets the mean."""
+    if graph.edge_attr is None:
+        return None
+    position = torch.searchsorted(graph.pair_keys(graph.edge_index), graph.pair_keys(pairs))
+    with_mean = torch.cat([graph.edge_attr, graph.edge_attr.mean(0, keepdim=True)])
+    return with_mean[position.where(graph.has_edges(pairs), -1)]
+
+
+class _LowRankEdges:
+    """Stands in for `Edges` in a linear kernel. Its values are a scale for each row."""
+
+    def __init__(self, left: Tensor, right: Tensor) -> None:
+        self._left, self._right = left, right
+
+    def matmul(self, values: Tensor, dense: Tensor, *_: Any) -> Tensor:
+        with torch.autocast(dense.device.type, enabled=False):
+            summary = F.linear(full_precision(dense).t().to(self._right.dtype), self._right.t())
+            return values.unsqueeze(1) * F.linear(self._left, summary)
+
+
+class _LowRankModel(AcceleratedModel):
+    """Layers that aggregate linearly multiply by the factors. Any others use the edges."""
+
+    def _run_layer(self, call: LayerCall, state: Pass) -> Any:
+        layer, vectors, kernel = call.layer, state.node_vectors, kernel_for(call)
+        if (
+            kernel is None
+            or vectors is None
+            or not (isinstance(layer, _LINEAR_LAYERS) and kernel.fits_unguarded(layer))
+            or vectors.size(0) != call.features().size(0)
+        ):
+            return super()._run_layer(call, state)
+        omega = self._memo.get((type(layer), layer.aggr), (vectors,), lambda: _normalised(layer, vectors))
+        # There are no edges to take in chunks.
+        return self._run_kernel(kernel, call, replace(state, chunking=None), omega)
+
+
+def _normalised(layer: Any, vectors: Tensor) -> Coefficients:
+    """The layer's own normalisation. A low-rank row can sum to 0 or less, so no degree counts as under 1."""
+    left, right = (side.clone() for side in vectors.chunk(2, dim=1))
+    degree = (left * right.sum(0)).sum(1)
+    scale = own = torch.ones_like(degree)
+    if isinstance(layer, GCNConv):
+        scale = (degree + 1).clamp_min(1).rsqrt()
+        right, own = scale.unsqueeze(1) * right, scale.square()
+    elif layer.aggr == "mean":
+        scale = degree.clamp_min(1).reciprocal()
+    return Coefficients(cast(Edges, _LowRankEdges(left, right)), scale, own)
