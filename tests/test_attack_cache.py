@@ -4,8 +4,10 @@ import multiprocessing
 import os
 import time
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 
@@ -126,3 +128,12 @@ def test_named_targets_follow_the_ids(graph):
     for node in (one, other):
         ids = tuple("chosen" if index == node else str(index) for index in range(graph.num_nodes))
         assert chosen_targets(NettackDirect(targets=["chosen"]), replace(graph, node_ids=ids), 0) == [node]
+
+
+def test_settings_of_any_kind_are_part_of_the_key(graph):
+    nested = [torch.nn.Sequential(torch.nn.Dropout(share)) for share in (0.1, 0.2)]
+    values = [{1}, {2}, np.float32(1), np.float32(2), partial(max, 1), partial(max, 2), *nested]
+    attacks = [Counted() for _ in values]
+    for attack, value in zip(attacks, values, strict=True):
+        attack.setting = value
+    assert [call_number(attack, graph) for attack in attacks * 2] == list(range(1, 9)) * 2

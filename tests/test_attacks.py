@@ -2,12 +2,13 @@
 
 import pickle
 import random
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from datamodules import Synthetic
@@ -167,8 +168,8 @@ def test_prbcd_attacks_a_subclasss_model(graph):
         def surrogate(self, graph, seed):
             return train_surrogate(graph, seed, linear=True)
 
-    settings = {"num_flips": 10, "epochs": 5, "block_size": 2000}
-    assert not torch.equal(Aimed(**settings).flips(graph, 0).pairs, PRBCD(**settings).flips(graph, 0).pairs)
+    options = {"num_flips": 10, "epochs": 5, "block_size": 2000}
+    assert not torch.equal(Aimed(**options).flips(graph, 0).pairs, PRBCD(**options).flips(graph, 0).pairs)
 
 
 def test_the_protocol_picks_the_extremes_and_some_at_random(graph):
@@ -274,3 +275,24 @@ def test_nettack_trains_one_surrogate_for_each_graph_and_seed(graph, monkeypatch
 def test_impossible_settings_get_one_clear_line(graph, make, message):
     with pytest.raises(LitGuardError, match=message):
         make(graph)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@settings(max_examples=15)
+@given(
+    st.integers(0, 10**6), st.integers(3, 7), st.sampled_from([0, 0.3, 1]), st.booleans(), st.integers(1, 4)
+)
+def test_a_tiny_graph_gets_flips_or_a_message(seed, size, density, directed, budget):
+    generator, nodes = torch.Generator().manual_seed(seed), torch.arange(size)
+    pairs, x = torch.triu_indices(size, size, 1), torch.rand(size, 1 + seed % 3, generator=generator)
+    empty = Graph(x, pairs[:, :0], nodes % 2, nodes < 2, nodes < 0, nodes > 1, ("a", "b"), directed=directed)
+    graph = empty.flipped(pairs[:, torch.rand(pairs.size(1), generator=generator) < density])
+    for attack, arguments in [
+        (Mettack(num_flips=budget, degree_constraint=seed % 2 == 0, flips_per_step=2), ()),
+        (PRBCD(num_flips=budget, epochs=3), ()),
+        (NettackDirect(), (2,)),
+        (NettackInfluence(num_flips=budget), (2,)),
+    ]:
+        with pytest.MonkeyPatch.context() as patch, suppress(LitGuardError):
+            patch.setattr("lit_guard.attacks.surrogate.EPOCHS", 3)
+            assert_distinct_pairs(graph, attack.flips(graph, *arguments, seed).pairs)

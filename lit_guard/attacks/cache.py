@@ -3,12 +3,18 @@
 import hashlib
 import json
 from collections.abc import Callable
+from contextlib import AbstractContextManager
+from enum import Enum
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
+from filelock import Timeout
 
 from lit_guard.attacks.base import Attack, GlobalAttack, TargetedAttack
+from lit_guard.console import say
 from lit_guard.errors import LitGuardError
 from lit_guard.files import cache_folder, lock_for, read_json, write_json
 from lit_guard.graph import Graph
@@ -25,9 +31,8 @@ def global_flips(attack: GlobalAttack, graph: Graph, seed: int) -> Flips:
 def targeted_flips(attack: TargetedAttack, graph: Graph, target: int, seed: int) -> Flips:
     visible = graph.train_mask.clone()
     visible[target] = True
-    flips = _cached(
-        attack, graph, [seed, target], lambda: attack.flips(graph.with_labels_of(visible), target, seed)
-    )
+    known = graph.with_labels_of(visible)
+    flips = _cached(attack, graph, [seed, target, graph.node_ids], lambda: attack.flips(known, target, seed))
     return Flips(flips.pairs, (target,), flips.notes)
 
 
@@ -35,7 +40,7 @@ def chosen_targets(attack: TargetedAttack, graph: Graph, seed: int) -> list[int]
     def choose() -> Flips:
         return Flips(targets=tuple(attack.choose_targets(graph, seed)))
 
-    # Users name targets by id, and the fingerprint leaves ids out.
+    # Targets and notes name nodes by id, and the fingerprint leaves ids out.
     return list(_cached(attack, graph, [seed, "targets", graph.node_ids], choose).targets)
 
 
@@ -45,7 +50,7 @@ def _cached(attack: Attack, graph: Graph, purpose: list[Any], make: Callable[[],
     )
     key = hashlib.sha256(description.encode()).hexdigest()
     path = cache_folder() / "flips" / f"{type(attack).__name__}-{key[:32]}.json"
-    with lock_for(path):
+    with _turn_at(path, type(attack).__name__):
         flips = _read(path, key)
         if flips is None:
             flips = make()
@@ -54,14 +59,29 @@ def _cached(attack: Attack, graph: Graph, purpose: list[Any], make: Callable[[],
     return flips
 
 
+def _turn_at(path: Path, name: str) -> AbstractContextManager[Any]:
+    lock = lock_for(path)
+    try:
+        return lock.acquire(timeout=2)
+    except Timeout:
+        say(f"{name}: waiting for another process that is making the same flips.")
+        return lock.acquire()
+
+
 def _settings(value: Any) -> Any:
-    if isinstance(value, torch.Tensor):
+    if isinstance(value, torch.Tensor | np.ndarray | np.generic):
         return value.tolist()
-    if isinstance(value, Path):
+    if isinstance(value, Path | Enum):
         return str(value)
+    if isinstance(value, set | frozenset):
+        return sorted(value, key=repr)
+    if isinstance(value, partial):
+        return [value.func, value.args, value.keywords]
     if hasattr(value, "__qualname__"):
         return f"{value.__module__}.{value.__qualname__}"
     public = {name: item for name, item in vars(value).items() if not name.startswith("_")}
+    if isinstance(value, torch.nn.Module):
+        public |= {**dict(value.named_children()), **value.state_dict()}
     return [type(value), getattr(value, "revision", None), public]
 
 

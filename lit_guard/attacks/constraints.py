@@ -102,5 +102,6 @@ def _shift(degrees: np.ndarray, change: int) -> np.ndarray:
 
 
 def _log_likelihood(count: np.ndarray, log_sum: np.ndarray) -> np.ndarray:
-    alpha = 1 + count / np.maximum(log_sum - count * math.log(MIN_DEGREE - 0.5), 1e-9)
+    # Nettack also asks about removing pairs that it has removed, where the count can fall below 0.
+    alpha = 1 + np.maximum(count, 0) / np.maximum(log_sum - count * math.log(MIN_DEGREE - 0.5), 1e-9)
     return count * np.log(alpha) + count * alpha * math.log(MIN_DEGREE) - (alpha + 1) * log_sum

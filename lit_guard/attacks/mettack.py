@@ -18,6 +18,7 @@ from lit_guard.attacks.surrogate import (
     train_surrogate,
     training_nodes,
 )
+from lit_guard.attacks.threads import one_thread
 from lit_guard.console import progress, say
 from lit_guard.errors import LitGuardError, nearest, require_range
 from lit_guard.graph import Graph
@@ -64,6 +65,7 @@ class Mettack(BudgetedAttack, Restrictable):
         self.degree_constraint = degree_constraint
         self.flips_per_step = flips_per_step
 
+    @one_thread()
     def flips(self, graph: Graph, seed: int) -> Flips:
         budget, name = self.budget(graph), type(self).__name__
         if budget == 0:

@@ -13,6 +13,7 @@ from lit_guard.attacks.constraints import DegreeTest, RememberedRestriction, Res
 from lit_guard.attacks.surrogate import train_surrogate
 from lit_guard.attacks.target_margins import TargetMargins
 from lit_guard.attacks.targets import ProtocolAttack
+from lit_guard.attacks.threads import one_thread
 from lit_guard.console import progress, say
 from lit_guard.errors import LitGuardError, require_range
 from lit_guard.graph import UNLABELLED, Graph
@@ -72,6 +73,7 @@ class Nettack(ProtocolAttack, Restrictable):
     def _attackers(self, margins: TargetMargins, target: int) -> np.ndarray:
         """The nodes whose edges may be flipped."""
 
+    @one_thread()
     def flips(self, graph: Graph, target: int, seed: int) -> Flips:
         name, label = f"{type(self).__name__} on node {graph.node_id(target)}", int(graph.y[target])
         if label == UNLABELLED:
@@ -120,7 +122,7 @@ class Nettack(ProtocolAttack, Restrictable):
         # A pair is flipped once at most, so the clean graph says which are additions.
         untried = np.ones_like(is_edge) if shared.allowed is None else is_edge | shared.allowed(attackers)
         untried[:, target] = untried[np.arange(len(attackers)), attackers] = False
-        owner, neighbour = np.nonzero(is_edge)
+        owner, neighbour = np.nonzero(is_edge & untried)
         pairs = []
         for _ in progress(range(budget), what=type(self).__name__, unit="flip"):
             removable = (edges[attackers[owner]] > 1) & (edges[neighbour] > 1)

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from lit_guard.attacks.adjacency import adjacency_of, normalised, times
+from lit_guard.attacks.threads import one_thread
 from lit_guard.errors import LitGuardError
 from lit_guard.graph import Graph
 
@@ -54,6 +55,7 @@ class Surrogate(nn.Module):
         return hop(self.between_hops(hop(x @ self.first))) + self.second_bias
 
 
+@one_thread()
 def train_surrogate(graph: Graph, seed: int, linear: bool = False) -> Surrogate:
     """Train with the paper's optimiser, on just the nodes that the training nodes' logits depend on."""
     train = training_nodes(graph)
