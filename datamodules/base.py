@@ -26,6 +26,9 @@ class GraphDataModule(LightningDataModule):
         seed: Decides the split, the attack and the targets, but not the model's weights.
     """
 
+    #: An audit turns this off before loading, and a dataset may then serve a graph with no labels.
+    needs_labels = True
+
     def __init__(self, attack: Attack | None = None, root: str | None = None, seed: int = 0) -> None:
         super().__init__()
         require_range("data.seed", seed, 0, 2**32 - 1)

@@ -29,7 +29,7 @@ class NodeClassifier(LightningModule):
 
     Args:
         backbone: GCN, GAT, GIN, JKNet, GraphSAINT, GraphSAGE, MLP, or the class path of any PyG model.
-        defense: The defense, or null for none.
+        defense: GNNGuard unless given; null for none.
         hidden_channels: Units in each hidden layer.
         num_layers: Message-passing layers.
         dropout: The chance of dropping a hidden unit, if the backbone takes one.

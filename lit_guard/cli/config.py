@@ -3,16 +3,18 @@
 A resolved config is plain JSON with every default filled in. Results and checkpoints store it.
 """
 
+import copy
 import json
 import re
 import sys
 from collections.abc import Iterator, Sequence
+from enum import Enum
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 import yaml
-from jsonargparse import ArgumentParser
+from jsonargparse import ArgumentParser, Namespace
 from lightning import Trainer
 
 from datamodules import GraphDataModule
@@ -55,7 +57,8 @@ def _parser(command: str = "train", description: str = "") -> ArgumentParser:
     parser.add_class_arguments(WandbOptions, "wandb", instantiate=False)
     parser.add_class_arguments(Trainer, "trainer", instantiate=False)
     parser.set_defaults({f"trainer.{name}": value for name, value in _TRAINER_DEFAULTS.items()})
-    parser.set_defaults({"model.defense": {"class_path": "lit_guard.defenses.GNNGuard"}})
+    # A default class would lend its settings to any other with keys of the same names.
+    parser.set_defaults({"model.defense": None})
     return parser
 
 
@@ -102,7 +105,7 @@ def _options(arguments: Sequence[str]) -> Iterator[tuple[str, str | None]]:
 
 def _in_full(config: dict[str, Any]) -> dict[str, Any]:
     """A config with its keys checked, in the long form that jsonargparse takes."""
-    config = merging.merged({"data": {"class_path": None, "init_args": {}}}, config)
+    config = merging.merged({"data": {"class_path": None, "init_args": {}}}, copy.deepcopy(config))
     dotted = [f"{name}.{key}" for name, kind in _SECTIONS.items() for key in merging.arguments_of(kind)]
     dotted += ["data.attack", "data.attack.rate", "data.path", "data.root", "data.seed"]
     merging.require_known_keys(config, [*_OPTIONS, *_SECTIONS, "data"], "", dotted)
@@ -123,16 +126,21 @@ def _in_full(config: dict[str, Any]) -> dict[str, Any]:
 def resolve(config: dict[str, Any], more_arguments: Sequence[str] = ()) -> dict[str, Any]:
     """Check a config, which may use short names and dotted keys, and fill in its defaults."""
     with short_errors():
-        parsed = _parser().parse_object(_in_full(config))
-        if more_arguments:
-            parsed = _parser().parse_args(list(more_arguments), parsed)
-        resolved = merging.shortened(json.loads(_parser().dump(parsed, format="json", skip_unset=False)))
+        parsed = _parser().parse_args([f"--config={yaml.safe_dump(_in_full(config))}", *more_arguments])
+    parsed.pop("config")
+    resolved = merging.shortened(json.loads(json.dumps(parsed, default=_as_json)))
     _make_paths_absolute(resolved["data"], "data")
     _make_paths_absolute(resolved["model"]["defense"], "defense")
     if str(devices := resolved["trainer"]["devices"]).isdigit():
         resolved["trainer"]["devices"] = int(devices)
     _require_ranges(resolved)
     return resolved
+
+
+def _as_json(value: object) -> object:
+    if isinstance(value, Namespace):
+        return value.as_dict()
+    return value.name if isinstance(value, Enum) else str(value)
 
 
 def _make_paths_absolute(entry: dict[str, Any] | None, slot: str) -> None:
