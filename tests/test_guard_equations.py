@@ -168,6 +168,13 @@ def test_sparse_input_features_give_the_same_output_and_gradients(name):
     )
 
 
+@pytest.mark.parametrize("kind", [pyg.GCN, pyg.GIN, pyg.GraphSAGE, pyg.GAT])
+def test_layers_that_widen_agree_on_both_paths(kind):
+    x, edge_index, _ = awkward_graph(7)
+    model = kind(WIDTH, 9, 2, 12).double()
+    torch.testing.assert_close(guard(model)(x, edge_index), guard(model, fast=False)(x, edge_index))
+
+
 @pytest.mark.parametrize("loops", [False, True])
 @pytest.mark.parametrize("name", LAYERS)
 def test_with_no_defense_the_output_is_pygs(name, loops):

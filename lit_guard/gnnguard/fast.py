@@ -4,6 +4,8 @@ Each kernel takes any coefficients: the guard's, or the `unguarded` ones that gi
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -27,6 +29,16 @@ class Input:
         if isinstance(linear.weight, nn.UninitializedParameter):
             linear(self.x[:1])
         return F.linear(self.x, linear.weight) if self.sparse is None else self.sparse.times(linear.weight)
+
+    def mixed(self, linear: Any, mix: Callable[[Tensor], Tensor]) -> Tensor:
+        """linear(mix(x)). A weighted sum commutes with the product, so it is taken on the narrower side."""
+        if self.sparse is None and self.x.size(1) < _width(linear):
+            return linear(mix(self.x).to(self.x.dtype))
+        return _plus(mix(self.through(linear)), linear.bias)
+
+
+def _width(linear: Any) -> int:
+    return linear.out_channels if isinstance(linear, Linear) else linear.out_features
 
 
 class Kernel(ABC):
@@ -71,7 +83,7 @@ class _GCN(Kernel):
         return Coefficients(edges, scale[edges.row] * weight * scale[edges.col], scale.square())
 
     def __call__(self, layer: Any, h: Input, omega: Coefficients) -> Tensor:
-        return _plus(_with_own(omega, h.through(layer.lin)), layer.bias)
+        return _plus(h.mixed(layer.lin, partial(_with_own, omega)), layer.bias)
 
 
 class _GIN(Kernel):
@@ -82,8 +94,7 @@ class _GIN(Kernel):
         first = _first_linear(layer.nn)
         if first is None:
             return layer.nn(_with_own(omega, h.x).to(h.x.dtype))
-        # The MLP's first product commutes with the sum, and is usually much narrower than the input.
-        mixed = _plus(_with_own(omega, h.through(first)), first.bias).to(h.x.dtype)
+        mixed = h.mixed(first, partial(_with_own, omega)).to(h.x.dtype)
         with Overridden(first, forward=lambda done: done):
             return layer.nn(mixed)
 
@@ -121,8 +132,7 @@ class _Rooted(Kernel):
         return isinstance(layer, SAGEConv) or layer.aggr != "mean"
 
     def __call__(self, layer: Any, h: Input, omega: Coefficients) -> Tensor:
-        linear = getattr(layer, self._neighbour)
-        out = _plus(omega.aggregate(h.through(linear)), linear.bias)
+        out = h.mixed(getattr(layer, self._neighbour), omega.aggregate)
         if hasattr(layer, self._root):
             out = out + omega.own_term(h.through(getattr(layer, self._root)))
         return F.normalize(out, dim=-1) if getattr(layer, "normalize", False) else out
