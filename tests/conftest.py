@@ -1,9 +1,14 @@
+import json
 import os
+from itertools import count
 from pathlib import Path
 
 import pytest
 import torch
 from hypothesis import settings
+
+from lit_guard.cli import main
+from tests.quick import QUICK
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("quick")
@@ -30,3 +35,16 @@ def real_data():
     if not folder or not (Path(folder) / "cora" / "cora.npz").exists():
         pytest.skip("needs the real graphs: set LIT_GUARD_DATA to their folder")
     return Path(folder)
+
+
+@pytest.fixture
+def train(tmp_path):
+    """Runs `lit-guard train` briefly on a small poisoned graph, and returns the result."""
+    numbers = count()
+
+    def run(*options, out=None):
+        out = out or tmp_path / f"run{next(numbers)}"
+        assert main(["train", *QUICK, f"--out={out}", *options]) == 0
+        return json.loads((out / "result.json").read_text())
+
+    return run
