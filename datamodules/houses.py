@@ -39,14 +39,19 @@ class Houses(GraphDataModule):
     Args:
         houses: The number of houses. Each brings 10 nodes and 12 edges.
         random_edges: The number of edges added between random nodes.
+        recount: Count the orbits again after an attack. If off, the features describe the clean graph,
+            which no real defender has.
     """
 
-    def __init__(self, houses: int = 100, random_edges: int = 400, **kwargs: Any) -> None:
+    def __init__(
+        self, houses: int = 100, random_edges: int = 400, recount: bool = True, **kwargs: Any
+    ) -> None:
         super().__init__(**kwargs)
         require_range("data.houses", houses, 3, 100_000)
         require_range("data.random_edges", random_edges, 0, 100 * houses)
         self.houses = houses
         self.random_edges = random_edges
+        self.recount = recount
 
     def load(self, task: str) -> Graph:
         size = len(STRETCH_ROLES) * self.houses
@@ -58,7 +63,8 @@ class Houses(GraphDataModule):
             drawn = rng.integers(size, size=(wanted - len(pairs), 2)).tolist()
             pairs |= {(min(pair), max(pair)) for pair in drawn if pair[0] != pair[1]}
         parts = GraphParts("Houses", np.array(sorted(pairs)).T, np.tile(STRETCH_ROLES, self.houses), ROLES)
-        return self.after_attack(assemble(parts, self.seed))
+        graph = assemble(parts, self.seed)
+        return replace(graph, x=graphlet_vectors(graph))
 
     def after_attack(self, graph: Graph) -> Graph:
-        return replace(graph, x=graphlet_vectors(graph))
+        return replace(graph, x=graphlet_vectors(graph)) if self.recount else graph

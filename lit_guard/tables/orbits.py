@@ -20,7 +20,7 @@ def read_orbit_counts(path: Path, node_ids: Sequence[str], degree: np.ndarray, o
     table = Table(path, (*ID_NAMES, "orbit_0", "o0"))
     first = table.sample[0] if table.header is None else []
     numbers = {canonical(name): number for number, name in enumerate(node_ids)}
-    numbered = any(first[-size:] == list(map(str, range(size))) for size in WIDTHS)
+    numbered = any(sorted(filter(is_number, first)) == sorted(map(str, range(size))) for size in WIDTHS)
     if first and (numbered or sum(map(is_number, first)) < min(WIDTHS)):
         table.take_header()
     id_column, count_columns = _columns(table, numbers)
