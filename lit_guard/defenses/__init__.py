@@ -3,7 +3,8 @@
 from lit_guard.defenses.base import Defense
 from lit_guard.defenses.gnnguard import GNNGuard
 from lit_guard.defenses.jaccard import Jaccard
+from lit_guard.defenses.repair import RepairGuard
 from lit_guard.defenses.robust_gcn import RobustGCN
 from lit_guard.defenses.svd import SVD
 
-__all__ = ["SVD", "Defense", "GNNGuard", "Jaccard", "RobustGCN"]
+__all__ = ["SVD", "Defense", "GNNGuard", "Jaccard", "RepairGuard", "RobustGCN"]

@@ -1,0 +1,5 @@
+"""RepairGuard, and the judgement of edges that it shares with the audit."""
+
+from lit_guard.defenses.repair.defense import RepairGuard
+
+__all__ = ["RepairGuard"]

@@ -1,0 +1,55 @@
+"""Lets the validation labels choose how much of the repair to keep."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from lit_guard.backbones import GCN
+from lit_guard.console import progress
+from lit_guard.gnnguard import accelerate
+from lit_guard.graph import Graph
+
+TOLERATED_LOSS = 0.01
+STANDARD_ERRORS = 2.0
+_EPOCHS, _CHECK_EVERY = 60, 5
+
+
+def first_harmless(candidates: Sequence[Graph], original: Graph, presumed_helpful: bool) -> Graph:
+    """The first candidate that passes a paired test against `original` on the validation nodes, else `original`.
+
+    A candidate that is presumed helpful fails only on a clear loss, because an attack on a few nodes does not
+    show in the validation accuracy. Any other needs a clear gain.
+    """
+    nodes = (original.val_mask & (original.y >= 0)).nonzero().view(-1)
+    if len(nodes) < 2 or not original.train_mask.any():
+        return candidates[0] if presumed_helpful else original
+    before = _right_answers(original, nodes)
+    for candidate in candidates:
+        change = _right_answers(candidate, nodes) - before
+        gain, doubt = float(change.mean()), STANDARD_ERRORS * float(change.std()) / math.sqrt(len(nodes))
+        if gain + doubt >= -TOLERATED_LOSS if presumed_helpful else gain - doubt > 0:
+            return candidate
+    return original
+
+
+def _right_answers(graph: Graph, nodes: Tensor) -> Tensor:
+    """1 for each of `nodes` that a quickly trained GCN gets right at its best epoch, and 0 for the others."""
+    train, best = graph.train_mask.nonzero().view(-1), torch.zeros(len(nodes))
+    with torch.random.fork_rng(devices=[]), torch.enable_grad():
+        torch.default_generator.manual_seed(0)
+        model = accelerate(GCN(graph.x.size(1), max(16, graph.num_classes), 2, graph.num_classes))
+        optimiser = torch.optim.Adam(model.parameters(), lr=0.02, weight_decay=5e-4, fused=True)
+        for epoch in progress(range(1, _EPOCHS + 1), what="RepairGuard's check", unit="epoch"):
+            optimiser.zero_grad()
+            logits = model.train()(graph.x, graph.edge_index, edge_weight=graph.edge_weight)
+            F.cross_entropy(logits.index_select(0, train), graph.y[train]).backward()
+            optimiser.step()
+            if epoch % _CHECK_EVERY == 0:
+                with torch.no_grad():
+                    logits = model.eval()(graph.x, graph.edge_index, edge_weight=graph.edge_weight)
+                right = (logits[nodes].argmax(1) == graph.y[nodes]).float()
+                best = right if right.sum() > best.sum() else best
+    return best

@@ -1,0 +1,67 @@
+"""RepairGuard as a config entry."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from lit_guard.console import say
+from lit_guard.defenses.base import Defense
+from lit_guard.defenses.repair.backing_off import first_harmless
+from lit_guard.defenses.repair.judgement import EVIDENCE, Judgement
+from lit_guard.defenses.repair.rewiring import rewired, trust_of, typical_weight
+from lit_guard.defenses.repair.teacher import pseudo_labelled
+from lit_guard.errors import LitGuardError, nearest
+from lit_guard.graph import Graph
+
+PARTS = ("pruning", "neighbours", "pseudo_labels", "backing_off")
+ADDED_NEIGHBOURS = 3
+# Halfway between a graph whose links say nothing of the classes, 0.5, and one whose links say everything.
+_HOMOPHILY = 0.75
+
+
+class RepairGuard(Defense):
+    """Repairs the graph before training: drops doubtful edges, links similar nodes and adds pseudo-labels.
+
+    It calibrates itself on the graph, and leaves the graph alone where the repair would do harm.
+
+    Args:
+        without: Parts to leave out, for an ablation: pruning, neighbours, pseudo_labels or backing_off.
+    """
+
+    def __init__(self, without: list[str] | None = None) -> None:
+        for part in without or ():
+            if part not in PARTS + EVIDENCE:
+                raise LitGuardError(
+                    f"model.defense.without: there is no part {part!r}. {nearest(part, PARTS)}"
+                )
+        self.without = sorted(set(without or ()))
+
+    def prepare(self, graph: Graph) -> Graph:
+        judgement = Judgement(graph, self.without)
+        trust = self._trust(judgement.log_odds)[judgement.links.of_edge]
+        neighbours = judgement.neighbours.pairs(0 if "neighbours" in self.without else ADDED_NEIGHBOURS)
+        candidates = [rewired(graph, trust, neighbours)]
+        if "pseudo_labels" not in self.without:
+            candidates.insert(
+                0, pseudo_labelled(candidates[0], judgement.embedding.main, typical_weight(graph))
+            )
+        if "backing_off" in self.without:
+            return candidates[0]
+        chosen = first_harmless(candidates, graph, judgement.separation("classes") >= _HOMOPHILY)
+        if chosen is not candidates[0]:
+            kept = "leaves the graph as it is" if chosen is graph else "repairs the edges but adds no labels"
+            say(f"RepairGuard {kept}, since the validation nodes do not support more.")
+        return chosen
+
+    def trust(self, graph: Graph) -> Callable[[Tensor], Tensor]:
+        """A function from node indices [R] to the weight [R, N] that a new edge from each to each would keep.
+
+        0 means that the edge would be dropped. Each pair is judged as if it alone were added to `graph`; a pair
+        that is an edge already gets that edge's own trust. The answer is symmetric, but for rounding.
+        """
+        judgement = Judgement(graph, self.without)
+        return lambda rows: self._trust(judgement.log_odds_of_rows(rows))
+
+    def _trust(self, log_odds: Tensor) -> Tensor:
+        return torch.ones_like(log_odds) if "pruning" in self.without else trust_of(log_odds)

@@ -1,0 +1,161 @@
+"""How suspicious each link of a graph is. RepairGuard and the audit share this."""
+
+from collections.abc import Collection
+
+import torch
+from torch import Tensor
+
+from lit_guard.defenses.repair.classifier import held_out_chances
+from lit_guard.defenses.repair.embedding import embed, unit
+from lit_guard.defenses.repair.evidence import Detours, Evidence, Likeness, Surroundings
+from lit_guard.defenses.repair.links import Links
+from lit_guard.defenses.repair.mixture import fit_mixture
+from lit_guard.defenses.repair.neighbours import nearest_neighbours
+from lit_guard.graph import UNLABELLED, Graph
+
+#: The kinds of evidence, any of which an ablation can leave out.
+EVIDENCE = ("features", "detours", "surroundings", "classes", "company")
+NEIGHBOURS = 10
+_STRANGERS = (20_000, 100_000)
+# A link that beats nine random pairs in ten counts for 0.43 in a node's surroundings; a middling one for 0.004.
+_STRICTNESS = 8
+
+
+class Judgement:
+    """Weighs the evidence on every link. It reads the features, the edges and the training labels.
+
+    Attributes:
+        links: The graph's edges without their direction.
+        log_odds: For each link, the log odds that it is a random pair rather than one of the graph's own kind.
+        share: The estimated share of the links that are like random pairs.
+        evidence: Each kind's value for every link, by name.
+        chance: The same for the random pairs that the links were compared with.
+    """
+
+    def __init__(self, graph: Graph, without: Collection[str] = ()) -> None:
+        generator = torch.Generator().manual_seed(0)
+        self.embedding = embed(graph.x, generator)
+        self.neighbours = nearest_neighbours(self.embedding.main, NEIGHBOURS, generator)
+        self.links = links = Links(graph.edge_index, graph.num_nodes)
+        self._blank, self._strangers = self.embedding.blank, _strangers(links, generator)
+        self._kinds: dict[str, Evidence] = {}
+        self.evidence: dict[str, Tensor] = {}
+        self.chance: dict[str, Tensor] = {}
+
+        own = Likeness(links, self.embedding.full if "features" not in without else graph.x[:, :1] * 0)
+        self._add("features", own)
+        if "detours" not in without:
+            self._add("detours", Detours(links, generator))
+        weight = self._first_impression()
+        similar = Links(self.neighbours.pairs(NEIGHBOURS), graph.num_nodes)
+        vectors = unit(
+            self.embedding.main + unit(similar.gather(torch.ones(len(similar)), self.embedding.main))
+        )
+        if "surroundings" not in without:
+            self._add("surroundings", Surroundings(links, vectors, weight))
+        labels = graph.y.where(graph.train_mask, UNLABELLED)
+        if "classes" not in without and labels[labels >= 0].unique().numel() > 1:
+            chances = held_out_chances(vectors, labels, labels >= 0, graph.num_classes)
+            self._add("classes", Surroundings(links, chances - 1 / graph.num_classes, weight))
+        self._fit()
+
+        self.log_odds = self._alone(_stacked(self.evidence), self._blank[links.pairs].any(0))
+        self._company = None if "company" in without else _Company(links, self.log_odds.sigmoid())
+        if self._company is not None:
+            self.log_odds = self.log_odds + self._company.of_links()
+
+    def log_odds_of_rows(self, rows: Tensor) -> Tensor:
+        """[R, N]: the log odds of a link from each of `rows` to each node, all else being as it is."""
+        evidence = torch.stack([kind.of_rows(rows) for kind in self._kinds.values()], dim=-1)
+        log_odds = self._alone(evidence, self._blank[rows, None] | self._blank)
+        if self._company is not None:
+            log_odds += self._company.of_rows(rows)
+        place, node, link = self.links.at(rows)
+        log_odds[place, node] = self.log_odds[link]
+        return log_odds
+
+    def separation(self, kind: str) -> float:
+        """The chance that a link has more of this evidence than a random pair: 0.5 if it tells nothing."""
+        if kind not in self.evidence or not len(self.chance[kind]):
+            return 0.5
+        return float(self.percentiles(kind).mean())
+
+    def percentiles(self, kind: str) -> Tensor:
+        """For each link, the share of the random pairs with less of this evidence. A tie counts half."""
+        ranked, values = self.chance[kind].sort().values, self.evidence[kind]
+        beaten = torch.searchsorted(ranked, values) + torch.searchsorted(ranked, values, right=True)
+        return beaten / max(2 * len(ranked), 1)
+
+    def _add(self, name: str, kind: Evidence) -> None:
+        self._kinds[name] = kind
+        self.evidence[name], self.chance[name] = kind.of_links(), kind.of_strangers(self._strangers)
+
+    def _first_impression(self) -> Tensor:
+        """Weights from the evidence that needs no trust in other links, so forged ones cannot vouch for each other."""
+        links, strangers = _stacked(self.evidence), _stacked(self.chance)
+        mixture = fit_mixture(links, strangers)
+        beaten = torch.searchsorted(mixture.log_ratio(strangers).sort().values, mixture.log_ratio(links))
+        weight = (beaten / max(len(strangers), 1)) ** _STRICTNESS
+        return weight.where(~self._blank[self.links.pairs].any(0), weight.clamp_min(weight.mean()))
+
+    def _fit(self) -> None:
+        """Pairs with a featureless end get a fit of their own, since a lack of evidence is not evidence."""
+        links, strangers = _stacked(self.evidence), _stacked(self.chance)
+        blank, blank_strangers = (self._blank[pairs].any(0) for pairs in (self.links.pairs, self._strangers))
+        self._usual = fit_mixture(links[~blank], strangers[~blank_strangers])
+        share = None if blank.all() else self._usual.share
+        self._featureless = fit_mixture(links[blank], strangers[blank_strangers], share)
+        self.share = self._featureless.share
+
+    def _alone(self, evidence: Tensor, blank: Tensor) -> Tensor:
+        ratio = torch.where(blank, self._featureless.log_ratio(evidence), self._usual.log_ratio(evidence))
+        return torch.tensor(self.share).logit() - ratio
+
+
+class _Company:
+    """Forged links often gather at a few nodes, so a node's other links shift the prior of the one judged.
+
+    Each node has its own rate of suspicious links under a beta prior. The prior's strength comes from how much
+    the links of one node resemble each other: where they do not, nothing shifts.
+    """
+
+    def __init__(self, links: Links, suspicion: Tensor) -> None:
+        self._links, self._suspicion = links, suspicion
+        self._mean = suspicion.mean().nan_to_num(0.5)
+        self._total, self._degree = links.total(suspicion), links.total(torch.ones_like(suspicion))
+        excess = suspicion - self._mean
+        # Each node counts once, or a hub's many pairs of links would decide alone.
+        pairs = self._degree * (self._degree - 1)
+        covariance = ((links.total(excess).square() - links.total(excess.square())) / pairs)[pairs > 0]
+        covariance = covariance @ self._degree[pairs > 0] / self._degree[pairs > 0].sum()
+        correlation = (covariance / excess.square().mean()).nan_to_num(0).clamp(1e-4, 0.5)
+        self._strength = 1 / correlation - 1
+
+    def of_links(self) -> Tensor:
+        pairs = self._links.pairs
+        return self._shift(self._total[pairs] - self._suspicion, self._degree[pairs] - 1).amax(0)
+
+    def of_rows(self, rows: Tensor) -> Tensor:
+        shift = self._shift(self._total, self._degree)
+        return torch.maximum(shift[rows, None], shift)
+
+    def _shift(self, total: Tensor, degree: Tensor) -> Tensor:
+        rate = (total + self._strength * self._mean) / (degree + self._strength)
+        return rate.logit(1e-6) - self._mean.logit(1e-6)
+
+
+def _stacked(evidence: dict[str, Tensor]) -> Tensor:
+    return torch.stack(list(evidence.values()), dim=1)
+
+
+def _strangers(links: Links, generator: torch.Generator) -> Tensor:
+    """Unlinked pairs of the links' own ends, shuffled.
+
+    A node is as common among them as among the links, so what holds of one node alone is no evidence.
+    """
+    ends = links.pairs.flatten()
+    if not len(ends):
+        return links.pairs
+    count = min(max(len(ends), _STRANGERS[0]), _STRANGERS[1])
+    pairs = ends[torch.randint(len(ends), (2, count), generator=generator)]
+    return pairs[:, (pairs[0] != pairs[1]) & ~links.contains(pairs)]

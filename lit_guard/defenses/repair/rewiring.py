@@ -1,0 +1,41 @@
+"""The repaired edges: the graph's own by their trust, and light ones between nearest neighbours."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from lit_guard.graph import Graph
+
+NEIGHBOUR_WEIGHT = 0.1
+
+
+def trust_of(log_odds: Tensor) -> Tensor:
+    """The chance that a link is real less the chance that it is a random pair, or 0 if that is the larger."""
+    return (-log_odds / 2).tanh().clamp_min(0)
+
+
+def typical_weight(graph: Graph) -> float:
+    return 1.0 if graph.edge_weight is None or not graph.num_edges else float(graph.edge_weight.median())
+
+
+def rewired(graph: Graph, trust: Tensor, neighbours: Tensor) -> Graph:
+    """Scale each edge by its `trust` [E], drop those at 0, and link the pairs `neighbours` [2, P] both ways.
+
+    An added edge has the mean edge features, unless the graph has that edge already.
+    """
+    weight = trust if graph.edge_weight is None else trust * graph.edge_weight
+    kept = replace(graph, edge_weight=weight).with_edges(weight > 0)
+    pairs = torch.cat([kept.edge_index, neighbours, neighbours.flip(0)], dim=1)
+    added = torch.full((2 * neighbours.size(1),), NEIGHBOUR_WEIGHT * typical_weight(graph))
+    keys, slot = graph.pair_keys(pairs).unique(return_inverse=True)
+    attr = None
+    if graph.edge_attr is not None and kept.edge_attr is not None:
+        attr = graph.edge_attr.mean(0).nan_to_num().repeat(len(keys), 1)
+        attr[slot[: len(kept.edge_attr)]] = kept.edge_attr
+    return replace(
+        graph,
+        edge_index=torch.stack([keys // graph.num_nodes, keys % graph.num_nodes]),
+        edge_weight=torch.zeros(len(keys)).index_add_(0, slot, torch.cat([weight[weight > 0], added])),
+        edge_attr=attr,
+    )
