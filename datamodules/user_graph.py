@@ -77,12 +77,16 @@ def _doubts_about_classes(graph: Graph) -> list[str]:
     for name, size in zip(graph.class_names, sizes, strict=True):
         twin = alike.setdefault(re.sub(r"(?<=\d)\.0$", "", name.casefold()), name)
         if name.lower() in MAYBE_MISSING:
-            doubts.append(f"{name!r} is a class (if it means no label, give --data.no_label+={name})")
+            doubts.append(f"{name!r} is a class (if it means no label, give --data.no_label={name})")
         elif twin != name:
             doubts.append(f"{twin!r:.40} and {name!r:.40} are different classes")
         elif size == 1:
             doubts.append(f"class {name!r:.40} has one node")
     return doubts[:3]
+
+
+def _one_or_many(given: list[int | str] | int | str | None) -> tuple[int | str, ...]:
+    return (given,) if isinstance(given, int | str) else tuple(given or ())
 
 
 class GraphFiles(_UserGraph):
@@ -132,9 +136,9 @@ class GraphFiles(_UserGraph):
         source_column: int | str | None = None,
         target_column: int | str | None = None,
         weight_column: int | str | None = None,
-        edge_feature_columns: list[int | str] | None = None,
-        ignore_columns: list[int | str] | None = None,
-        no_label: list[str | int] | None = None,
+        edge_feature_columns: list[int | str] | int | str | None = None,
+        ignore_columns: list[int | str] | int | str | None = None,
+        no_label: list[int | str] | int | str | None = None,
         encoding: str | None = None,
         decimal: Literal["point", "comma"] | None = None,
         **kwargs: Any,
@@ -156,9 +160,9 @@ class GraphFiles(_UserGraph):
             source_column=source_column,
             target_column=target_column,
             weight_column=weight_column,
-            edge_feature_columns=tuple(edge_feature_columns or ()),
-            ignore_columns=tuple(ignore_columns or ()),
-            no_label=tuple(map(str, no_label or ())),
+            edge_feature_columns=_one_or_many(edge_feature_columns),
+            ignore_columns=_one_or_many(ignore_columns),
+            no_label=tuple(map(str, _one_or_many(no_label))),
             encoding=encoding,
             decimal=DECIMAL_MARKS[decimal],
         )

@@ -39,10 +39,9 @@ def brute_force(network, largest):
 
 @pytest.mark.parametrize(("orbits", "largest"), [(15, 4), (73, 5)])
 def test_counts_match_brute_force(orbits, largest):
-    pieces = [nx.gnp_random_graph(10, chance, seed=1) for chance in (0.1, 0.3, 0.45, 0.6, 0.85)]
-    network = nx.disjoint_union_all(
-        [*pieces, nx.cycle_graph(5), nx.complete_bipartite_graph(2, 3), nx.empty_graph(1)]
-    )
+    pieces = [nx.gnp_random_graph(9, chance, seed=1) for chance in (0.3, 0.5, 0.8)]
+    # The atlas starts with every graph of up to five nodes, so that each orbit occurs.
+    network = nx.disjoint_union_all([*pieces, *nx.graph_atlas_g()[1:53]])
     expected = brute_force(network, largest)
     counted = orbit_counts(torch.tensor(list(network.edges)).T, len(network), orbits)
     assert len(expected) == orbits

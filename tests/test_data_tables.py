@@ -62,7 +62,6 @@ def each_line(change):
 
 
 def spaces(content):
-    # Between spaces, an empty cell needs quotes.
     return content.replace(",,,", ',"","",').replace(",", " ")
 
 
@@ -82,6 +81,7 @@ WAYS = {
     "tabs": lambda t: t.replace(",", "\t"),
     "bars": lambda t: t.replace(",", "|"),
     "spaces": spaces,
+    "single spaces": lambda t: t.replace(",", " "),
     "aligned": lambda t: each_line(lambda line: f"  {line} ")(spaces(t).replace(" ", "   ")),
     "spaces after commas": lambda t: t.replace(",", ", "),
     "decimal commas": european,
@@ -130,6 +130,11 @@ def test_other_column_names(tmp_path):
     edges = with_header(lambda _: "citing,cited,strength")(EDGES)
     names = {"id_column": "Paper", "label_column": "topic", "split_column": 3, "weight_column": "strength"}
     assert_is_the_sample(load(tmp_path, nodes, edges, ignore_columns=["note"], **names))
+
+
+def test_nodes_named_like_columns_are_no_header(tmp_path):
+    nodes = "".join(f"{name},{index % 2}\n" for index, name in enumerate("uvwxyz"))
+    assert load(tmp_path, nodes, "x,y\nu,v\nv,w\n").num_edges == 3
 
 
 def test_masks_are_a_split_and_not_features(tmp_path):
@@ -255,9 +260,9 @@ def test_the_summary_says_what_was_dropped_or_doubted(tmp_path, capsys):
         "1 repeated edge merged",
         "1 reverse edge merged",
         "1 node without a label",
-        "'NA' is a class (if it means no label, give --data.no_label+=NA)\n",
+        "'NA' is a class (if it means no label, give --data.no_label=NA)\n",
     ]
-    assert load(tmp_path, nodes, edges, no_label=["NA"]).y[-1] == -1
+    assert load(tmp_path, nodes, edges, no_label="NA").y[-1] == -1
 
 
 def test_edge_features(tmp_path):

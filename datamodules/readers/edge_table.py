@@ -13,8 +13,8 @@ from lit_guard.errors import LitGuardError
 from lit_guard.tables import Block, Numbers, Table, canonical, is_number
 
 USUAL_NAMES = {
-    "source_column": ("source", "src", "from", "source_id", "from_node_id", "node1", "id1", "u"),
-    "target_column": ("target", "dst", "to", "target_id", "to_node_id", "node2", "id2", "v", "destination"),
+    "source_column": ("source", "src", "from", "source_id", "from_node_id", "node1", "id1"),
+    "target_column": ("target", "dst", "to", "target_id", "to_node_id", "node2", "id2", "destination"),
     "weight_column": ("weight", "edge_weight", "weights"),
 }
 
@@ -75,7 +75,7 @@ def _columns(table: Table, nodes: Nodes, options: TableOptions) -> tuple[list[in
 def _look_up(table: Table, block: Block, column: int, nodes: Nodes) -> np.ndarray:
     cells = block.column(column)
     found = nodes.look_up(cells)
-    if found[row := found.argmin()] < 0:
+    if found[row := int(found.argmin())] < 0:
         raise table.error(block.lines[row], _unknown(canonical(cells[row]), table.name(column), nodes))
     return found
 

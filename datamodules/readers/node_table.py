@@ -58,7 +58,7 @@ def read_nodes(path: Path, options: TableOptions) -> Nodes:
         ignored.add(0)
         table.remarks.append(f"{path.name}: unnamed first column ignored")
     taken = {id_column, label_column, split_column, *mask_columns, *ignored}
-    advice = "Replace it with a number, or leave the column out with --data.ignore_columns+=NAME."
+    advice = "Replace it with a number, or leave the column out with --data.ignore_columns=NAME."
     features = Numbers(table, [c for c in range(table.width) if c not in taken], advice, options.decimal)
     masks = Numbers(table, mask_columns, "Use 1 and 0, or True and False.")
     ids: list[str] = []

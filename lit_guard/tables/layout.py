@@ -19,6 +19,7 @@ class _Row(NamedTuple):
     line: int
     cells: list[str]
     is_comment: bool
+    spaces: int
 
 
 @dataclass(frozen=True)
@@ -48,11 +49,18 @@ def column_key(name: str) -> str:
     return re.sub(r"[\W_]+", "", name.casefold()) or name.strip()
 
 
-def split_rows(lines: Iterable[str], separator: str, strict: bool = True) -> Any:
-    """A `csv.reader`. A run of spaces and tabs separates like one space."""
+def split_rows(lines: Iterable[str], separator: str, width: int = 0) -> Any:
+    """A `csv.reader`, which is strict about quotes once the table's `width` is known."""
     if separator == " ":
-        lines = (line.replace("\t", " ").strip(" \n") for line in lines)
-    return csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
+        lines = (_single_spaced(line, width) for line in lines)
+    return csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=width > 0)
+
+
+def _single_spaced(line: str, width: int) -> str:
+    """A run of spaces and tabs is one separator, unless it takes empty cells in it to fill the row."""
+    if line.count(" ") == width - 1 and '"' not in line and "\t" not in line:
+        return " ".join(cell or '""' for cell in line.rstrip("\n").split(" "))
+    return line.replace("\t", " ").strip(" \n")
 
 
 def find_layout(head: list[tuple[int, str]], names: Collection[str]) -> Layout:
@@ -75,11 +83,11 @@ def _rows(head: list[tuple[int, str]], separator: str) -> list[_Row]:
     rows = []
     for number, line in head:
         try:
-            cells = [cell.strip() for cell in next(split_rows([line], separator, strict=False), [])]
+            cells = [cell.strip() for cell in next(split_rows([line], separator), [])]
         except csv.Error:  # One huge cell: this is not the separator.
             cells = [line[:80]]
         if any(cells):
-            rows.append(_Row(number, cells, _COMMENT.match(line) is not None))
+            rows.append(_Row(number, cells, _COMMENT.match(line) is not None, line.count(" ")))
     return rows
 
 
@@ -102,7 +110,8 @@ def _with_header(rows: list[_Row], separator: str, keys: set[str]) -> Layout | N
             is_repeated = any(known <= set(map(column_key, other)) for other in below[:1])
             # A true header stands even over ragged rows, so that they are reported as such.
             is_plain = not row.is_comment and separator != " "
-            if not is_repeated and (is_plain or 2 * len(fitting) >= len(below)):
+            spaced = sum(other.spaces == len(cells) - 1 for other in rows[index + 1 :]) * (separator == " ")
+            if not is_repeated and (is_plain or 2 * max(len(fitting), spaced) >= len(below)):
                 header = [cells[0].lstrip("#% "), *cells[1:]]
                 sample = [other[: len(cells)] for other in fitting]
                 return Layout(separator, len(cells), header, row.line, titles, sample)

@@ -130,7 +130,7 @@ class Table:
 
     def _parsed(self, piece: str, rest: Iterable[str], first_line: int) -> tuple[Block, int]:
         """The rows that start in `piece`, and the next line. A quoted cell may run on into `rest`."""
-        reader = split_rows(chain(io.StringIO(piece), rest), self.separator)
+        reader = split_rows(chain(io.StringIO(piece), rest), self.separator, self.width)
         end = first_line + piece.count("\n") + (not piece.endswith("\n"))
         cells: list[str] = []
         lines: list[int] = []
