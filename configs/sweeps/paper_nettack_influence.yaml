@@ -1,0 +1,16 @@
+# The paper's table of the influence Nettack. Each of 40 targets has its own poisoned graph and training,
+# so the whole takes days of one core: choose with --only and --runs.
+format: 1
+runs: 5
+grid:
+  - &graphs
+    datasets: [Cora, Citeseer, Arxiv]
+    attacks: [NettackInfluence]
+    backbones: [GCN, GAT, GIN, JKNet, GraphSAINT]
+    defenses: [null, Jaccard, SVD, GNNGuard, RepairGuard]
+  - {<<: *graphs, backbones: [GCN], defenses: [RobustGCN]}
+  - {<<: *graphs, backbones: [MLP], defenses: [null]}
+  # The ten diseases share the 40 targets.
+  - &diseases {<<: *graphs, datasets: [DiseasePathways], data.attack.num_targets: [4]}
+  - {<<: *diseases, backbones: [GCN], defenses: [RobustGCN]}
+  - {<<: *diseases, backbones: [MLP], defenses: [null]}

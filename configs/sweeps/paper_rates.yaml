@@ -1,0 +1,11 @@
+# Accuracy against the rate of Mettack, on the published graphs.
+format: 1
+runs: 5
+grid:
+  - &graphs
+    datasets: [Cora, Citeseer]
+    attacks: [null, PublishedMettack]
+    rates: [0.05, 0.1, 0.15, 0.2, 0.25]
+    backbones: [GCN]
+    defenses: [null, Jaccard, SVD, RobustGCN, GNNGuard, RepairGuard]
+  - {<<: *graphs, backbones: [MLP], defenses: [null]}

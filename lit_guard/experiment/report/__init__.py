@@ -1,0 +1,1 @@
+"""Turns results into tables, plots and a page. Nothing here loads torch."""
