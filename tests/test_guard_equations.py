@@ -145,6 +145,13 @@ def test_any_small_graph(seed, nodes, edges, name, weighted):
         assert ((layer.own > 0) & (layer.own <= 1)).all()
 
 
+@pytest.mark.parametrize("name", LAYERS)
+def test_a_graph_with_no_edge_trains(name):
+    x, edge_index, _ = awkward_graph(0, edges=0)
+    (gradient,) = torch.autograd.grad(guarded(name)(x.requires_grad_(), edge_index).sum(), x)
+    assert gradient.isfinite().all()
+
+
 @pytest.mark.parametrize("name", FAST)
 def test_gradients_of_the_weights_w_beta_and_the_edges(name):
     x, edge_index, weight = awkward_graph(3, weighted=True)

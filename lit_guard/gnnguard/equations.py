@@ -41,6 +41,8 @@ def prune(pairs: Tensor, weight: Tensor, bias: Tensor, threshold: float) -> Tens
 
     The comparison has no gradient, so the backward pass takes σ's in its place (straight through).
     """
+    if not pairs.numel():  # addmv's backward pass fails on an empty matrix
+        return pairs[0]
     logit = torch.addmv(bias, pairs.t(), weight)
     kept = logit.detach().clone().ge_(math.log(threshold / (1 - threshold)))
     if logit.requires_grad:
