@@ -3,6 +3,7 @@
 import csv
 import json
 import os
+import re
 import uuid
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -76,14 +77,13 @@ def require_format(path: Path, content: Any, newest: int) -> None:
 
 
 def as_csv_text(cell: object) -> object:
-    """Put an apostrophe before text that a spreadsheet would run as a formula. Numbers pass unchanged."""
-    if not isinstance(cell, str) or not cell.startswith(("=", "+", "-", "@", "\t", "\r")) or len(cell) == 1:
+    """Put an apostrophe before text that a spreadsheet would run as a formula.
+
+    Numbers and plain names such as @alice can run nothing, and pass unchanged because they may be ids.
+    """
+    if not isinstance(cell, str) or not cell.startswith(("=", "+", "-", "@", "\t", "\r")):
         return cell
-    try:
-        float(cell)
-    except ValueError:
-        return f"'{cell}"
-    return cell
+    return cell if re.fullmatch(r"[-+@][\w.]*|[-+][\d.]+[eE][-+]\d+", cell) else f"'{cell}"
 
 
 def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

@@ -1,9 +1,12 @@
 """`lit-guard predict`: each node's class and confidence from a checkpoint."""
 
+from dataclasses import replace
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
-from lightning import Trainer
+import torch
+from lightning import Fabric
 
 from lit_guard.callbacks.checkpointing import read_checkpoint
 from lit_guard.cli.config import build, parse
@@ -11,6 +14,7 @@ from lit_guard.console import say
 from lit_guard.errors import LitGuardError
 from lit_guard.experiment.training import quiet_lightning, trainer_errors
 from lit_guard.files import write_csv
+from lit_guard.graph import UNLABELLED, Graph
 
 _USAGE = """usage: lit-guard predict CHECKPOINT --out=FILE.csv [--key=value ...]
 
@@ -23,20 +27,10 @@ def run(arguments: list[str]) -> None:
     if not arguments or {"-h", "--help"} & set(arguments):
         print(_USAGE)
         return
-    # The checkpoint is the one argument that is neither an option nor an option's value.
-    bare = [
-        index
-        for index, argument in enumerate(arguments)
-        if not argument.startswith("-")
-        and (index == 0 or "=" in arguments[index - 1] or arguments[index - 1][0] != "-")
-    ]
-    if not bare:
-        raise LitGuardError("predict needs a checkpoint, such as DIR/checkpoints/seed0.ckpt.")
-    path = Path(arguments[bare[0]])
+    path, options = _split_off_checkpoint(arguments)
     checkpoint = read_checkpoint(path)
     about = checkpoint["lit_guard"]
-    trained = {key: about["config"][key] for key in ("data", "model")}
-    config = parse("predict", _USAGE, arguments[: bare[0]] + arguments[bare[0] + 1 :], base=trained)
+    config = parse("predict", _USAGE, options, base={key: about["config"][key] for key in ("data", "model")})
     if not config["out"]:
         raise LitGuardError("predict needs a file to write: add --out=FILE.csv.")
     out = Path(config["out"]).expanduser()
@@ -44,34 +38,52 @@ def run(arguments: list[str]) -> None:
         raise LitGuardError(f"{out}: exists already, and is never overwritten. Choose another --out.")
 
     experiment = build(config)
-    data: Any = experiment.data
-    job = about["job"]
-    graph = data.select(job["task"] if job["task"] in data.tasks() else None, job["target"]).graph
-    if graph.fingerprint() != about["graph"]:
-        say("This is not the graph that the checkpoint was trained on; its features must mean the same.")
-    classes = tuple(about["classes"])
-    if graph.x.size(1) != about["features"] or graph.class_names != classes:
-        raise LitGuardError(
-            f"{path}: was trained on {about['features']} features and the classes {', '.join(classes[:9])}; this graph "
-            f"has {graph.x.size(1)} and {', '.join(graph.class_names[:9])}. Give a graph with the same ones."
-        )
+    graph = _graph_to_classify(experiment.data, about, path)
     module = experiment.make_module()
-    module.build(data.known_graph)
+    module.build(graph)
     try:
         module.load_state_dict(checkpoint["state_dict"])
     except RuntimeError:
         raise LitGuardError(
             f"{path}: its weights do not fit this model. Leave the --model options out."
         ) from None
-    options = {key: experiment.trainer_options[key] for key in ("accelerator", "precision")}
-    with quiet_lightning():
-        with trainer_errors():
-            trainer = Trainer(**options, devices=1, barebones=True)
-        chances: Any = trainer.predict(module, datamodule=data)
-    confidence, predicted = (values.tolist() for values in chances[0].max(1))
+    with quiet_lightning(), trainer_errors():
+        fabric = Fabric(
+            **{key: experiment.trainer_options[key] for key in ("accelerator", "precision")}, devices=1
+        )
+    with fabric.autocast():
+        chances = module.to(fabric.device).eval().evaluate(graph).softmax(1)
     rows = (
-        [graph.node_id(node), classes[predicted[node]], round(confidence[node], 6)]
-        for node in range(graph.num_nodes)
+        [graph.node_id(node), graph.class_names[predicted], round(confidence, 6)]
+        for node, (confidence, predicted) in enumerate(
+            zip(*(part.tolist() for part in chances.max(1)), strict=True)
+        )
     )
     write_csv(out, ["id", "class", "confidence"], rows)
     say(f"Predictions for {graph.num_nodes:,} nodes: {out}")
+
+
+def _split_off_checkpoint(arguments: list[str]) -> tuple[Path, list[str]]:
+    """The checkpoint is the first argument that is neither an option nor an option's value."""
+    for index, (before, argument) in enumerate(pairwise(["", *arguments])):
+        if not argument.startswith("-") and ("=" in before or not before.startswith("-")):
+            return Path(argument).expanduser(), arguments[:index] + arguments[index + 1 :]
+    raise LitGuardError("predict needs a checkpoint, such as DIR/checkpoints/seed0.ckpt.")
+
+
+def _graph_to_classify(data: Any, about: dict[str, Any], path: Path) -> Graph:
+    """The datamodule's graph, with any labels that it has numbered as the checkpoint's classes."""
+    data.needs_labels = False
+    task, target = about["job"]["task"], about["job"]["target"]
+    if data.select(task if task in data.tasks() else None, target).graph.fingerprint() != about["graph"]:
+        say("This is not the graph that the checkpoint was trained on; its features must mean the same.")
+    graph, classes = data.known_graph, tuple(about["classes"])
+    if graph.x.size(1) != about["features"]:
+        raise LitGuardError(
+            f"{path}: was trained on {about['features']} features, but this graph has {graph.x.size(1)}. "
+            "Give a graph with the same features."
+        )
+    numbers = {name: number for number, name in enumerate(classes)}
+    y = torch.tensor([*(numbers.get(name, UNLABELLED) for name in graph.class_names), UNLABELLED])[graph.y]
+    masks = {name: getattr(graph, name) & (y != UNLABELLED) for name in ("train_mask", "val_mask")}
+    return replace(graph, y=y, class_names=classes, **masks)

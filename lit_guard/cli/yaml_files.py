@@ -42,7 +42,10 @@ def read_config(name: str) -> dict[str, Any]:
     content = parse_yaml(raw, str(path))
     if not isinstance(content, dict):
         raise LitGuardError(f"{path}: holds no `key: value` lines. Check that it is a config.")
-    require_format(path, {"format": content.pop("format", FORMAT)}, FORMAT)
+    stated = str(content.pop("format", FORMAT))
+    if not re.fullmatch("[0-9]{1,9}", stated):
+        raise LitGuardError(f"{path}: format is {stated}, but must be a number. Write `format: {FORMAT}`.")
+    require_format(path, {"format": int(stated)}, FORMAT)
     return content
 
 
