@@ -126,6 +126,9 @@ class NodeClassifier(LightningModule):
             loss = (F.cross_entropy(logits, labels, reduction="none") * weight).sum()
         if hasattr(self.model, "penalty"):
             loss = loss + self.model.penalty()  # type: ignore[operator]
+        if self._trainer is not None and self.trainer.world_size > 1:
+            # DDP wants a gradient for every parameter, and a one-layer model leaves β unused.
+            loss = loss + 0 * sum(parameter.sum() for parameter in self.parameters())
         right = logits.detach().argmax(1).eq(labels).sum().item()
         self._record({"train/loss": loss.item(), "train/accuracy": right / max(labels.numel(), 1)})
         return loss

@@ -13,6 +13,7 @@ from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
+import torch
 import yaml
 from jsonargparse import ArgumentParser, Namespace
 from lightning import Trainer
@@ -172,4 +173,7 @@ def build(config: dict[str, Any]) -> Experiment:
         objects = _parser().instantiate(_parser().parse_object(_in_full(config)))
     make_module = partial(NodeClassifier, **vars(objects.model))
     make_module()  # so that its checks run before any long work
-    return Experiment(config, objects.data, make_module, vars(objects.trainer))
+    options = vars(objects.trainer)
+    if options["accelerator"] == "auto" and not torch.cuda.is_available():
+        options["accelerator"] = "cpu"  # Lightning would take Apple's MPS, which lacks the sparse kernels
+    return Experiment(config, objects.data, make_module, options)

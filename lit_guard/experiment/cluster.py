@@ -1,5 +1,6 @@
 """The processes that share an experiment: one by default, or one a device on Lightning's DDP."""
 
+import logging
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -37,6 +38,10 @@ class Cluster:
         self._fabric = Fabric(
             accelerator=options["accelerator"], strategy="ddp", devices=devices, num_nodes=nodes
         )
+        if nodes * len(getattr(self._fabric.strategy, "parallel_devices", ())) == 1:
+            return  # "auto" or -1 found one device
+        # When a rank dies, Lightning's launcher kills the others and names the cause at this level only.
+        logging.getLogger("lightning.fabric.strategies.launchers.subprocess_script").setLevel(logging.INFO)
         self._fabric.launch()
         self.rank, self.size = self._fabric.global_rank, self._fabric.world_size
         self._group = dist.new_group(backend="gloo", timeout=_PATIENCE)
@@ -47,8 +52,7 @@ class Cluster:
             return {}
         if self.shares_jobs:
             chosen = options["strategy"]
-            # A one-layer model leaves β unused.
-            strategy = chosen if isinstance(chosen, DDPStrategy) else DDPStrategy(find_unused_parameters=True)
+            strategy = chosen if isinstance(chosen, DDPStrategy) else DDPStrategy()
             return self._layout | {"strategy": strategy}
         device = self._fabric.device
         return {

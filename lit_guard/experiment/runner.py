@@ -55,6 +55,9 @@ class _Runner:
         advice = f"To go on, repeat the command with --out={self.folder.path}"
         if self.leads:
             self.folder.claim(self.config, graphs)
+        if self.cluster.size > 1:
+            sharing = "train each run together" if self.cluster.shares_jobs else "share the runs out"
+            say(f"{self.cluster.size} processes {sharing}. If one dies, resume with --out={self.folder.path}")
         try:
             with self.cluster.watching_peers(advice):
                 self._train_all()

@@ -126,7 +126,8 @@ def _trainer(
     if not any(options.get(name) for name in _NEEDS_VALIDATION_LOOP):
         callbacks.insert(0, InlineValidation())
         options["limit_val_batches"] = 0
-    if options.get("enable_progress_bar") is not False:
+    # Lightning's barebones would forbid the history too, so here it only takes the progress bar away.
+    if not options.pop("barebones") and options.get("enable_progress_bar") is not False:
         callbacks.append(EpochProgress(job.name))
     kinds = {kind.__name__ for callback in callbacks for kind in type(callback).__mro__}
     plugins = _listed(options.get("plugins"))
