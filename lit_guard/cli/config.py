@@ -119,9 +119,21 @@ def _in_full(config: dict[str, Any]) -> dict[str, Any]:
         merging.require_known_keys(section, merging.arguments_of(kind), f"{name}.", dotted)
     if config["data"] is None:
         raise LitGuardError("data is null, but must name a dataset, such as --data=Cora.")
+    model = {"defense": _GUARD} | config["model"]
+    _aim_at(model["defense"], config["data"]["init_args"].get("attack"))
     config["data"] = merging.completed(config["data"], "data")
-    config["model"] = merging.with_completed_slots({"defense": _GUARD} | config["model"], "model.")
+    config["model"] = merging.with_completed_slots(model, "model.")
     return config
+
+
+def _aim_at(defense: dict[str, Any] | None, attack: dict[str, Any] | None) -> None:
+    """An attack that knows a defense knows the model's, unless the config names another."""
+    if (
+        attack
+        and attack["class_path"]
+        and "defense" in merging.arguments_of(merging.class_of("attack", attack))
+    ):
+        attack["init_args"].setdefault("defense", defense)
 
 
 def resolve(config: dict[str, Any], more_arguments: Sequence[str] = ()) -> dict[str, Any]:
