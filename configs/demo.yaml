@@ -8,5 +8,5 @@ data:
   class_path: Synthetic
   init_args:
     attack:
-      class_path: DICE
-      init_args: {rate: 0.5}
+      class_path: Mettack
+      init_args: {rate: 0.2}

@@ -41,7 +41,9 @@ def labels_of(config: dict[str, Any]) -> dict[str, Any]:
     labels: dict[str, Any] = {
         label: (flat.get(key) or "none").rpartition(".")[2] for label, key in keys.items()
     }
-    return labels | {"rate": flat.get("data.attack.rate") if flat.get("data.attack") else 0.0}
+    # An exact number of flips overrides the rate.
+    rate = flat.get("data.attack.rate") if flat.get("data.attack.num_flips") is None else None
+    return labels | {"rate": rate if flat.get("data.attack") else 0.0}
 
 
 def title_of(labels: dict[str, Any]) -> str:
