@@ -9,12 +9,30 @@ from torch.nn import functional as F
 
 from lit_guard.backbones import GCN
 from lit_guard.console import progress
+from lit_guard.defenses.repair.judgement import Judgement
 from lit_guard.gnnguard import accelerate
 from lit_guard.graph import Graph
 
 TOLERATED_LOSS = 0.01
 STANDARD_ERRORS = 2.0
+#: The chance that a link's ends agree in class more than a random pair's; 0.5 if links say nothing of classes.
+HOMOPHILY = 0.7
 _EPOCHS, _CHECK_EVERY = 60, 5
+
+
+def is_homophilous(graph: Graph, judgement: Judgement) -> bool:
+    """Whether links tend to stay within a class, over the whole graph or at the validation nodes.
+
+    An attacker could hide the homophily by flooding the graph, and spare the validation nodes so that the repair
+    shows no gain on them. Their links would then still show it.
+    """
+    kind = "classes" if "classes" in judgement.evidence else "features"
+    agreement = judgement.percentiles(kind)
+    totals, degrees = (judgement.links.total(values) for values in (agreement, torch.ones_like(agreement)))
+    at_nodes = (totals / degrees)[graph.val_mask & (degrees > 0)]
+    # The largest standard error that values between 0 and 1 can have.
+    doubt = 0.5 / math.sqrt(max(len(at_nodes), 1))
+    return bool(agreement.mean() >= HOMOPHILY or at_nodes.mean() - doubt >= HOMOPHILY)
 
 
 def first_harmless(candidates: Sequence[Graph], original: Graph, presumed_helpful: bool) -> Graph:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from lit_guard.console import say
 from lit_guard.defenses.base import Defense
-from lit_guard.defenses.repair.backing_off import first_harmless
+from lit_guard.defenses.repair.backing_off import first_harmless, is_homophilous
 from lit_guard.defenses.repair.judgement import EVIDENCE, Judgement
 from lit_guard.defenses.repair.rewiring import rewired, trust_of, typical_weight
 from lit_guard.defenses.repair.teacher import pseudo_labelled
@@ -15,9 +15,8 @@ from lit_guard.errors import LitGuardError, nearest
 from lit_guard.graph import Graph
 
 PARTS = ("pruning", "neighbours", "pseudo_labels", "backing_off")
-ADDED_NEIGHBOURS = 3
-# Halfway between a graph whose links say nothing of the classes, 0.5, and one whose links say everything.
-_HOMOPHILY = 0.75
+#: An attack on a few nodes hardly shows in the estimated share of forged links, so assume at least this one.
+MIN_SHARE = 0.1
 
 
 class RepairGuard(Defense):
@@ -26,21 +25,22 @@ class RepairGuard(Defense):
     It calibrates itself on the graph, and leaves the graph alone where the repair would do harm.
 
     Args:
-        without: Parts to leave out, for an ablation: pruning, neighbours, pseudo_labels or backing_off.
+        without: Parts to leave out, for an ablation: pruning, neighbours, pseudo_labels, backing_off, or the
+            evidence of triangles, surroundings, classes or company.
     """
 
     def __init__(self, without: list[str] | None = None) -> None:
         for part in without or ():
             if part not in PARTS + EVIDENCE:
                 raise LitGuardError(
-                    f"model.defense.without: there is no part {part!r}. {nearest(part, PARTS)}"
+                    f"model.defense.without: there is no part {part!r}. {nearest(part, PARTS + EVIDENCE)}"
                 )
         self.without = sorted(set(without or ()))
 
     def prepare(self, graph: Graph) -> Graph:
         judgement = Judgement(graph, self.without)
-        trust = self._trust(judgement.log_odds)[judgement.links.of_edge]
-        neighbours = judgement.neighbours.pairs(0 if "neighbours" in self.without else ADDED_NEIGHBOURS)
+        trust = self._trust(judgement, judgement.log_odds)[judgement.links.of_edge]
+        neighbours = judgement.neighbours[:, :0] if "neighbours" in self.without else judgement.neighbours
         candidates = [rewired(graph, trust, neighbours)]
         if "pseudo_labels" not in self.without:
             candidates.insert(
@@ -48,7 +48,7 @@ class RepairGuard(Defense):
             )
         if "backing_off" in self.without:
             return candidates[0]
-        chosen = first_harmless(candidates, graph, judgement.separation("classes") >= _HOMOPHILY)
+        chosen = first_harmless(candidates, graph, is_homophilous(graph, judgement))
         if chosen is not candidates[0]:
             kept = "leaves the graph as it is" if chosen is graph else "repairs the edges but adds no labels"
             say(f"RepairGuard {kept}, since the validation nodes do not support more.")
@@ -61,7 +61,10 @@ class RepairGuard(Defense):
         that is an edge already gets that edge's own trust. The answer is symmetric, but for rounding.
         """
         judgement = Judgement(graph, self.without)
-        return lambda rows: self._trust(judgement.log_odds_of_rows(rows))
+        return lambda rows: self._trust(judgement, judgement.log_odds_of_rows(rows))
 
-    def _trust(self, log_odds: Tensor) -> Tensor:
-        return torch.ones_like(log_odds) if "pruning" in self.without else trust_of(log_odds)
+    def _trust(self, judgement: Judgement, log_odds: Tensor) -> Tensor:
+        if "pruning" in self.without:
+            return torch.ones_like(log_odds)
+        assumed, estimated = torch.tensor([max(MIN_SHARE, judgement.share), judgement.share]).logit()
+        return trust_of(log_odds + assumed - estimated)

@@ -7,14 +7,14 @@ from torch import Tensor
 
 from lit_guard.defenses.repair.classifier import held_out_chances
 from lit_guard.defenses.repair.embedding import embed, unit
-from lit_guard.defenses.repair.evidence import Detours, Evidence, Likeness, Surroundings
+from lit_guard.defenses.repair.evidence import Evidence, Likeness, Surroundings, Triangles
 from lit_guard.defenses.repair.links import Links
 from lit_guard.defenses.repair.mixture import fit_mixture
 from lit_guard.defenses.repair.neighbours import nearest_neighbours
 from lit_guard.graph import UNLABELLED, Graph
 
-#: The kinds of evidence, any of which an ablation can leave out.
-EVIDENCE = ("features", "detours", "surroundings", "classes", "company")
+#: The evidence that an ablation can leave out. The rest builds on the features, so they stay.
+EVIDENCE = ("triangles", "surroundings", "classes", "company")
 NEIGHBOURS = 10
 _STRANGERS = (20_000, 100_000)
 # A link that beats nine random pairs in ten counts for 0.43 in a node's surroundings; a middling one for 0.004.
@@ -42,12 +42,12 @@ class Judgement:
         self.evidence: dict[str, Tensor] = {}
         self.chance: dict[str, Tensor] = {}
 
-        own = Likeness(links, self.embedding.full if "features" not in without else graph.x[:, :1] * 0)
-        self._add("features", own)
-        if "detours" not in without:
-            self._add("detours", Detours(links, generator))
+        self._add("features", Likeness(links, self.embedding.full))
+        if "triangles" not in without:
+            # A path has two links, so each counts by the root.
+            self._add("triangles", Triangles(links, self._first_impression().sqrt()))
         weight = self._first_impression()
-        similar = Links(self.neighbours.pairs(NEIGHBOURS), graph.num_nodes)
+        similar = Links(self.neighbours, graph.num_nodes)
         vectors = unit(
             self.embedding.main + unit(similar.gather(torch.ones(len(similar)), self.embedding.main))
         )
@@ -74,29 +74,24 @@ class Judgement:
         log_odds[place, node] = self.log_odds[link]
         return log_odds
 
-    def separation(self, kind: str) -> float:
-        """The chance that a link has more of this evidence than a random pair: 0.5 if it tells nothing."""
-        if kind not in self.evidence or not len(self.chance[kind]):
-            return 0.5
-        return float(self.percentiles(kind).mean())
-
     def percentiles(self, kind: str) -> Tensor:
         """For each link, the share of the random pairs with less of this evidence. A tie counts half."""
         ranked, values = self.chance[kind].sort().values, self.evidence[kind]
         beaten = torch.searchsorted(ranked, values) + torch.searchsorted(ranked, values, right=True)
-        return beaten / max(2 * len(ranked), 1)
+        return beaten / (2 * len(ranked)) if len(ranked) else torch.full_like(values, 0.5)
 
     def _add(self, name: str, kind: Evidence) -> None:
         self._kinds[name] = kind
         self.evidence[name], self.chance[name] = kind.of_links(), kind.of_strangers(self._strangers)
 
     def _first_impression(self) -> Tensor:
-        """Weights from the evidence that needs no trust in other links, so forged ones cannot vouch for each other."""
+        """Strict weights from the evidence so far, so that forged links can hardly vouch for each other."""
         links, strangers = _stacked(self.evidence), _stacked(self.chance)
         mixture = fit_mixture(links, strangers)
         beaten = torch.searchsorted(mixture.log_ratio(strangers).sort().values, mixture.log_ratio(links))
         weight = (beaten / max(len(strangers), 1)) ** _STRICTNESS
-        return weight.where(~self._blank[self.links.pairs].any(0), weight.clamp_min(weight.mean()))
+        blank = self._blank[self.links.pairs].any(0)
+        return weight.where(~blank, weight.clamp_min(weight[~blank].mean().nan_to_num(1)))
 
     def _fit(self) -> None:
         """Pairs with a featureless end get a fit of their own, since a lack of evidence is not evidence."""
@@ -158,4 +153,4 @@ def _strangers(links: Links, generator: torch.Generator) -> Tensor:
         return links.pairs
     count = min(max(len(ends), _STRANGERS[0]), _STRANGERS[1])
     pairs = ends[torch.randint(len(ends), (2, count), generator=generator)]
-    return pairs[:, (pairs[0] != pairs[1]) & ~links.contains(pairs)]
+    return pairs[:, (pairs[0] != pairs[1]) & (links.locate(pairs) == len(links))]

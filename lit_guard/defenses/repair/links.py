@@ -17,8 +17,8 @@ class Links:
     """
 
     def __init__(self, edge_index: Tensor, num_nodes: int) -> None:
-        keys, self.of_edge = (edge_index.amin(0) * num_nodes + edge_index.amax(0)).unique(return_inverse=True)
-        self.pairs, self.num_nodes = torch.stack([keys // num_nodes, keys % num_nodes]), num_nodes
+        self._keys, self.of_edge = _keys(edge_index, num_nodes).unique(return_inverse=True)
+        self.pairs, self.num_nodes = torch.stack([self._keys // num_nodes, self._keys % num_nodes]), num_nodes
 
     def __len__(self) -> int:
         return self.pairs.size(1)
@@ -46,9 +46,15 @@ class Links:
         entry = torch.arange(len(place)) + (start + count - count.cumsum(0))[place]
         return place, pattern.col[entry], link[entry]
 
-    def contains(self, pairs: Tensor) -> Tensor:
-        keys = pairs.amin(0) * self.num_nodes + pairs.amax(0)
-        return torch.isin(keys, self.pairs[0] * self.num_nodes + self.pairs[1])
+    def locate(self, pairs: Tensor) -> Tensor:
+        """The position of each pair, or the number of links for a pair that is not linked."""
+        wanted = _keys(pairs, self.num_nodes)
+        position = torch.searchsorted(self._keys, wanted).clamp_max(len(self) - 1)
+        return position.where(self._keys[position] == wanted, len(self))
+
+
+def _keys(pairs: Tensor, num_nodes: int) -> Tensor:
+    return torch.minimum(*pairs) * num_nodes + torch.maximum(*pairs)
 
 
 def dots(vectors: Tensor, pairs: Tensor) -> Tensor:

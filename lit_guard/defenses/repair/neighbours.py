@@ -1,7 +1,6 @@
 """Nearest neighbours by cosine, in memory linear in the number of nodes."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -14,21 +13,8 @@ TREES = 6
 _BLOCK_CELLS = 2**22
 
 
-@dataclass(frozen=True, eq=False)
-class Neighbours:
-    """Each node's nearest others [N, count], the nearest first, and their cosines."""
-
-    nodes: Tensor
-    similarity: Tensor
-
-    def pairs(self, count: int) -> Tensor:
-        """[2, P]: each node with its `count` nearest, but for those of cosine 0 or less."""
-        node, rank = (self.similarity[:, :count] > 0).nonzero().T
-        return torch.stack([node, self.nodes[node, rank]])
-
-
-def nearest_neighbours(vectors: Tensor, count: int, generator: torch.Generator) -> Neighbours:
-    """The `count` rows of `vectors` with the largest dot product with each row.
+def nearest_neighbours(vectors: Tensor, count: int, generator: torch.Generator) -> Tensor:
+    """Pairs [2, P] of a node and one of its `count` most similar. A pair of cosine 0 or less is left out.
 
     Beyond `EXACT_UP_TO` nodes the search is approximate: it keeps to the leaves of random projection trees
     (Dasgupta and Freund 2008).
@@ -48,7 +34,8 @@ def nearest_neighbours(vectors: Tensor, count: int, generator: torch.Generator) 
             best[(candidates[:, :, None] == found[rows][:, None]).any(2)] = 0
             similarity[rows], kept = torch.cat([similarity[rows], best], 1).topk(count)
             found[rows] = torch.cat([found[rows], candidates], 1).gather(1, kept)
-    return Neighbours(found, similarity)
+    node, rank = (similarity > 0).nonzero().T
+    return torch.stack([node, found[node, rank]])
 
 
 def _leaves(vectors: Tensor, nodes: Tensor, generator: torch.Generator) -> Iterator[Tensor]:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from lit_guard.graph import Graph
 
-NEIGHBOUR_WEIGHT = 0.1
+NEIGHBOUR_WEIGHT = 0.05
 
 
 def trust_of(log_odds: Tensor) -> Tensor:

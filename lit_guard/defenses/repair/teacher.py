@@ -14,7 +14,7 @@ from lit_guard.defenses.repair.classifier import held_out_chances
 from lit_guard.defenses.repair.links import Links
 from lit_guard.graph import UNLABELLED, Graph
 
-LABELLED_SHARE = 0.6
+LABELLED_SHARE = 0.75
 _ROUNDS = 2
 _RESTART, _STEPS = 0.1, 10
 
