@@ -163,6 +163,20 @@ def test_another_poisoned_graph_is_another_protocol(put, report):
     assert len({row["attack"] for row in report()}) == 2
 
 
+def test_an_attack_on_each_models_own_defense_has_one_row(put, report, tmp_path):
+    guard = slot("GNNGuard", **GUARD)
+    for defense, aimed_at, graph in ((None, None, "a"), (guard, guard, "c"), (slot("SVD"), slot("SVD"), "d")):
+        put([0.5], defense, slot("AdaptivePRBCD", rate=0.2, defense=aimed_at), poisoned=graph * 64)
+    report()
+    (row,) = markdown_rows(tmp_path, "AdaptivePRBCD")
+    assert "not run" not in row.values()
+    put([0.9], guard, slot("AdaptivePRBCD", rate=0.2, defense=slot("SVD")), first_seed=1, poisoned="d" * 64)
+    put([0.8], guard, slot("AdaptivePRBCD", rate=0.2, defense=None), first_seed=2)
+    guarded = {row["mean"]: row["attack"] for row in report() if row["defense"] == "GNNGuard"}
+    assert guarded.keys() == {"0.5", "0.8", "0.9"}
+    assert guarded["0.9"] == "AdaptivePRBCD (defense=SVD)"
+
+
 def test_variants_of_a_defense_make_an_ablation(put, report, tmp_path):
     put([0.70, 0.72], slot("GNNGuard", **GUARD))
     put([0.60, 0.64], slot("GNNGuard", **GUARD | {"floor": 0.0}))

@@ -2,6 +2,7 @@
 
 import argparse
 import hashlib
+import os
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -27,7 +28,13 @@ def _parser() -> argparse.ArgumentParser:
         epilog="Any option of `lit-guard train`, such as --runs=3, applies to every cell.",
         allow_abbrev=False,
     )
-    parser.add_argument("-c", "--config", required=True, help="A sweep file, or the name of a shipped one.")
+    parser.add_argument(
+        "-c",
+        "--config",
+        required=True,
+        action="append",
+        help="A sweep file, or the name of a shipped one. Any further one is a config for every cell.",
+    )
     parser.add_argument("--out", help="The folder to fill; by default runs/NAME. Sweeps may share one.")
     parser.add_argument(
         "--only",
@@ -52,10 +59,14 @@ def run(arguments: list[str]) -> None:
     options, overrides = _parser().parse_known_args(arguments)
     if options.workers is not None:
         require_range("--workers", options.workers, 0, 4096)
-    name, content = find_config(options.config).stem, read_config(options.config)
+    source, *more = options.config
+    overrides = [*(f"--config={config}" for config in more), *overrides]
+    name, content = find_config(source).stem, read_config(source)
     root = Path(options.out or content.get("out") or Path("runs", name)).expanduser().absolute()
-    group = f"{name}-{hashlib.sha256(str(root).encode()).hexdigest()[:6]}"
-    cells = _cells(_chosen(content, options.config, group), overrides, root)
+    group = (
+        os.environ.get("WANDB_RUN_GROUP") or f"{name}-{hashlib.sha256(str(root).encode()).hexdigest()[:6]}"
+    )
+    cells = _cells(_chosen(content, source, group), overrides, root)
     for wanted in options.only:
         cells = _only(cells, wanted)
     pending = [cell for cell in cells if cell.result() is None]

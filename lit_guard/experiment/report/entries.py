@@ -1,6 +1,6 @@
 """Pools the seeds of measurements that share a protocol, and keeps all others apart."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, field
 from statistics import fmean
@@ -113,6 +113,12 @@ class _Parts:
         rate = attack.pop("rate") if isinstance(attack.get("rate"), int | float) else None
         # An exact number of flips overrides the rate.
         self.rate: float | None = None if "num_flips" in attack else rate
+        # An attack that aims at each model's own defense is one attack, though its graphs differ.
+        own = {f"defense.{key}".removesuffix(".class"): value for key, value in self.of["defense"].items()}
+        aimed_at = {key: value for key, value in attack.items() if key.partition(".")[0] == "defense"}
+        self.adaptive = bool(own) and own == aimed_at
+        if self.adaptive:
+            self.of["attack"] = {key: value for key, value in attack.items() if key not in own}
 
     def kind(self, part: str) -> str:
         return self.of[part].get("class", NONE).rpartition(".")[2]
@@ -140,23 +146,25 @@ def _protocols(measurements: list[Measurement]) -> tuple[list[Protocol], list[st
         )
         protocols.append(Protocol(dataset, attack, its.rate, backbone.adding(training.remark), defense))
     # Like settings can still give other graphs, if a file or an attack's code has changed.
-    protocols = _split_by_graph(protocols, [its.clean_graph for its in measurements], "dataset", 1)
-    protocols = _split_by_graph(protocols, [its.graph for its in measurements], "attack", 3)
+    clean, poisoned = [its.clean_graph for its in measurements], [its.graph for its in measurements]
+    protocols = _split_by_graph(protocols, "dataset", clean, [its.dataset for its in protocols])
+    shared = ["" if its.adaptive else digest for its, digest in zip(parts, poisoned, strict=True)]
+    protocols = _split_by_graph(protocols, "attack", shared, [its[:3] for its in protocols])
+    protocols = _split_by_graph(protocols, "attack", poisoned, list(protocols))
     unsaid = {f"{kind}: {text}" for (_, kind, _), its in variants.items() if (text := its.unsaid())}
     return protocols, [f"Where a name does not say otherwise: {'; '.join(sorted(unsaid))}."] if unsaid else []
 
 
-def _split_by_graph(protocols: list[Protocol], hashes: list[str], part: str, fields: int) -> list[Protocol]:
-    """Add the hash to a part's name wherever the protocol's first `fields` fields stand for several graphs."""
-    pairs = list(zip(protocols, hashes, strict=True))
-    seen = grouped(
-        {(protocol[:fields], digest) for protocol, digest in pairs if digest}, lambda pair: pair[0]
-    )
+def _split_by_graph(
+    protocols: list[Protocol], part: str, hashes: list[str], scopes: list[Any]
+) -> list[Protocol]:
+    """Add the hash to a part's name wherever one scope holds several graphs."""
+    graphs = Counter(scope for scope, digest in set(zip(scopes, hashes, strict=True)) if digest)
     return [
         protocol._replace(**{part: getattr(protocol, part).adding(f"graph {digest[:6]}")})
-        if digest and len(seen[protocol[:fields]]) > 1
+        if digest and graphs[scope] > 1
         else protocol
-        for protocol, digest in pairs
+        for protocol, digest, scope in zip(protocols, hashes, scopes, strict=True)
     ]
 
 

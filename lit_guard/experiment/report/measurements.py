@@ -3,6 +3,7 @@
 import hashlib
 import math
 from dataclasses import dataclass, field
+from itertools import chain
 from pathlib import PurePosixPath, PureWindowsPath
 from typing import Any
 
@@ -43,15 +44,13 @@ class Measurement:
         texts = [self.clean_graph, self.graph, self.failure, *self.versions.values()]
         texts += [self.settings["data"], self.settings["model.backbone"]]
         texts += [self.settings.get(key, "") for key in ("data.attack", "model.defense")]
-        numbers = [
-            value for values in (*self.metrics.values(), *self.histograms.values()) for value in values
-        ]
+        numbers = chain(*self.metrics.values(), *self.histograms.values())
         if not (
             all(isinstance(text, str) for text in texts)
             and all(isinstance(seed, int) for seed in self.seeds)
             and all(len(row) == len(self.seeds) for row in (*self.metrics.values(), *self.targets.values()))
             and not any(row.strip("01") for row in self.targets.values())
-            and all(map(math.isfinite, numbers))
+            and all(isinstance(number, int | float) and math.isfinite(number) for number in numbers)
         ):
             raise ValueError("a value is of the wrong kind or length")
 

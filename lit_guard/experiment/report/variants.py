@@ -30,17 +30,19 @@ def spelled(settings: dict[str, Any]) -> str:
 
 
 class Variants:
-    """Sets of settings. A value goes unsaid if more of the distinct sets have it than any other."""
+    """Sets of settings. A key's usual value goes unsaid: that of the most distinct sets, or else of the most sets."""
 
     def __init__(self, sets: Iterable[dict[str, Any]]) -> None:
-        distinct = list({spelled(dict(sorted(its.items()))): its for its in sets}.values())
+        every = list(sets)
+        distinct = list({spelled(dict(sorted(its.items()))): its for its in every}.values())
         #: For each key that varies, the unsaid value; None where every value is said.
         self._usual: dict[str, str | None] = {}
         for key in dict.fromkeys(key for its in distinct for key in its):
-            counts = Counter(_text(its.get(key)) for its in distinct)
-            if len(counts) > 1:
-                commonest = [value for value, count in counts.items() if count == max(counts.values())]
-                self._usual[key] = "null" if "null" in commonest else None if commonest[1:] else commonest[0]
+            variants, uses = (Counter(_text(its.get(key)) for its in group) for group in (distinct, every))
+            if len(variants) > 1:
+                ranks = {value: (variants[value], value == "null", uses[value]) for value in variants}
+                first, second = sorted(ranks, key=ranks.__getitem__, reverse=True)[:2]
+                self._usual[key] = None if ranks[first] == ranks[second] else first
 
     def remark(self, settings: dict[str, Any]) -> str:
         return spelled(
