@@ -1,20 +1,22 @@
 """RepairGuard as a config entry."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from lit_guard.console import say
-from lit_guard.defenses.base import Defense
+from lit_guard.defenses.base import Defense, Relaxed
 from lit_guard.defenses.repair.backing_off import first_harmless, is_homophilous
 from lit_guard.defenses.repair.judgement import EVIDENCE, Judgement
-from lit_guard.defenses.repair.rewiring import rewired, trust_of, typical_weight
-from lit_guard.defenses.repair.teacher import pseudo_labelled
+from lit_guard.defenses.repair.relaxed import RelaxedRepair
+from lit_guard.defenses.repair.rewiring import NEIGHBOUR_WEIGHT, filled, rewired, trust_of, typical_weight
+from lit_guard.defenses.repair.teacher import TEACHER_NEIGHBOUR_WEIGHT, pseudo_labels
 from lit_guard.errors import LitGuardError, nearest
 from lit_guard.graph import Graph
 
-PARTS = ("pruning", "neighbours", "pseudo_labels", "backing_off")
+PARTS = ("pruning", "neighbours", "filling", "pseudo_labels", "backing_off")
 #: An attack on a few nodes hardly shows in the estimated share of forged links, so assume at least this one.
 MIN_SHARE = 0.1
 
@@ -25,8 +27,8 @@ class RepairGuard(Defense):
     It calibrates itself on the graph, and leaves the graph alone where the repair would do harm.
 
     Args:
-        without: Parts to leave out, for an ablation: pruning, neighbours, pseudo_labels, backing_off, or the
-            evidence of triangles, surroundings, classes or company.
+        without: Parts to leave out, for an ablation: pruning, neighbours, filling, pseudo_labels, backing_off,
+            or the evidence of triangles, surroundings, classes or company.
     """
 
     def __init__(self, without: list[str] | None = None) -> None:
@@ -41,11 +43,13 @@ class RepairGuard(Defense):
         judgement = Judgement(graph, self.without)
         trust = self._trust(judgement, judgement.log_odds)[judgement.links.of_edge]
         neighbours = judgement.neighbours[:, :0] if "neighbours" in self.without else judgement.neighbours
-        candidates = [rewired(graph, trust, neighbours)]
+        repaired = rewired(graph, trust, neighbours, NEIGHBOUR_WEIGHT)
+        candidates = [repaired if "filling" in self.without else filled(repaired)]
         if "pseudo_labels" not in self.without:
-            candidates.insert(
-                0, pseudo_labelled(candidates[0], judgement.embedding.main, typical_weight(graph))
-            )
+            taught_on = rewired(replace(graph, edge_attr=None), trust, neighbours, TEACHER_NEIGHBOUR_WEIGHT)
+            guesses = pseudo_labels(taught_on, judgement.embedding.main, typical_weight(graph))
+            y, train_mask = graph.y.where(guesses < 0, guesses), graph.train_mask | (guesses >= 0)
+            candidates.insert(0, replace(candidates[0], y=y, train_mask=train_mask))
         if "backing_off" in self.without:
             return candidates[0]
         chosen = first_harmless(candidates, graph, is_homophilous(graph, judgement))
@@ -62,6 +66,11 @@ class RepairGuard(Defense):
         """
         judgement = Judgement(graph, self.without)
         return lambda rows: self._trust(judgement, judgement.log_odds_of_rows(rows))
+
+    def relaxed(self, model: nn.Module, graph: Graph, prepared: Graph) -> Relaxed:
+        judgement = Judgement(graph, self.without)
+        neighbours = judgement.neighbours[:, :0] if "neighbours" in self.without else judgement.neighbours
+        return RelaxedRepair(graph, judgement.embedding.main, neighbours)
 
     def _trust(self, judgement: Judgement, log_odds: Tensor) -> Tensor:
         if "pruning" in self.without:

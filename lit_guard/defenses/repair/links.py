@@ -29,6 +29,12 @@ class Links:
         pattern = Pattern(row, self.pairs.flip(0).flatten()[order], (self.num_nodes, self.num_nodes))
         return pattern, order % max(len(self), 1)
 
+    def weights(self, edge_weight: Tensor | None) -> Tensor:
+        """For each link, the larger weight of its two directions."""
+        if edge_weight is None:
+            return torch.ones(len(self))
+        return edge_weight.new_zeros(len(self)).scatter_reduce_(0, self.of_edge, edge_weight, "amax")
+
     def total(self, values: Tensor) -> Tensor:
         """Each node's sum of its links' values."""
         return values.new_zeros(self.num_nodes).index_add_(0, self.pairs.flatten(), values.repeat(2))

@@ -1,13 +1,15 @@
-"""The repaired edges: the graph's own by their trust, and light ones between nearest neighbours."""
+"""The repaired graph: its own edges by their trust, light ones between nearest neighbours, and no blank nodes."""
 
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
+from lit_guard.defenses.repair.links import Links
 from lit_guard.graph import Graph
 
 NEIGHBOUR_WEIGHT = 0.05
+_FILLING_STEPS = 4
 
 
 def trust_of(log_odds: Tensor) -> Tensor:
@@ -19,15 +21,15 @@ def typical_weight(graph: Graph) -> float:
     return 1.0 if graph.edge_weight is None or not graph.num_edges else float(graph.edge_weight.median())
 
 
-def rewired(graph: Graph, trust: Tensor, neighbours: Tensor) -> Graph:
+def rewired(graph: Graph, trust: Tensor, neighbours: Tensor, their_weight: float) -> Graph:
     """Scale each edge by its `trust` [E], drop those at 0, and link the pairs `neighbours` [2, P] both ways.
 
-    An added edge has the mean edge features, unless the graph has that edge already.
+    `their_weight` is relative to the graph's typical one. A new edge has the mean edge features.
     """
     weight = trust if graph.edge_weight is None else trust * graph.edge_weight
     kept = replace(graph, edge_weight=weight).with_edges(weight > 0)
     pairs = torch.cat([kept.edge_index, neighbours, neighbours.flip(0)], dim=1)
-    added = torch.full((2 * neighbours.size(1),), NEIGHBOUR_WEIGHT * typical_weight(graph))
+    added = torch.full((2 * neighbours.size(1),), their_weight * typical_weight(graph))
     keys, slot = graph.pair_keys(pairs).unique(return_inverse=True)
     attr = None
     if graph.edge_attr is not None and kept.edge_attr is not None:
@@ -39,3 +41,16 @@ def rewired(graph: Graph, trust: Tensor, neighbours: Tensor) -> Graph:
         edge_weight=torch.zeros(len(keys)).index_add_(0, slot, torch.cat([weight[weight > 0], added])),
         edge_attr=attr,
     )
+
+
+def filled(graph: Graph) -> Graph:
+    """Nodes whose features are all zero get the weighted mean of their neighbours' (Rossi et al. 2022)."""
+    blank = ~graph.x.any(1, keepdim=True)
+    if blank.all() or not blank.any():
+        return graph
+    links, x = Links(graph.edge_index, graph.num_nodes), graph.x
+    weight = links.weights(graph.edge_weight)
+    degree = links.total(weight).clamp_min(torch.finfo(x.dtype).tiny)[:, None]
+    for _ in range(_FILLING_STEPS):
+        x = links.gather(weight, x).div_(degree).where(blank, x)
+    return replace(graph, x=x)

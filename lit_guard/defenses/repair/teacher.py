@@ -1,10 +1,8 @@
-"""Pseudo-labels from a teacher that poisoning hardly reaches.
+"""Pseudo-labels from a teacher that learns without the edges.
 
 Poisoning works by changing what a model learns. The teacher learns from features alone, and only its
-predictions travel along the edges, so a forged edge misleads a few nodes and not the whole model.
+predictions travel along the edges. It is not trained again on them: an attacker could steer that.
 """
-
-from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -15,31 +13,31 @@ from lit_guard.defenses.repair.links import Links
 from lit_guard.graph import UNLABELLED, Graph
 
 LABELLED_SHARE = 0.75
-_ROUNDS = 2
+#: Heavy, since no edge attack reaches these links: they keep it from moving a whole community to another class.
+TEACHER_NEIGHBOUR_WEIGHT = 0.4
 _RESTART, _STEPS = 0.1, 10
 
 
-def pseudo_labelled(graph: Graph, vectors: Tensor, unit_weight: float) -> Graph:
-    """`graph` with the teacher's surest predictions as more training labels. Validation nodes get none.
+def pseudo_labels(graph: Graph, vectors: Tensor, unit_weight: float) -> Tensor:
+    """The teacher's surest predictions [N], and -1 for the other nodes and for all that train or validate.
 
     An edge of weight `unit_weight` counts as much as a node's own prediction.
     """
+    if not (graph.train_mask & (graph.y >= 0)).any():
+        return torch.full_like(graph.y, UNLABELLED)
+    links = Links(graph.edge_index, graph.num_nodes)
+    spread = _spread(first_guesses(graph, vectors), links, links.weights(graph.edge_weight) / unit_weight)
+    return _surest(spread, ~graph.train_mask & ~graph.val_mask)
+
+
+def first_guesses(graph: Graph, vectors: Tensor) -> Tensor:
+    """[N, classes] before any edge is used: a training node's label, or a prediction from the node's vector."""
     labels = graph.y.where(graph.train_mask, UNLABELLED)
     given = labels >= 0
-    if not given.any():
-        return graph
-    links = Links(graph.edge_index, graph.num_nodes)
-    weight = torch.ones(len(links))
-    if graph.edge_weight is not None:
-        weight.scatter_reduce_(0, links.of_edge, graph.edge_weight, "amax", include_self=False)
-        weight /= unit_weight
-    for _ in range(_ROUNDS):
-        # The root softens a guess, so that it counts for less than a label.
-        chances = F.normalize(held_out_chances(vectors, labels, given, graph.num_classes).sqrt(), p=1)
-        chances[given] = F.one_hot(graph.y[given], graph.num_classes).float()
-        guesses = _surest(_spread(chances, links, weight), ~graph.train_mask & ~graph.val_mask)
-        labels = graph.y.where(given, guesses)
-    return replace(graph, y=graph.y.where(guesses < 0, guesses), train_mask=labels >= 0)
+    # The root softens a prediction, so that it counts for less than a label.
+    chances = F.normalize(held_out_chances(vectors, labels, given, graph.num_classes) ** 0.25, p=1)
+    chances[given] = F.one_hot(labels[given], graph.num_classes).float()
+    return chances
 
 
 def _spread(chances: Tensor, links: Links, weight: Tensor) -> Tensor:
