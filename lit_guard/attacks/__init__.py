@@ -1,5 +1,11 @@
 """Attacks that poison a graph's edges before training."""
 
+from lit_guard.attacks.adaptive import (
+    AdaptiveMettack,
+    AdaptiveNettackDirect,
+    AdaptiveNettackInfluence,
+    AdaptivePRBCD,
+)
 from lit_guard.attacks.base import Attack, GlobalAttack, TargetedAttack
 from lit_guard.attacks.baselines import DICE, Random
 from lit_guard.attacks.deeprobust_attacks import DeepRobustMetattack, DeepRobustNettack
@@ -10,6 +16,10 @@ from lit_guard.attacks.prbcd import PRBCD
 __all__ = [
     "DICE",
     "PRBCD",
+    "AdaptiveMettack",
+    "AdaptiveNettackDirect",
+    "AdaptiveNettackInfluence",
+    "AdaptivePRBCD",
     "Attack",
     "DeepRobustMetattack",
     "DeepRobustNettack",

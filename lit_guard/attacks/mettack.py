@@ -1,6 +1,7 @@
 """Mettack: greedy flips by the gradient of the attacker's loss through the surrogate's training."""
 
 import math
+from collections.abc import Callable
 from typing import Literal
 
 import numpy as np
@@ -25,6 +26,8 @@ from lit_guard.graph import Graph
 from lit_guard.scenario import Flips
 
 Variant = Literal["self", "train"]
+#: The gradient at the graph that a search has reached, for two initial weights.
+Gradients = Callable[[FlipSearch, np.ndarray, np.ndarray], MetaGradient]
 
 MIN_STEPS = 100
 #: What an attack may cost before it takes several flips a step: about a minute of one core.
@@ -73,7 +76,7 @@ class Mettack(BudgetedAttack, Restrictable):
         per_step = self.flips_per_step or _automatic_flips_per_step(graph, budget)
         if per_step > 1:
             say(f"{name}: taking up to {per_step:,} flips a step. Set flips_per_step to change that.")
-        objective, random = self._objective(graph, seed), np.random.default_rng(seed)
+        gradient_at, random = self._gradients(graph, seed), np.random.default_rng(seed)
         allowed = restriction_of(self, graph)
         search = FlipSearch(adjacency_of(graph), graph.directed, self.degree_constraint, allowed)
         steps = 0
@@ -81,7 +84,7 @@ class Mettack(BudgetedAttack, Restrictable):
             while (done := search.flipped.shape[1]) < budget:
                 first = _initial_weights(random, graph.x.size(1), HIDDEN)
                 second = _initial_weights(random, HIDDEN, graph.num_classes)
-                gradient = MetaGradient(objective, search.adjacency, first, second)
+                gradient = gradient_at(search, first, second)
                 if not np.isfinite(gradient.ceiling).all():
                     raise LitGuardError(
                         f"{name}: the gradient overflowed. Scale the features or weights down."
@@ -93,6 +96,10 @@ class Mettack(BudgetedAttack, Restrictable):
                 bar.update(taken)
         pairs = torch.from_numpy(search.flipped).flip(0)
         return Flips(pairs, notes={"flips_per_step": per_step, "steps": steps})
+
+    def _gradients(self, graph: Graph, seed: int) -> Gradients:
+        objective = self._objective(graph, seed)
+        return lambda search, first, second: MetaGradient(objective, search.adjacency, first, second)
 
     def _objective(self, graph: Graph, seed: int) -> Objective:
         train = training_nodes(graph)

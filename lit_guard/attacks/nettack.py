@@ -15,6 +15,7 @@ from lit_guard.attacks.target_margins import TargetMargins
 from lit_guard.attacks.targets import ProtocolAttack
 from lit_guard.attacks.threads import one_thread
 from lit_guard.console import progress, say
+from lit_guard.defenses.base import Trust
 from lit_guard.errors import LitGuardError, require_range
 from lit_guard.graph import UNLABELLED, Graph
 from lit_guard.scenario import Flips
@@ -29,6 +30,7 @@ class _Groundwork:
     adjacency: csr_array
     values: np.ndarray
     allowed: RememberedRestriction | None
+    trust: Trust | None
 
     def serves(self, graph: Graph, seed: int) -> bool:
         ours, theirs = self.graph.tensors(), graph.tensors()
@@ -69,6 +71,10 @@ class Nettack(ProtocolAttack, Restrictable):
         model = train_surrogate(graph, seed, linear=True)
         return model.first @ model.second
 
+    def _trust(self, graph: Graph) -> Trust | None:
+        """If given, each flip's effect is scaled by it, and no pair of trust 0 is flipped."""
+        return None
+
     @abstractmethod
     def _attackers(self, margins: TargetMargins, target: int) -> np.ndarray:
         """The nodes whose edges may be flipped."""
@@ -108,7 +114,8 @@ class Nettack(ProtocolAttack, Restrictable):
         if self._groundwork is None or not self._groundwork.serves(graph, seed):
             values = (graph.x @ self.surrogate_weights(graph, seed)).double().numpy()
             adjacency = adjacency_of(graph, np.float64)
-            self._groundwork = _Groundwork(graph, seed, adjacency, values, restriction_of(self, graph))
+            allowed, trust = restriction_of(self, graph), self._trust(graph)
+            self._groundwork = _Groundwork(graph, seed, adjacency, values, allowed, trust)
         return self._groundwork
 
     def _greedy(
@@ -121,6 +128,9 @@ class Nettack(ProtocolAttack, Restrictable):
         is_edge = adjacency[attackers].toarray() > 0
         # A pair is flipped once at most, so the clean graph says which are additions.
         untried = np.ones_like(is_edge) if shared.allowed is None else is_edge | shared.allowed(attackers)
+        trust = None if shared.trust is None else shared.trust(torch.from_numpy(attackers).long()).numpy()
+        if trust is not None:
+            untried &= trust > 0
         untried[:, target] = untried[np.arange(len(attackers)), attackers] = False
         owner, neighbour = np.nonzero(is_edge & untried)
         pairs = []
@@ -134,7 +144,10 @@ class Nettack(ProtocolAttack, Restrictable):
             if not possible.any():
                 break
             margins = TargetMargins(adjacency, shared.values, target, label, directed)
-            scores = np.where(possible, np.stack([margins.after_flips(node) for node in attackers]), np.inf)
+            scores = np.stack([margins.after_flips(node) for node in attackers])
+            if trust is not None:
+                scores = (scores - margins.current) * trust
+            scores = np.where(possible, scores, np.inf)
             index, other = divmod(int(scores.argmin()), scores.shape[1])
             attacker, change = int(attackers[index]), -1 if is_edge[index, other] else 1
             pairs.append((other, attacker))

@@ -31,6 +31,11 @@ class TargetMargins:
         self._reach = self._shares[near] @ adjacency[near]
         self._total = (self._summed @ self._shares)[:, None]
 
+    @property
+    def current(self) -> float:
+        """The margin with no further flip."""
+        return float(self._total.min() / np.sqrt(self._degrees[self._target]))
+
     def row(self, node: int) -> np.ndarray:
         """Ã[node], dense."""
         stored = slice(*self._adjacency.indptr[node : node + 2])

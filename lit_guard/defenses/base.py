@@ -1,16 +1,28 @@
 """What a defense is. A new one subclasses `Defense` and is named in a config by its class path."""
 
-from torch import nn
+from collections.abc import Callable
+from typing import ClassVar
+
+from torch import Tensor, nn
 
 from lit_guard.gnnguard import accelerate
 from lit_guard.graph import Graph
+
+#: From node indices [R] to the share [R, N] of its weight that an edge into each, from each node, would keep.
+Trust = Callable[[Tensor], Tensor]
+#: From `edge_index` [2, E], `edge_weight` [E] and each edge's trust [E] to the logits [N, classes].
+Relaxed = Callable[[Tensor, Tensor, Tensor], Tensor]
 
 
 class Defense:
     """A defense changes the graph, the model or both. This base class changes neither.
 
     The graph that it is handed has the training and validation labels. Validation labels may only select.
+    `trust` and `relaxed` serve the adaptive attacks alone, which hand it the training labels and no others.
     """
+
+    #: Raise this when the same settings come to act otherwise, so that adaptive attacks are not served from the cache.
+    revision: ClassVar[int] = 1
 
     def prepare(self, graph: Graph) -> Graph:
         """The graph to train and predict on, with the same nodes. It runs once a graph, on the CPU.
@@ -25,3 +37,21 @@ class Defense:
         `graph` is the prepared one. If the model has a method `penalty()`, its value joins the loss.
         """
         return accelerate(backbone)
+
+    def trust(self, graph: Graph) -> Trust | None:
+        """How far each pair would be trusted as an edge of `graph`, from 0 (dropped) to 1. None trusts all.
+
+        `graph` is not prepared, and may be partly poisoned. Masks will do in place of shares.
+        """
+        return None
+
+    def relaxed(self, model: nn.Module, graph: Graph, prepared: Graph) -> Relaxed:
+        """The defended logits as a function of edges that replace `graph`'s, differentiable in their weights.
+
+        `model` came from `wrap`, was trained on `prepared`, and is the caller's to change. This version
+        scales each edge by its trust, which is exact if `prepare` does no more than drop or weight edges.
+        """
+        options = {} if prepared.node_vectors is None else {"node_vectors": prepared.node_vectors}
+        return lambda edge_index, edge_weight, trust: model(
+            prepared.x, edge_index, edge_weight=edge_weight * trust, **options
+        )

@@ -4,9 +4,11 @@ from dataclasses import replace
 
 from torch import nn
 
-from lit_guard.defenses.base import Defense
+from lit_guard.defenses.base import Defense, Relaxed, Trust
+from lit_guard.defenses.likeness import cosine_rows, jaccard_rows
 from lit_guard.errors import LitGuardError, nearest, require_range
-from lit_guard.gnnguard import guard
+from lit_guard.gnnguard import GuardedModel, guard
+from lit_guard.gnnguard.equations import floored
 from lit_guard.gnnguard.similarity import MEASURES
 from lit_guard.graph import Graph
 
@@ -83,3 +85,20 @@ class GNNGuard(Defense):
             memory=self.memory,
             bare=self.bare,
         )
+
+    def trust(self, graph: Graph) -> Trust | None:
+        """The pairs that pass the first layer's floor."""
+        if self.similarity is None:
+            return None
+        vectors = self.prepare(graph).node_vectors
+        measure = jaccard_rows if self.similarity == "jaccard" else cosine_rows
+        similarity = measure(graph.x if vectors is None else vectors)
+        return lambda rows: floored(similarity(rows), 0.0 if self.bare else self.floor).sign()
+
+    def relaxed(self, model: nn.Module, graph: Graph, prepared: Graph) -> Relaxed:
+        """Without the pruning, which cuts every edge of weight near 0, and so the gradient of every new edge."""
+        if isinstance(model, GuardedModel):
+            model.estimator.weight = None
+        relaxed = super().relaxed(model, graph, prepared)
+        # The guard applies its floor itself, and a later layer may revive what the first one dropped.
+        return lambda edge_index, edge_weight, trust: relaxed(edge_index, edge_weight, trust.new_ones(()))

@@ -2,16 +2,21 @@
 
 from torch import Tensor
 
-from lit_guard.defenses.base import Defense
+from lit_guard.defenses.base import Defense, Trust
+from lit_guard.defenses.likeness import cosine_rows, jaccard_rows
 from lit_guard.errors import require_range
 from lit_guard.gnnguard.edges import Edges
 from lit_guard.gnnguard.similarity import cosine, jaccard
 from lit_guard.graph import Graph
 
 
+def _is_binary(x: Tensor) -> bool:
+    return bool(((x == 0) | (x == 1)).all())
+
+
 def feature_similarity(x: Tensor, pairs: Tensor) -> Tensor:
     """For any pairs [2, P]: the Jaccard index if every feature is 0 or 1, and otherwise the cosine."""
-    measure = jaccard if bool(((x == 0) | (x == 1)).all()) else cosine
+    measure = jaccard if _is_binary(x) else cosine
     keys, position = (pairs[0] * x.size(0) + pairs[1]).unique(return_inverse=True)
     return measure(x, Edges(keys // x.size(0), keys % x.size(0), None, x.size(0)))[position]
 
@@ -34,3 +39,7 @@ class Jaccard(Defense):
 
     def prepare(self, graph: Graph) -> Graph:
         return graph.with_edges(self.trusts(graph.x, graph.edge_index))
+
+    def trust(self, graph: Graph) -> Trust:
+        similarity = (jaccard_rows if _is_binary(graph.x) else cosine_rows)(graph.x)
+        return lambda rows: similarity(rows) >= self.threshold

@@ -1,6 +1,8 @@
 """GNN-SVD: train on a low-rank approximation of the graph (Entezari et al., WSDM 2020)."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, cast
 
 import torch
@@ -8,7 +10,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 from torch_geometric.nn import GCNConv, GINConv, GraphConv, SAGEConv
 
-from lit_guard.defenses.base import Defense
+from lit_guard.defenses.base import Defense, Relaxed, Trust
 from lit_guard.defenses.svd_factors import truncated_svd
 from lit_guard.errors import require_range
 from lit_guard.gnnguard.calls import LayerCall
@@ -19,6 +21,7 @@ from lit_guard.gnnguard.sparse import full_precision
 from lit_guard.graph import Graph
 
 _LINEAR_LAYERS = (GCNConv, GINConv, SAGEConv, GraphConv)
+_SUBSPACE_STEPS = 5
 
 
 class SVD(Defense):
@@ -58,6 +61,45 @@ class SVD(Defense):
         if hasattr(backbone, "default_sampler"):
             return super().wrap(backbone, graph)
         return _LowRankModel(backbone)
+
+    def trust(self, graph: Graph) -> Trust:
+        """The part of a new edge that lies in the span of the kept singular vectors, on either side."""
+        left, right = (
+            1 - F.normalize(side, dim=0).square().sum(1).clamp_max(1)
+            for side in truncated_svd(graph, self.rank)
+        )
+        return lambda rows: 1 - left[rows, None] * right
+
+    def relaxed(self, model: nn.Module, graph: Graph, prepared: Graph) -> Relaxed:
+        """Follows the singular vectors by subspace iteration, each call starting where the last one ended.
+
+        The gradient of a full SVD would be dense, and unstable where singular values are close.
+        """
+        assert prepared.node_vectors is not None
+        start = torch.linalg.qr(prepared.node_vectors.chunk(2, dim=1)[1]).Q
+
+        def logits(edge_index: Tensor, edge_weight: Tensor, trust: Tensor) -> Tensor:
+            nonlocal start
+            forward = _product_with(edge_index, edge_weight, graph.num_nodes)
+            backward = (
+                _product_with(edge_index.flip(0), edge_weight, graph.num_nodes) if graph.directed else forward
+            )
+            right = start
+            for _ in range(_SUBSPACE_STEPS):
+                # The shift keeps the columns independent where the graph's own rank is lower.
+                right = torch.linalg.qr(backward(forward(right)) + 0.01 * right).Q
+            start = right.detach()
+            factors = torch.cat([forward(right), right], dim=1)
+            return model(
+                prepared.x, prepared.edge_index, edge_weight=prepared.edge_weight, node_vectors=factors
+            )
+
+        return logits
+
+
+def _product_with(edge_index: Tensor, weight: Tensor, num_nodes: int) -> Callable[[Tensor], Tensor]:
+    edges = Edges.merged(edge_index, weight, num_nodes)
+    return partial(edges.matmul, cast(Tensor, edges.weight))
 
 
 def _edge_features(graph: Graph, pairs: Tensor) -> Tensor | None:

@@ -1,0 +1,87 @@
+"""PRBCD's search space: a block of pairs, each flipped by an amount between 0 and 1."""
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from lit_guard.attacks.adaptive.knowledge import TrustTable
+from lit_guard.graph import Graph
+
+# An edge of weight exactly 0 is gone for a guard, and gets no gradient.
+_LEAST_WEIGHT = 1e-6
+_DRAWS_PER_PAIR = 8
+_BISECTIONS = 25
+
+
+class Block:
+    """Every edge of the graph, followed by pairs that are none. An undirected pair stands once.
+
+    Attributes:
+        pairs: Sources and targets, [2, P].
+        amount: How far each is flipped, [P].
+        settled: Which are flipped for good, [P].
+    """
+
+    def __init__(self, graph: Graph, budget: int) -> None:
+        self._graph, self._budget = graph, budget
+        edges = graph if graph.directed else graph.with_edges(graph.edge_index[0] < graph.edge_index[1])
+        self.pairs, self._num_edges = edges.edge_index, graph.num_edges
+        self._weight = torch.ones(self._num_edges) if edges.edge_weight is None else edges.edge_weight
+        self.amount, self.settled = (
+            torch.zeros(self._num_edges),
+            torch.zeros(self._num_edges, dtype=torch.bool),
+        )
+
+    @property
+    def flips(self) -> Tensor:
+        return self.pairs[:, self.settled]
+
+    def redraw(self, count: int, trust: TrustTable) -> None:
+        """Replace the new pairs that are not flipped at all by up to `count` others, drawn by their trust."""
+        graph, kept = self._graph, self.amount > 0
+        kept[: self._num_edges] = True
+        drawn = torch.randint(graph.num_nodes, (2, _DRAWS_PER_PAIR * count))
+        if not graph.directed:
+            drawn = torch.stack([torch.minimum(*drawn), torch.maximum(*drawn)])
+        accepted = (drawn[0] != drawn[1]) & (torch.rand(drawn.size(1)) < trust.of_pairs(drawn))
+        keys = graph.pair_keys(drawn)[accepted][:count].unique()
+        keys = keys[~torch.isin(keys, graph.pair_keys(self.pairs[:, kept]), assume_unique=True)]
+        fresh = torch.stack([keys // graph.num_nodes, keys % graph.num_nodes])
+        self.pairs = torch.cat([self.pairs[:, kept], fresh], dim=1)
+        self.amount, self.settled = (F.pad(old[kept], (0, len(keys))) for old in (self.amount, self.settled))
+
+    def edges(self, amount: Tensor, trust: TrustTable) -> tuple[Tensor, Tensor, Tensor]:
+        """The arguments of a `Relaxed` model, with the pairs flipped by `amount`."""
+        removed, added = amount[: self._num_edges], amount[self._num_edges :]
+        weight = torch.cat([self._weight * (1 - removed), added]) + _LEAST_WEIGHT
+        shares = trust.of_pairs(self.pairs)
+        if self._graph.directed:
+            return self.pairs, weight, shares
+        return torch.cat([self.pairs, self.pairs.flip(0)], dim=1), weight.repeat(2), shares.repeat(2)
+
+    def ascend(self, gradient: Tensor, step: float) -> None:
+        """Move the best pairs by about `step`, whatever the gradient's scale, and keep within the budget."""
+        free = ~self.settled
+        gradient = gradient[free]
+        scale = gradient.topk(min(self._budget, len(gradient))).values.clamp_min(0).mean()
+        if scale > 0:
+            left = self._budget - int(self.settled.sum())
+            self.amount[free] = projected(self.amount[free] + step * gradient / scale, left)
+
+    def settle(self, total: int) -> None:
+        """Flip the furthest pairs for good, until `total` are, or none is left that the gradient moved."""
+        furthest, chosen = (self.amount + self.settled).topk(min(total, len(self.amount)))
+        self.settled[chosen[furthest > 0]] = True
+        self.amount[self.settled] = 1
+
+
+def projected(amount: Tensor, budget: int) -> Tensor:
+    """The nearest point of [0, 1]^P whose sum is at most `budget`."""
+    positive = amount[amount > 0]
+    if positive.clamp_max(1).sum() <= budget:
+        return amount.clamp(0, 1)
+    low, high = 0.0, float(positive.max())
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        low, high = (middle, high) if (positive - middle).clamp_(0, 1).sum() > budget else (low, middle)
+    return (amount - high).clamp_(0, 1)

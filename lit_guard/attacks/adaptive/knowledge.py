@@ -1,0 +1,108 @@
+"""What an attacker learns by running the defense: whom it trusts, and what the defended model predicts."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+from lit_guard.attacks.surrogate import HIDDEN, training_nodes
+from lit_guard.backbones import GCN
+from lit_guard.console import progress, say, silenced
+from lit_guard.defenses.base import Defense, Trust
+from lit_guard.errors import LitGuardError
+from lit_guard.graph import Graph
+
+#: A table takes a byte a pair, so this many nodes take 1 GiB.
+MAX_NODES = 2**15
+_BLOCK_ENTRIES = 2**21
+_LEVELS = 255
+_EPOCHS = 100
+
+
+def checked_trust(defense: Defense, graph: Graph) -> Trust | None:
+    """The defense's trust as floats, with a plain error if it is not of the promised form."""
+    with silenced():
+        trust = defense.trust(graph)
+    if trust is None:
+        return None
+
+    def checked(rows: Tensor) -> Tensor:
+        shares, shape = trust(rows), [len(rows), graph.num_nodes]
+        if not isinstance(shares, Tensor) or list(shares.shape) != shape:
+            found = f"shape {list(shares.shape)}" if isinstance(shares, Tensor) else type(shares).__name__
+            raise LitGuardError(
+                f"{type(defense).__name__}.trust() gave {found}, but must give a tensor of shape {shape}."
+            )
+        shares = shares.detach().float()
+        if not 0 <= float(shares.min()) <= float(shares.max()) <= 1:
+            raise LitGuardError(f"{type(defense).__name__}.trust() gave a value outside [0, 1]. Clamp it.")
+        return shares
+
+    return checked
+
+
+def say_if_blind(attack: object, defense: Defense) -> None:
+    """A restricted attack with nothing to go by is the plain one, and must not pass for more."""
+    if type(defense) is not Defense and type(defense).trust is Defense.trust:
+        say(
+            f"{type(attack).__name__}: {type(defense).__name__} has no trust(), so this is the plain attack. "
+            "Define trust(), or use AdaptivePRBCD."
+        )
+
+
+class TrustTable:
+    """A defense's trust in every pair of a graph, rounded up to a 255th, so that only a dropped edge has 0."""
+
+    def __init__(self, defense: Defense, graph: Graph) -> None:
+        self._size, self._table = graph.num_nodes, None
+        if self._size > MAX_NODES and type(defense).trust is not Defense.trust:
+            raise LitGuardError(
+                f"data.attack: asking {type(defense).__name__} about every pair is limited to {MAX_NODES:,} "
+                f"nodes, and the graph has {self._size:,}. Use AdaptiveNettackDirect or PRBCD."
+            )
+        if (trust := checked_trust(defense, graph)) is not None:
+            self._table = torch.empty(self._size, self._size, dtype=torch.uint8)
+            blocks = torch.arange(self._size).split(max(1, _BLOCK_ENTRIES // self._size))
+            for rows in progress(blocks, what="Asking the defense", unit="block"):
+                self._table[rows] = (trust(rows) * _LEVELS).ceil_().byte()
+
+    def of_rows(self, rows: Tensor) -> Tensor:
+        return torch.ones(len(rows), self._size) if self._table is None else self._table[rows] / _LEVELS
+
+    def of_pairs(self, pairs: Tensor) -> Tensor:
+        """For each (source, target) column."""
+        return torch.ones(pairs.size(1)) if self._table is None else self._table[pairs[1], pairs[0]] / _LEVELS
+
+
+class DefendedGCN:
+    """The attacker's copy of the victim: a two-layer GCN trained under the defense. Seed torch first.
+
+    Attributes:
+        graph: The prepared graph.
+        model: The trained model, frozen.
+        chances: Its class probabilities, [N, classes].
+    """
+
+    def __init__(self, defense: Defense, graph: Graph) -> None:
+        training_nodes(graph)
+        with silenced():
+            # A new edge has no features, and a GCN reads none.
+            self.graph = graph = defense.prepare(replace(graph, edge_attr=None))
+        backbone = GCN(graph.x.size(1), max(HIDDEN, graph.num_classes), 2, graph.num_classes)
+        self.model: nn.Module = defense.wrap(backbone, graph)
+        optimiser = torch.optim.Adam(self.model.parameters(), lr=0.01, weight_decay=5e-4, fused=True)
+        train = graph.train_mask.nonzero().view(-1)
+        self.model.train()
+        for _ in progress(range(_EPOCHS), what="The attacker's model", unit="epoch"):
+            optimiser.zero_grad()
+            loss = F.cross_entropy(self._logits().index_select(0, train), graph.y[train])
+            (loss + getattr(self.model, "penalty", lambda: 0)()).backward()
+            optimiser.step()
+        self.model.eval().requires_grad_(False)
+        self.chances = self._logits().softmax(1)
+
+    def _logits(self) -> Tensor:
+        given = {name: getattr(self.graph, name) for name in ("edge_weight", "node_vectors")}
+        options = {name: value for name, value in given.items() if value is not None}
+        return self.model(self.graph.x, self.graph.edge_index, **options)

@@ -1,0 +1,163 @@
+"""PRBCD through the defended model.
+
+PyG's PRBCD draws its block from all pairs alike, most of which a defense would drop, and rounds once at the
+end. This one draws by trust and rounds in stages, so the defense can be asked again about the flips made so far.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from lit_guard.attacks.adaptive.block import Block
+from lit_guard.attacks.adaptive.knowledge import DefendedGCN, TrustTable
+from lit_guard.attacks.adaptive.strategies import STRATEGIES, Strategy
+from lit_guard.attacks.budget import BudgetedAttack
+from lit_guard.attacks.surrogate import held_out_nodes, seeded, train_surrogate
+from lit_guard.attacks.threads import one_thread
+from lit_guard.console import progress, say, silenced
+from lit_guard.defenses.base import Defense
+from lit_guard.errors import LitGuardError, nearest, require_range
+from lit_guard.graph import Graph
+from lit_guard.scenario import Flips
+
+MIN_BLOCK = 30_000
+BLOCK_PER_FLIP = 5
+ROUNDS = 5
+#: The share of the epochs before the first round.
+WARM_UP = 0.3
+
+
+class AdaptivePRBCD(BudgetedAttack):
+    """Gradient descent on the edges, through the defense. It knows the defense and the training labels.
+
+    Args:
+        defense: The defense to get past. In a config, the model's unless given.
+        rate: The most flips, as a share of the clean graph's edges, rounded down.
+        num_flips: The most flips, as a number. If given, `rate` is ignored.
+        attempts: How often to start afresh, each time with another loss. The attacker retrains its defended model
+            on each result, and keeps the one that does most harm by its own guess at the labels.
+        epochs: Gradient steps in each attempt.
+        block_size: The new pairs drawn at each step. By default 30,000, or five for each flip if that is more.
+        step: How far the best pairs move in a step, where a whole flip is 1.
+        aim: `test` spends everything on the test nodes. `held_out` takes in the validation nodes too.
+    """
+
+    def __init__(
+        self,
+        defense: Defense | None,
+        rate: float = 0.2,
+        num_flips: int | None = None,
+        attempts: int = 4,
+        epochs: int = 100,
+        block_size: int | None = None,
+        step: float = 0.15,
+        aim: Literal["test", "held_out"] = "test",
+    ) -> None:
+        super().__init__(rate, num_flips)
+        name = type(self).__name__
+        require_range(f"{name}'s attempts", attempts, 1)
+        require_range(f"{name}'s epochs", epochs, 1)
+        require_range(f"{name}'s step", step, 1e-9)
+        if block_size is not None:
+            require_range(f"{name}'s block_size", block_size, 1, 10**7)
+        if aim not in ("test", "held_out"):
+            raise LitGuardError(f"{name} has no aim {aim}. {nearest(aim, ['test', 'held_out'])}")
+        self.defense = defense or Defense()
+        self.attempts, self.epochs, self.block_size = attempts, epochs, block_size
+        self.step, self.aim = float(step), aim
+
+    @one_thread()
+    def flips(self, graph: Graph, seed: int) -> Flips:
+        budget, name = self.budget(graph), type(self).__name__
+        if budget == 0:
+            return Flips()
+        with seeded(seed), progress(what=name, unit="step", total=self.attempts * self.epochs) as bar:
+            attacker = _Attacker(self, graph, seed)
+            found = [
+                attacker.attempt(STRATEGIES[number % len(STRATEGIES)], budget, bar.update)
+                for number in range(self.attempts)
+            ]
+            accuracies = [attacker.accuracy_after(pairs) for pairs in found]
+        pairs = found[accuracies.index(min(accuracies))]
+        if unspent := budget - pairs.size(1):
+            say(f"{name}: the gradient asks for only {pairs.size(1):,} of {budget:,} flips.")
+        return Flips(
+            pairs, notes={"unspent": unspent, "guessed_accuracies": [round(a, 4) for a in accuracies]}
+        )
+
+
+class _Attacker:
+    """What the attempts share: the defense's answers on the clean graph, and a guess at the labels."""
+
+    def __init__(self, attack: AdaptivePRBCD, graph: Graph, seed: int) -> None:
+        self._attack, self._graph, self._defense = attack, graph, attack.defense
+        self._trust = TrustTable(self._defense, graph)
+        self._victim = DefendedGCN(self._defense, graph)
+        on_test = attack.aim == "test" and graph.test_mask.any()
+        self._nodes = (
+            graph.test_mask.nonzero().view(-1) if on_test else torch.from_numpy(held_out_nodes(graph))
+        )
+        # A defense may cost accuracy or add some, so neither model's guess is the better one every time.
+        plain = train_surrogate(graph, seed)(graph.x, graph.edge_index, graph.edge_weight).softmax(1)
+        self._belief = (plain + self._victim.chances) / 2
+        self._spared = graph.val_mask.nonzero().view(-1) if on_test else self._nodes[:0]
+
+    def attempt(self, strategy: Strategy, budget: int, tick: Callable[[], object]) -> Tensor:
+        attack, graph, trust = self._attack, self._graph, self._trust
+        block, size = Block(graph, budget), attack.block_size or max(MIN_BLOCK, BLOCK_PER_FLIP * budget)
+        with silenced():
+            relaxed = self._defense.relaxed(self._victim.model, graph, self._victim.graph)
+        settled_by = {
+            max(1, round(attack.epochs * (WARM_UP + (1 - WARM_UP) * done / ROUNDS))): budget * done // ROUNDS
+            for done in range(1, ROUNDS + 1)
+        }
+        unit = None
+        for epoch in range(1, attack.epochs + 1):
+            block.redraw(min(size, graph.num_nodes**2), trust)
+            amount = block.amount.clone().requires_grad_()
+            logits = self._checked(relaxed(*block.edges(amount, trust)))
+            unit = unit or _typical_margin(logits.detach()[self._nodes])
+            harm = strategy.harm(logits / unit, self._belief, self._nodes, self._spared)
+            block.ascend(self._gradient(harm, amount), attack.step)
+            if epoch in settled_by:
+                block.settle(settled_by[epoch])
+                if epoch < attack.epochs:
+                    trust = TrustTable(self._defense, graph.flipped(block.flips))
+            tick()
+        return block.flips
+
+    def accuracy_after(self, pairs: Tensor) -> float:
+        """Of the real defense, retrained on the flipped graph, if the attacker's guess at the labels is right."""
+        graph = self._graph.flipped(pairs)
+        # The defense may check itself on the validation nodes, so they get the guessed labels.
+        graph = replace(graph, y=self._belief.argmax(1).where(graph.val_mask, graph.y))
+        predicted = DefendedGCN(self._defense, graph).chances.argmax(1, keepdim=True)
+        return float(self._belief.gather(1, predicted)[self._nodes].mean())
+
+    def _checked(self, logits: Tensor) -> Tensor:
+        shape = [self._graph.num_nodes, self._graph.num_classes]
+        if not isinstance(logits, Tensor) or list(logits.shape) != shape:
+            raise self._unusable(f"must give logits of shape {shape}")
+        return logits
+
+    def _gradient(self, loss: Tensor, amount: Tensor) -> Tensor:
+        gradient = torch.autograd.grad(loss, amount, allow_unused=True)[0] if loss.requires_grad else None
+        if gradient is None:
+            raise self._unusable("passes no gradient to edge_weight")
+        if not gradient.isfinite().all():
+            raise self._unusable("gave a gradient that is not finite")
+        return gradient
+
+    def _unusable(self, cause: str) -> LitGuardError:
+        return LitGuardError(
+            f"{type(self._attack).__name__}: {type(self._defense).__name__}.relaxed() {cause}. "
+            "Mend it, or use AdaptiveMettack."
+        )
+
+
+def _typical_margin(logits: Tensor) -> float:
+    first, second = logits.topk(2).values.T
+    return float((first - second).median()) or 1.0
