@@ -19,6 +19,7 @@ from lit_guard.attacks.surrogate import held_out_nodes, seeded, train_surrogate
 from lit_guard.attacks.threads import one_thread
 from lit_guard.console import progress, say, silenced
 from lit_guard.defenses.base import Defense
+from lit_guard.defenses.repair.relaxed import typical_margin
 from lit_guard.errors import LitGuardError, nearest, require_range
 from lit_guard.graph import Graph
 from lit_guard.scenario import Flips
@@ -51,9 +52,9 @@ class AdaptivePRBCD(BudgetedAttack):
         rate: float = 0.2,
         num_flips: int | None = None,
         attempts: int = 4,
-        epochs: int = 100,
+        epochs: int = 50,
         block_size: int | None = None,
-        step: float = 0.15,
+        step: float = 0.1,
         aim: Literal["test", "held_out"] = "test",
     ) -> None:
         super().__init__(rate, num_flips)
@@ -119,7 +120,7 @@ class _Attacker:
             block.redraw(min(size, graph.num_nodes**2), trust)
             amount = block.amount.clone().requires_grad_()
             logits = self._checked(relaxed(*block.edges(amount, trust)))
-            unit = unit or _typical_margin(logits.detach()[self._nodes])
+            unit = unit or typical_margin(logits[self._nodes])
             harm = strategy.harm(logits / unit, self._belief, self._nodes, self._spared)
             block.ascend(self._gradient(harm, amount), attack.step)
             if epoch in settled_by:
@@ -156,8 +157,3 @@ class _Attacker:
             f"{type(self._attack).__name__}: {type(self._defense).__name__}.relaxed() {cause}. "
             "Mend it, or use AdaptiveMettack."
         )
-
-
-def _typical_margin(logits: Tensor) -> float:
-    first, second = logits.topk(2).values.T
-    return float((first - second).median()) or 1.0

@@ -38,7 +38,7 @@ class Strategy(NamedTuple):
 
 STRATEGIES = (
     Strategy(expected_error, 4),
-    Strategy(sure_margins, 1, shield=4),
     Strategy(sure_margins, 2),
+    Strategy(sure_margins, 2, shield=2),
     Strategy(sure_margins, 1),
 )

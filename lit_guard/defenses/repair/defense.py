@@ -10,7 +10,7 @@ from lit_guard.console import say
 from lit_guard.defenses.base import Defense, Relaxed
 from lit_guard.defenses.repair.backing_off import first_harmless, is_homophilous
 from lit_guard.defenses.repair.judgement import EVIDENCE, Judgement
-from lit_guard.defenses.repair.relaxed import RelaxedRepair
+from lit_guard.defenses.repair.relaxed import RelaxedRepair, with_neighbours
 from lit_guard.defenses.repair.rewiring import NEIGHBOUR_WEIGHT, filled, rewired, trust_of, typical_weight
 from lit_guard.defenses.repair.teacher import TEACHER_NEIGHBOUR_WEIGHT, pseudo_labels
 from lit_guard.errors import LitGuardError, nearest
@@ -68,8 +68,13 @@ class RepairGuard(Defense):
         return lambda rows: self._trust(judgement, judgement.log_odds_of_rows(rows))
 
     def relaxed(self, model: nn.Module, graph: Graph, prepared: Graph) -> Relaxed:
+        """The repair as far as it went on `graph`, since it may have backed off."""
+        if prepared.edge_index is graph.edge_index:
+            return lambda edge_index, edge_weight, trust: model(graph.x, edge_index, edge_weight=edge_weight)
         judgement = Judgement(graph, self.without)
         neighbours = judgement.neighbours[:, :0] if "neighbours" in self.without else judgement.neighbours
+        if torch.equal(prepared.train_mask, graph.train_mask):
+            return with_neighbours(model, graph, prepared.x, neighbours)
         return RelaxedRepair(graph, judgement.embedding.main, neighbours)
 
     def _trust(self, judgement: Judgement, log_odds: Tensor) -> Tensor:

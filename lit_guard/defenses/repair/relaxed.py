@@ -5,15 +5,29 @@ Here a pseudo-label is soft and the student is a ridge regression, so the gradie
 """
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn import functional as F
 
+from lit_guard.defenses.base import Relaxed
 from lit_guard.defenses.repair import teacher
 from lit_guard.defenses.repair.rewiring import NEIGHBOUR_WEIGHT, typical_weight
 from lit_guard.gnnguard.edges import Edges
 from lit_guard.graph import Graph
 
-_LABEL_SHARPNESS = 4.0
+_LABEL_SHARPNESS = 8.0
+
+
+def with_neighbours(model: nn.Module, graph: Graph, x: Tensor, neighbours: Tensor) -> Relaxed:
+    """The repair with no pseudo-labels: the trained `model` on the trusted edges and the pairs `neighbours`."""
+    added, weight = (
+        torch.cat([neighbours, neighbours.flip(0)], dim=1),
+        NEIGHBOUR_WEIGHT * typical_weight(graph),
+    )
+    return lambda edge_index, edge_weight, trust: model(
+        x,
+        torch.cat([edge_index, added], dim=1),
+        edge_weight=F.pad(edge_weight * trust, (0, added.size(1)), value=weight),
+    )
 
 
 class RelaxedRepair:
@@ -41,7 +55,9 @@ class RelaxedRepair:
         for _ in range(2):
             smoothed = scale * smoothed
             smoothed = scale * (smoothed + edges.matmul(weights, smoothed))
-        return _fitted(smoothed, self._soft_labels(spread))
+        # The real student can also learn a pseudo-label by heart, so the teacher gets an equal say.
+        scores = _fitted(smoothed, self._soft_labels(spread))
+        return scores / typical_margin(scores) + spread / typical_margin(spread)
 
     def _rewired(self, edge_index: Tensor, weight: Tensor, added: float) -> tuple[Edges, Tensor, Tensor]:
         """With the links between neighbours: the edges, their weights, and degrees [N, 1] that count a self-loop."""
@@ -58,8 +74,14 @@ class RelaxedRepair:
         least = torch.ones(chances.size(1)).scatter_reduce(
             0, chosen[chosen >= 0], margin[chosen >= 0], "amin"
         )
-        soft = (_LABEL_SHARPNESS * (lead - least) / margin.median().clamp_min(1e-6)).sigmoid()
+        soft = (_LABEL_SHARPNESS * (lead - least) / typical_margin(chances)).sigmoid()
         return self._first_guesses.where(self._graph.train_mask[:, None], soft * self._free[:, None])
+
+
+def typical_margin(scores: Tensor) -> float:
+    """The median lead of a node's best class over its next, or 1 if that is 0."""
+    first, second = scores.detach().topk(2).values.T
+    return float((first - second).median()) or 1.0
 
 
 def _fitted(vectors: Tensor, labels: Tensor) -> Tensor:
