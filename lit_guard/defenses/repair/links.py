@@ -65,6 +65,7 @@ def _keys(pairs: Tensor, num_nodes: int) -> Tensor:
 
 def dots(vectors: Tensor, pairs: Tensor) -> Tensor:
     """⟨vectors[u], vectors[v]⟩ for each pair, without gathering either side."""
-    row, order = pairs[0].sort()
-    products = Pattern(row, pairs[1, order], (len(vectors), len(vectors))).dot(vectors, vectors)
-    return torch.empty_like(products).index_copy_(0, order, products)
+    size = len(vectors)
+    # The kernel wants a proper sparse matrix: with more entries than cells it writes out of bounds.
+    keys, slot = _keys(pairs, size).unique(return_inverse=True)
+    return Pattern(keys // size, keys % size, (size, size)).dot(vectors, vectors)[slot]

@@ -1,0 +1,1 @@
+"""The audit of a graph's edges: the findings, their files and their page."""

@@ -1,0 +1,118 @@
+"""What an audit finds in one graph."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+from torchmetrics.functional.classification import binary_auroc
+
+from lit_guard.defenses.repair.backing_off import HOMOPHILY
+from lit_guard.defenses.repair.judgement import Judgement
+from lit_guard.graph import Graph
+
+THRESHOLD = 0.5
+#: Beyond this share of edges like random pairs, real ones that the evidence cannot explain are the likelier cause.
+_IMPLAUSIBLE_SHARE = 0.3
+_FEW_EDGES = 200
+
+
+@dataclass(frozen=True, eq=False)
+class Findings:
+    """An audited graph. Every tensor over its edges is in the order of `pairs`.
+
+    Attributes:
+        graph: The graph, with the training labels alone.
+        columns: The columns of its `edge_index`, the most suspicious first. An undirected edge stands once.
+        suspicion: From 0 to 1, to the six digits that are written out.
+        threshold: An edge is flagged if its suspicion is above this.
+        share: The estimated share of the edges that are like random pairs.
+        percentiles: For each kind of evidence that counted, the share of random pairs that each edge beats.
+        has_features: Whether the nodes' features were of any use.
+    """
+
+    graph: Graph
+    columns: Tensor
+    suspicion: Tensor
+    threshold: float
+    share: float
+    percentiles: dict[str, Tensor]
+    has_features: bool
+
+    @cached_property
+    def pairs(self) -> Tensor:
+        return self.graph.edge_index[:, self.columns]
+
+    @cached_property
+    def flagged(self) -> Tensor:
+        return self.suspicion > self.threshold
+
+    @property
+    def labels_used(self) -> int:
+        return int((self.graph.y >= 0).sum()) if "classes" in self.percentiles else 0
+
+    def affected_nodes(self) -> list[tuple[str, int, int, float]]:
+        """Each linked node's id, edges, flagged edges and summed suspicion, the largest sum first."""
+        ends, size = self.pairs.flatten(), self.graph.num_nodes
+        edges, flagged, total = (
+            ends.bincount(values.double().repeat(2), size)
+            for values in (torch.ones_like(self.flagged), self.flagged, self.suspicion)
+        )
+        nodes = total.argsort(descending=True, stable=True)
+        nodes = nodes[edges[nodes] > 0]
+        columns = (edges[nodes].long(), flagged[nodes].long(), total[nodes].round(decimals=4))
+        ids = map(self.graph.node_id, nodes.tolist())
+        return list(zip(ids, *(column.tolist() for column in columns), strict=True))
+
+    def roc_area(self, forged: Tensor) -> float | None:
+        """The chance that a forged edge ranks above a real one, given which of `pairs` are forged."""
+        if forged.all() or not forged.any():
+            return None
+        return float(binary_auroc(self.suspicion, forged.long(), validate_args=False))
+
+    def cautions(self) -> list[str]:
+        """Why the scores of this graph may deserve less trust than usual."""
+        agreement = self.percentiles.get("classes")
+        checks = [
+            (
+                not self.has_features,
+                "The nodes have no features of their own, so only shared neighbours count. "
+                "Any real edge outside a triangle looks suspicious.",
+            ),
+            (
+                self.share > _IMPLAUSIBLE_SHARE,
+                f"About {self.share:.0%} of the edges look like random pairs. Unless that many can be forged, "
+                "the evidence says little of why nodes link here: do not use the cleaned list unchecked.",
+            ),
+            (
+                agreement is not None and float(agreement.mean()) < HOMOPHILY,
+                "Linked nodes are seldom of one predicted class. If this graph links unlike nodes by nature, "
+                "or its features are weak, many real edges are flagged.",
+            ),
+            (
+                len(self.columns) < _FEW_EDGES,
+                f"With under {_FEW_EDGES} edges there is little to learn from, so the scores are rough.",
+            ),
+        ]
+        return [caution for applies, caution in checks if applies]
+
+
+def audit(graph: Graph, threshold: float = THRESHOLD, use_features: bool = True) -> Findings:
+    """Judge every edge. Features that were derived from the edges would vouch for them: turn those off."""
+    graph = graph.with_labels_of(graph.train_mask)
+    has_features = use_features and bool((graph.x != graph.x[:1]).any())
+    if has_features:
+        judgement = Judgement(graph)
+    else:
+        judgement = Judgement(replace(graph, x=graph.x[:, :0]), without=("surroundings", "classes"))
+    source, target = graph.edge_index
+    columns = ((source < target) | graph.directed).nonzero().view(-1)
+    columns = columns[
+        judgement.log_odds[judgement.links.of_edge[columns]].argsort(descending=True, stable=True)
+    ]
+    links = judgement.links.of_edge[columns]
+    exact = judgement.log_odds[links].double().sigmoid().tolist()
+    suspicion = torch.tensor([float(f"{value:.6g}") for value in exact], dtype=torch.double)
+    kinds = [kind for kind in judgement.evidence if has_features or kind != "features"]
+    percentiles = {kind: judgement.percentiles(kind)[links] for kind in kinds}
+    return Findings(graph, columns, suspicion, threshold, judgement.share, percentiles, has_features)
