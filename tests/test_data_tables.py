@@ -174,6 +174,11 @@ def test_a_code_page_is_read_right_or_asked_for(tmp_path, encoding, words):
     assert outcome == names or "--data.encoding" in outcome
 
 
+def test_western_symbols_need_no_option(tmp_path):
+    nodes = "".join(f"{node},{('£5 a m²', '¿qué?')[node % 2]}\n" for node in range(6))
+    assert load(tmp_path, nodes.encode("cp1252"), "0,1\n").class_names == ("£5 a m²", "¿qué?")
+
+
 def test_grouped_thousands_need_the_decimal_mark(tmp_path):
     nodes = european(NODES).replace(";12;", ";1.200;")
     with pytest.raises(LitGuardError, match=r"nodes.csv, line 2: .*decimals or thousands.*line 3"):

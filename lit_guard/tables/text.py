@@ -46,6 +46,8 @@ _CODE_PAGES = (
     "koi8_r",
 )
 _WESTERN = frozenset("àáâãäåæçèéêëìíîïñòóôõöøùúûüßœšžÀÁÂÃÄÅÆÇÈÉÊËÍÎÑÓÔÖØÚÜŒŠŽ’‘“”–—…€°µ§ªº«»®©™·×±\xa0")
+#: Western where they stand alone or open a sentence. Within a word they are letters of another code page.
+_SYMBOLS = re.compile(r"(?<!\S)([£¥¢½¼¾](?!\S)|[¿¡](?=[A-Za-z]))|(?<=m)[²³](?!\S)")
 
 
 class TextFile:
@@ -144,7 +146,7 @@ class TextFile:
         if not words or 3 * sum(_is_utf8(word) for word in words) >= len(words):
             return None  # UTF-8 with stray bytes.
         sample = b" ".join(list(words)[:2000])
-        western = sample.decode("cp1252", "replace")
+        western = _SYMBOLS.sub("", sample.decode("cp1252", "replace"))
         foreign = [character for character in western if not character.isascii()]
         if _WESTERN.issuperset(foreign) and 2 * len(foreign) <= len(western) + 1:
             return "cp1252"
