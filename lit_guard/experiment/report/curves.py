@@ -42,4 +42,4 @@ def panels(entries: list[Entry]) -> list[Panel]:
         ordered = {label: sorted(line, key=rate_of) for label, line in lines.items()}
         found.append(Panel(f"{backbone} on {dataset} under {attack}", metric, ordered))
     # The fullest first.
-    return sorted(found, key=lambda panel: -max(map(len, panel.lines.values())))
+    return sorted(found, key=lambda panel: -sum(map(len, panel.lines.values())))

@@ -32,7 +32,8 @@ class Verdict(NamedTuple):
             return "too few runs to say"
         if self.p < LEVEL:
             return f"yes, {p_text(self.p)}"
-        return f"not of {self.rival.protocol.defense_label.replace('No defense', 'no defense')}, {p_text(self.p)}"
+        rival = self.rival.protocol.defense_label.replace("No defense", "no defense")
+        return f"unclear, {p_text(self.p)} against {rival}"
 
 
 def verdict(entries: list[Entry]) -> Verdict | None:
