@@ -11,6 +11,6 @@ grid:
     defenses: [null, RepairGuard]
   - datasets: [{class_path: Cora, init_args: {random_split: true}}]
     data.seed: [1, 2]
-    attacks: [Mettack]
+    attacks: [{class_path: Mettack, init_args: {flips_per_step: 4}}]
     backbones: [GCN]
     defenses: [null, GNNGuard, RepairGuard]

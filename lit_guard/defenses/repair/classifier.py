@@ -9,12 +9,12 @@ _SHARPNESS = torch.cat([torch.zeros(1), torch.logspace(-0.5, 2, 26)])
 _CALIBRATION_NODES = 5000
 
 
-def held_out_chances(vectors: Tensor, labels: Tensor, trusted: Tensor, num_classes: int) -> Tensor:
+def held_out_chances(vectors: Tensor, labels: Tensor, num_classes: int) -> Tensor:
     """[N, classes] from a ridge regression on the nodes whose label is not -1.
 
     Each of those nodes gets the prediction of the fit that leaves it out, which has a closed form. So a
     labelled node's probabilities are no sharper, and no more often right, than any other node's. They are
-    calibrated on the nodes of the mask `trusted`: useless features give even chances.
+    calibrated on those nodes: useless features give even chances.
     """
     known = labels >= 0
     x, wanted = vectors[known].double(), F.one_hot(labels[known], num_classes).double()
@@ -23,7 +23,7 @@ def held_out_chances(vectors: Tensor, labels: Tensor, trusted: Tensor, num_class
     scores = vectors @ (inverse @ (x.T @ wanted)).float()
     leverage = ((x @ inverse) * x).sum(1, keepdim=True)
     scores[known] = ((scores[known] - leverage * wanted) / (1 - leverage)).float()
-    nodes = trusted.nonzero().view(-1)
+    nodes = known.nonzero().view(-1)
     nodes = nodes[:: 1 + len(nodes) // _CALIBRATION_NODES]
     losses = torch.stack([F.cross_entropy(scale * scores[nodes], labels[nodes]) for scale in _SHARPNESS])
     return (_SHARPNESS[losses.argmin()] * scores).softmax(1)

@@ -25,6 +25,8 @@ class Judgement:
     """Weighs the evidence on every link. It reads the features, the edges and the training labels.
 
     Attributes:
+        embedding: The features as unit vectors.
+        neighbours: The pairs [2, P] of a node and one of its nearest.
         links: The graph's edges without their direction.
         log_odds: For each link, the log odds that it is a random pair rather than one of the graph's own kind.
         share: The estimated share of the links that are like random pairs.
@@ -48,14 +50,13 @@ class Judgement:
             self._add("triangles", Triangles(links, self._first_impression().sqrt()))
         weight = self._first_impression()
         similar = Links(self.neighbours, graph.num_nodes)
-        vectors = unit(
-            self.embedding.main + unit(similar.gather(torch.ones(len(similar)), self.embedding.main))
-        )
+        main = self.embedding.main
+        vectors = unit(main + unit(similar.gather(torch.ones(len(similar)), main)))
         if "surroundings" not in without:
             self._add("surroundings", Surroundings(links, vectors, weight))
         labels = graph.y.where(graph.train_mask, UNLABELLED)
         if "classes" not in without and labels[labels >= 0].unique().numel() > 1:
-            chances = held_out_chances(vectors, labels, labels >= 0, graph.num_classes)
+            chances = held_out_chances(vectors, labels, graph.num_classes)
             self._add("classes", Surroundings(links, chances - 1 / graph.num_classes, weight))
         self._fit()
 

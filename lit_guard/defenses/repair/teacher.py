@@ -35,7 +35,7 @@ def first_guesses(graph: Graph, vectors: Tensor) -> Tensor:
     labels = graph.y.where(graph.train_mask, UNLABELLED)
     given = labels >= 0
     # The root softens a prediction, so that it counts for less than a label.
-    chances = F.normalize(held_out_chances(vectors, labels, given, graph.num_classes) ** 0.25, p=1)
+    chances = F.normalize(held_out_chances(vectors, labels, graph.num_classes) ** 0.25, p=1)
     chances[given] = F.one_hot(labels[given], graph.num_classes).float()
     return chances
 
