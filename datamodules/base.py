@@ -26,7 +26,7 @@ class GraphDataModule(LightningDataModule):
         seed: Decides the split, the attack and the targets, but not the model's weights.
     """
 
-    #: An audit turns this off before loading, and a dataset may then serve a graph with no labels.
+    #: Auditing and predicting turn this off before loading; a dataset may then serve a graph with no labels.
     needs_labels = True
 
     def __init__(self, attack: Attack | None = None, root: str | None = None, seed: int = 0) -> None:

@@ -55,6 +55,7 @@ class _UserGraph(GraphDataModule):
             self.seed,
             directed=self.directed,
             largest_component=self.largest_component,
+            needs_labels=self.needs_labels,
             split_file=None if self.split is None else Path(self.split).expanduser(),
         )
         self.remarks = parts.remarks + _doubts_about_classes(graph)
@@ -168,7 +169,8 @@ class GraphFiles(_UserGraph):
         )
 
     def read(self) -> GraphParts:
-        return read_graph(Path(self.path).expanduser(), self._names, self._options)
+        options = replace(self._options, needs_labels=self.needs_labels)
+        return read_graph(Path(self.path).expanduser(), self._names, options)
 
 
 class GraphObject(_UserGraph):

@@ -1,13 +1,14 @@
 """The table of edges: source, target and optionally weight."""
 
 import re
+from collections.abc import Container
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from datamodules.parts import GraphParts
-from datamodules.readers.node_table import Nodes, read_nodes
+from datamodules.readers.node_table import Nodes, read_nodes, unlabelled_nodes
 from datamodules.readers.options import TableOptions
 from lit_guard.errors import LitGuardError
 from lit_guard.tables import Block, Numbers, Table, canonical, is_number
@@ -19,10 +20,11 @@ USUAL_NAMES = {
 }
 
 
-def read_tables(edges_path: Path, nodes_path: Path, options: TableOptions) -> GraphParts:
-    nodes = read_nodes(nodes_path, options)
+def read_tables(edges_path: Path, nodes_path: Path | None, options: TableOptions) -> GraphParts:
+    """With no table of nodes, the nodes are those that the edges name."""
+    nodes = _nodes_of_edges(edges_path, options) if nodes_path is None else read_nodes(nodes_path, options)
     table = Table(edges_path, options.header_names(USUAL_NAMES), options.encoding)
-    ends, weight_column, feature_columns = _columns(table, nodes, options)
+    ends, weight_column, feature_columns = _columns(table, nodes.numbers, options)
     weights = Numbers(table, [] if weight_column is None else [weight_column], decimal=options.decimal)
     features = Numbers(table, feature_columns, decimal=options.decimal)
     pieces = []
@@ -45,7 +47,22 @@ def read_tables(edges_path: Path, nodes_path: Path, options: TableOptions) -> Gr
     return parts
 
 
-def _columns(table: Table, nodes: Nodes, options: TableOptions) -> tuple[list[int], int | None, list[int]]:
+def _nodes_of_edges(path: Path, options: TableOptions) -> Nodes:
+    table = Table(path, options.header_names(USUAL_NAMES), options.encoding)
+    # Words above numbers are a header. Words above words are an edge, lest one be lost.
+    numbered = len(table.sample) > 1 and all(is_number(row[0]) for row in table.sample[1:])
+    known = [] if numbered else [canonical(cell) for row in table.sample[:1] for cell in row]
+    ends, _, _ = _columns(table, known, options)
+    ids: dict[str, None] = {}
+    for block in table.blocks():
+        for column in ends:
+            ids |= dict.fromkeys(block.column(column))
+    return unlabelled_nodes(path, list(ids))
+
+
+def _columns(
+    table: Table, known_ids: Container[str], options: TableOptions
+) -> tuple[list[int], int | None, list[int]]:
     if table.width < 2:
         raise table.error(
             table.first_line,
@@ -53,7 +70,7 @@ def _columns(table: Table, nodes: Nodes, options: TableOptions) -> tuple[list[in
             "Separate them by a comma, a semicolon, a tab or spaces.",
         )
     first = table.sample[0] if table.header is None else []
-    if first and not any(is_number(cell) or canonical(cell) in nodes.numbers for cell in first):
+    if first and not any(is_number(cell) or canonical(cell) in known_ids for cell in first):
         table.remarks.append(f"{table.path.name}: line {table.first_line} taken as the header")
         table.take_header()
     source, target, weight = options.columns(table, USUAL_NAMES)

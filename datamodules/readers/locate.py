@@ -4,7 +4,9 @@ import zipfile
 from dataclasses import dataclass
 from pathlib import Path
 
-from datamodules.parts import GraphParts
+import numpy as np
+
+from datamodules.parts import GraphParts, require_size
 from datamodules.readers.arrays import Archive, read_array
 from datamodules.readers.edge_table import read_tables
 from datamodules.readers.labels import read_labels
@@ -56,7 +58,7 @@ def read_graph(path: Path, names: FileNames, options: TableOptions) -> GraphPart
     if path.suffix.lower() in ARRAYS:
         return _read_arrays(path, folder, names, options)
     nodes = _find(folder, names.nodes, "nodes", ("nodes", "node", "nodelist", "node_list"), TABLES)
-    if nodes is None:
+    if nodes is None and options.needs_labels:
         raise LitGuardError(
             f"{folder}: has no nodes.csv with the ids and labels for {path.name}. "
             "Add one, or name yours with --data.nodes_file."
@@ -64,7 +66,7 @@ def read_graph(path: Path, names: FileNames, options: TableOptions) -> GraphPart
     if names.features or names.labels:
         raise LitGuardError(
             f"data.features_file and data.labels_file go with an adjacency matrix. "
-            f"Put those columns in {nodes}."
+            f"Put those columns in {nodes or 'nodes.csv'}."
         )
     return read_tables(path, nodes, options)
 
@@ -73,7 +75,7 @@ def _read_arrays(path: Path, folder: Path, names: FileNames, options: TableOptio
     if zipfile.is_zipfile(path) and "adj_data" in (archive := Archive(path)):
         if names.features or names.labels or names.nodes:
             raise LitGuardError(f"{path}: has its own features and labels, so name no other files for them.")
-        parts = read_deeprobust(archive)
+        parts = read_deeprobust(archive, options.needs_labels)
         # `lit-guard attack` writes the split that the poison was made for beside the graph.
         if "format" in archive and (beside := folder / "split.json").exists() and path.name == "graph.npz":
             parts.split = read_split(beside)
@@ -81,16 +83,22 @@ def _read_arrays(path: Path, folder: Path, names: FileNames, options: TableOptio
     adjacency = read_array(path)
     features_path = _find(folder, names.features, "features", ("features", "feats", "x"), ARRAYS + TABLES)
     labels_path = _find(folder, names.labels, "labels", ("labels", "label", "y"), ARRAYS + TABLES)
-    if labels_path is None:
+    if labels_path is None and options.needs_labels:
         raise LitGuardError(f"{path}: holds only edges. Name the nodes' labels with --data.labels_file.")
     features = None
     if features_path is not None and features_path.suffix.lower() in ARRAYS:
         features = read_array(features_path)
     elif features_path is not None:
         features = read_matrix(features_path, encoding=options.encoding, decimal=options.decimal)
-    labels = read_labels(labels_path, adjacency.shape[0] if adjacency.ndim else 0, options.encoding)
+    size = adjacency.shape[0] if adjacency.ndim else 0
+    require_size(path, size)
+    labels = (
+        np.full(size, np.nan) if labels_path is None else read_labels(labels_path, size, options.encoding)
+    )
     found = ", ".join(file.name for file in (features_path, labels_path) if file)
-    return from_adjacency(f"{path} with {found}", adjacency, features, labels, options.no_label)
+    return from_adjacency(
+        f"{path} with {found}" if found else str(path), adjacency, features, labels, options.no_label
+    )
 
 
 def _find(

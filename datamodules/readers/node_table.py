@@ -67,7 +67,9 @@ def read_nodes(path: Path, options: TableOptions) -> Nodes:
     lines: list[int] = []
     for block in table.blocks():
         ids += map(unescaped, block.column(id_column))
-        labels += map(unescaped, block.column(label_column))
+        labels += (
+            [""] * len(block.lines) if label_column is None else map(unescaped, block.column(label_column))
+        )
         splits += [] if split_column is None else block.column(split_column)
         lines += block.lines
         require_size(path, len(lines), table.width)
@@ -79,7 +81,7 @@ def read_nodes(path: Path, options: TableOptions) -> Nodes:
     split = split_from_names(splits, lambda row: f"{path}, line {lines[row]}")
     if split is None and len(mask_columns) == len(MASK_NAMES):
         split = [np.flatnonzero(mask) for mask in masks.result().T]
-    if table.header is None and options.label_column is None:
+    if table.header is None and options.label_column is None and label_column is not None:
         _require_plausible_labels(table, label_column, labels, lines)
     codes, class_names = encode_labels(path, one_spelling(labels), ("", *options.no_label))
     parts = GraphParts(
@@ -96,7 +98,20 @@ def read_nodes(path: Path, options: TableOptions) -> Nodes:
     return Nodes(parts, _numbered(table, ids, lines), table.header is not None)
 
 
-def _key_columns(table: Table, options: TableOptions) -> tuple[int, int, int | None]:
+def unlabelled_nodes(path: Path, ids: list[str]) -> Nodes:
+    """Nodes of which only the ids are known. Of two spellings of one id, the first is kept."""
+    spellings: dict[str, str] = {}
+    for name in ids:
+        spellings.setdefault(canonical(name), unescaped(name))
+    spellings.pop("", None)
+    labels, node_ids = np.full(len(spellings), -1), tuple(spellings.values())
+    parts = GraphParts(str(path), np.empty((2, 0), dtype=np.int64), labels, (), node_ids=node_ids)
+    return Nodes(parts, {name: number for number, name in enumerate(spellings)}, has_header=True)
+
+
+def _key_columns(table: Table, options: TableOptions) -> tuple[int, int | None, int | None]:
+    if table.width < 2 and not options.needs_labels:
+        return 0, None, None
     if table.width < 2:
         raise LitGuardError(f"{table.path}: has one column, but needs at least an id and a label. Add them.")
     if table.header is None and _starts_with_names(table, options):
@@ -115,7 +130,7 @@ def _key_columns(table: Table, options: TableOptions) -> tuple[int, int, int | N
         return id_column, label_column, split_column
     if id_column is None and not table.header[0]:
         id_column = 0
-    if id_column is None or label_column is None:
+    if id_column is None or (label_column is None and options.needs_labels):
         missing = "id" if id_column is None else "label"
         raise table.error(
             table.first_line - 1,

@@ -23,6 +23,7 @@ class TableOptions:
     no_label: tuple[str, ...] = ()
     encoding: str | None = None
     decimal: str | None = None
+    needs_labels: bool = True
 
     def header_names(self, usual: dict[str, tuple[str, ...]]) -> list[str]:
         """The names by which to know a header, given the usual ones for each option."""

@@ -30,7 +30,13 @@ def run(arguments: list[str]) -> None:
     path, options = _split_off_checkpoint(arguments)
     checkpoint = read_checkpoint(path)
     about = checkpoint["lit_guard"]
-    config = parse("predict", _USAGE, options, base={key: about["config"][key] for key in ("data", "model")})
+    trained = {key: about["config"][key] for key in ("data", "model")}
+    if any(option.partition("=")[0] in ("--data", "--data.path") for option in options):
+        # Another graph: it is not to be poisoned, and the old one's files are not its own.
+        arguments_before = trained["data"].get("init_args", {})
+        kept = {key: value for key, value in arguments_before.items() if not _is_about_old_graph(key)}
+        trained["data"] = trained["data"] | {"init_args": kept}
+    config = parse("predict", _USAGE, options, base=trained)
     if not config["out"]:
         raise LitGuardError("predict needs a file to write: add --out=FILE.csv.")
     out = Path(config["out"]).expanduser()
@@ -61,6 +67,10 @@ def run(arguments: list[str]) -> None:
     )
     write_csv(out, ["id", "class", "confidence"], rows)
     say(f"Predictions for {graph.num_nodes:,} nodes: {out}")
+
+
+def _is_about_old_graph(key: str) -> bool:
+    return key in ("attack", "split") or key.endswith("_file")
 
 
 def _split_off_checkpoint(arguments: list[str]) -> tuple[Path, list[str]]:
