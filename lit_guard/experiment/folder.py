@@ -10,14 +10,10 @@ from filelock import FileLock, Timeout
 
 from lit_guard.errors import LitGuardError
 from lit_guard.experiment.results import flat_config, read_result
+from lit_guard.experiment.sweep.settings import is_incidental
 from lit_guard.files import read_json, require_format, write_json
 
 FORMAT = 1
-# Where and how fast a run goes may change when it resumes.
-_INCIDENTAL = (
-    *("out", "wandb.", "checkpoint_seconds", "data.root", "trainer.enable_progress_bar"),
-    *("trainer.devices", "trainer.num_nodes", "trainer.accelerator", "trainer.strategy"),
-)
 
 
 def fresh_folder(name: str) -> Path:
@@ -74,11 +70,7 @@ class RunFolder:
         require_format(path, stored, FORMAT)
         before, now = flat_config(stored["config"]), flat_config(config)
         # A key that only one side has came or went with a release, or with a class that differs too.
-        changed = [
-            key
-            for key in before
-            if key in now and before[key] != now[key] and not key.startswith(_INCIDENTAL)
-        ]
+        changed = [key for key in before if key in now and before[key] != now[key] and not is_incidental(key)]
         if changed or stored["graphs"] != graphs:
             cause = f"{changed[0]}={before[changed[0]]}" if changed else "another graph"
             raise LitGuardError(
