@@ -50,8 +50,11 @@ class Edges(Pattern):
     def locate(self, source: Tensor, target: Tensor) -> Tensor:
         """The position of each pair, or the number of edges for a pair that is no edge. See `pick`."""
         keys, wanted = self.row * self.num_nodes + self.col, target.long() * self.num_nodes + source
+        # Searching in order keeps to the processor's cache, which more than pays for the sort.
+        wanted, order = wanted.sort()
         position = torch.searchsorted(keys, wanted)
-        return position.where(F.pad(keys, (0, 1), value=-1)[position] == wanted, keys.numel())
+        position = position.where(F.pad(keys, (0, 1), value=-1)[position] == wanted, keys.numel())
+        return torch.empty_like(position).scatter_(0, order, position)
 
     @cached_property
     def reverse(self) -> Tensor:
