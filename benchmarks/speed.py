@@ -35,7 +35,8 @@ def compare(name: str, graph: Graph, epochs: int, rounds: int) -> str:
     torch.manual_seed(0)
     sizes = (graph.x.size(1), 16, 2, graph.num_classes)
     stock = MODELS[name](*sizes, dropout=0.5)
-    off, on = (wrap(getattr(backbones, name)(*sizes)) for wrap in (accelerate, guard))
+    ours = getattr(backbones, name)
+    off, on = accelerate(ours(*sizes)), guard(ours(*sizes))
     loops = [epoch_of(model, graph) for model in (stock, off, on)]
     for loop in loops:
         loop()  # the one-off work on the graph

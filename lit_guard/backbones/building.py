@@ -26,17 +26,18 @@ class BackboneRecipe:
         try:
             return self.kind(in_channels=in_channels, out_channels=out_channels, **self.arguments)
         except (TypeError, ValueError, AssertionError) as error:
-            unknown = [name for name in self.arguments if f"keyword argument '{name}'" in str(error)]
-            known = {
-                name for kind in self.kind.__mro__ for name in inspect.signature(kind.__init__).parameters
-            }
-            fix = (
+            cause = f"cannot build {self.kind.__name__}: {error}"
+            raise LitGuardError(f"model.backbone: {cause}. {self._advice(str(error))}") from None
+
+    def _advice(self, complaint: str) -> str:
+        unknown = [name for name in self.arguments if f"keyword argument '{name}'" in complaint]
+        if not unknown or unknown[0] in ("hidden_channels", "num_layers"):
+            return (
                 "It is given in_channels, hidden_channels, num_layers, out_channels and model.backbone_args."
             )
-            if unknown and unknown[0] not in ("hidden_channels", "num_layers"):
-                fix = nearest(
-                    unknown[0], (known | {"heads", "aggr"}) - {"self", "args", "kwargs", "options", *unknown}
-                )
-            raise LitGuardError(
-                f"model.backbone: cannot build {self.kind.__name__}: {error}. {fix}"
-            ) from None
+        constructors = [vars(kind)["__init__"] for kind in self.kind.__mro__ if "__init__" in vars(kind)]
+        known = {name for constructor in constructors for name in inspect.signature(constructor).parameters}
+        # PyG's models pass heads and aggr on to their layers, so no signature names them.
+        return nearest(
+            unknown[0], (known | {"heads", "aggr"}) - {"self", "args", "kwargs", "options", *unknown}
+        )
