@@ -12,6 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
+from benchmarks import results_page
 from lit_guard.cli import main
 from lit_guard.experiment.report import paper, statistics
 from lit_guard.experiment.report.curves import panels, rate_of
@@ -101,7 +102,7 @@ def test_the_best_is_ahead_only_if_it_beats_every_other_in_a_paired_test(put, re
     assert row["Is the best ahead?"] == "yes, p < .001"
     put([0.9, 0.1, 0.5], "SVD")  # last by its mean, yet the least clearly behind
     report()
-    assert markdown_rows(tmp_path, "Mettack")[0]["Is the best ahead?"].startswith("not of SVD")
+    assert markdown_rows(tmp_path, "Mettack")[0]["Is the best ahead?"] == "unclear, p = .695 against SVD"
 
 
 def test_one_run_has_no_interval_and_no_verdict_and_a_gap_says_so(put, report, tmp_path):
@@ -328,3 +329,8 @@ assert not {{"torch", "lightning", "torch_geometric", "wandb"}} & set(sys.module
     wanted = result["metrics"]["test/accuracy"]
     assert [float(row["mean"]), float(row["std"])] == pytest.approx([wanted["mean"], wanted["std"]], abs=1e-6)
     assert len([its for its in Page(tmp_path / "report.html").addresses if its.startswith("data:")]) == 1
+
+
+def test_the_results_page_is_what_the_committed_measurements_give():
+    results = results_page.Results(results_page.DOCS / "measurements.json")
+    assert results_page.page(results) == (results_page.DOCS / "results.md").read_text("utf-8")

@@ -10,4 +10,4 @@ grid:
     defenses: [Jaccard, SVD]
     model.defense.threshold: [0.01, 0.05]
     model.defense.rank: [5, 15]
-  - {<<: *cora, backbones: [GIN], model.backbone_args.aggr: [mean], defenses: [null, SVD], model.defense.rank: [15]}
+  - {<<: *cora, backbones: [GIN], model.backbone_args.aggr: [mean], defenses: [null]}
