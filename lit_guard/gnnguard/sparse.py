@@ -22,7 +22,7 @@ def full_precision(tensor: Tensor) -> Tensor:
 
 
 class Pattern:
-    """Where a sparse matrix has entries, in CSR order: `row` is sorted."""
+    """Where a sparse matrix has entries, in CSR order: `row` is sorted, and no entry stands twice."""
 
     def __init__(self, row: Tensor, col: Tensor, shape: tuple[int, int]) -> None:
         self.row, self.col, self.shape = row, col, shape
