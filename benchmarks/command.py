@@ -39,6 +39,7 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=3)
     rounds = parser.parse_args().rounds
     torch.set_num_threads(1)
+    epoch_times("GCN")  # imports W&B and Matplotlib, which is start-up and is counted in the last line
     print("| Guarded model | Bare loop, ms | In train.py, ms | Ratio |\n|---|---|---|---|")
     for backbone in ("GCN", "GIN"):
         times = [epoch_times(backbone) for _ in range(rounds)]

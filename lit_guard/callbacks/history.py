@@ -1,5 +1,6 @@
 """A logger that keeps one row an epoch in memory."""
 
+import time
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -7,16 +8,18 @@ from lightning.pytorch.loggers import Logger
 
 #: Numbers, and histograms as lists of counts in equal bins from 0 to 1.
 Row = dict[str, Any]
+# Rows cost less in a burst than one by one between epochs.
+_SECONDS_BETWEEN_SENDS = 2.0
 
 
 class History(Logger):
-    """`on_row` is handed each row once it is complete."""
+    """`on_row` is handed each row, soon after it is complete."""
 
     def __init__(self, on_row: Callable[[Row], None] | None = None) -> None:
         super().__init__()
         self.rows: list[Row] = []
         self.recording = True
-        self._on_row, self._sent = on_row, 0
+        self._on_row, self._sent, self._sent_at = on_row, 0, time.monotonic()
 
     @property
     def name(self) -> str:
@@ -33,7 +36,8 @@ class History(Logger):
         if not self.recording or "epoch" not in metrics:
             return
         if not self.rows or self.rows[-1]["epoch"] != metrics["epoch"]:
-            self._send()
+            if time.monotonic() - self._sent_at >= _SECONDS_BETWEEN_SENDS:
+                self._send()
             self.rows.append({"epoch": int(metrics["epoch"])})
         self.rows[-1] = {**metrics, **self.rows[-1]}
 
@@ -46,4 +50,4 @@ class History(Logger):
         if self._on_row is not None:
             for row in self.rows[self._sent :]:
                 self._on_row(row)
-        self._sent = len(self.rows)
+        self._sent, self._sent_at = len(self.rows), time.monotonic()

@@ -71,7 +71,8 @@ def start_run(options: WandbOptions, folder: Path, **details: Any) -> Any:
     }
 
     def start(mode: Any) -> Any:
-        settings = wandb.Settings(silent=True, console="off", init_timeout=30)
+        # Listing every installed package takes as long as a small graph's training; the result has the versions.
+        settings = wandb.Settings(silent=True, console="off", init_timeout=30, x_save_requirements=False)
         return wandb.init(mode=mode, dir=folder, settings=settings, reinit="create_new", **details)
 
     try:
