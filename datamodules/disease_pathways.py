@@ -12,8 +12,9 @@ from datamodules.assemble import simplified
 from datamodules.base import GraphDataModule
 from datamodules.checksums import SHA256
 from datamodules.download import GNNGUARD, PublishedFile
-from datamodules.parts import GraphParts, counted
+from datamodules.parts import GraphParts
 from datamodules.splits import stratified_split
+from lit_guard.console import counted
 from lit_guard.errors import LitGuardError, nearest
 from lit_guard.graph import Graph
 from lit_guard.graphlets import standardised_logs

@@ -22,6 +22,10 @@ def silenced(silent: bool = True) -> Iterator[None]:
         _silent = before
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
 def say(message: str) -> None:
     if not _silent:
         (tqdm.write if sys.stderr.isatty() else print)(message, file=sys.stderr)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
-from lit_guard.console import progress, say
+from lit_guard.console import counted, progress, say
 from lit_guard.errors import LitGuardError
 from lit_guard.experiment.sweep.cells import Cell, Failure, Outcome
 
@@ -34,14 +34,10 @@ def claimed(root: Path) -> Iterator[None]:
 def announcement(cells: list[Cell], pending: list[Cell]) -> str:
     """A seed of a targeted attack is a training for each target, and one on the clean graph."""
     runs = sum(cell.config["runs"] for cell in cells)
-    text = f"{_counted(len(cells), 'cell')}, {_counted(runs, 'run')} in all"
+    text = f"{counted(len(cells), 'cell')}, {counted(runs, 'run')} in all"
     if (trainings := sum(map(_trainings, cells))) > runs:
         text += f" ({trainings:,} trainings a task, as each target has its own)"
-    return f"{text}: {_counted(len(cells) - len(pending), 'cell')} done already, {len(pending):,} to run."
-
-
-def _counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+    return f"{text}: {counted(len(cells) - len(pending), 'cell')} done already, {len(pending):,} to run."
 
 
 def _trainings(cell: Cell) -> int:
