@@ -1,0 +1,57 @@
+"""A program written against a release keeps working: its names, arguments, flags and config keys are all there."""
+
+import inspect
+import json
+from importlib import import_module
+from pathlib import Path
+
+import pytest
+
+from lit_guard.cli import merging
+from lit_guard.cli.config import resolve
+from lit_guard.experiment.results import flat_config
+from tests.release.write_files import signature_of
+
+RELEASED = json.loads(Path(__file__).with_name("interface.json").read_text())
+
+
+def assert_takes_the_same_calls(function, released):
+    now = {name: (place, kind, default) for place, (name, kind, default) in enumerate(signature_of(function))}
+    for place, (name, kind, default) in enumerate(released):
+        if kind.startswith("VAR_"):
+            assert kind in [its[1] for its in now.values()]
+            continue
+        assert name in now
+        assert kind != "POSITIONAL_OR_KEYWORD" or now[name][:2] == (place, kind)
+        assert default in ("required", now[name][2])
+    added = now.keys() - {name for name, _, _ in released}
+    assert all(now[name][2] != "required" or now[name][1].startswith("VAR_") for name in added)
+
+
+@pytest.mark.parametrize("path", RELEASED["names"])
+def test_a_released_name_takes_the_same_calls(path):
+    package, _, name = path.rpartition(".")
+    assert name in import_module(package).__all__
+    value, released = getattr(import_module(package), name), RELEASED["names"][path]
+    if "signature" in released:
+        assert_takes_the_same_calls(value, released["signature"])
+    for member, signature in released.get("members", {}).items():
+        if signature is not None:
+            assert_takes_the_same_calls(getattr(value, member), signature)
+        else:
+            assert hasattr(value, member) or any(
+                member in inspect.get_annotations(its) for its in value.__mro__
+            )
+    if "keys" in released:
+        assert set(released["keys"]) <= set(merging.arguments_of(value))
+
+
+@pytest.mark.parametrize("command", RELEASED["flags"])
+def test_released_flags(command):
+    parser = import_module(f"lit_guard.cli.{command}")._parser()
+    assert set(RELEASED["flags"][command]) <= {flag for its in parser._actions for flag in its.option_strings}
+
+
+def test_released_config_keys_keep_their_defaults():
+    now = flat_config(resolve({}))
+    assert {key: now.get(key, "gone") for key in RELEASED["defaults"]} == RELEASED["defaults"]

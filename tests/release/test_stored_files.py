@@ -1,0 +1,85 @@
+"""What a release wrote opens whole. `write_files.py` made these files, with the code of commit 825f06b."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from datamodules import GraphFiles, Synthetic
+from lit_guard.attacks import DICE
+from lit_guard.cli import main
+
+FILES = Path(__file__).with_name("files")
+
+
+def cells_of(sweep):
+    return {path.parent.name: json.loads(path.read_text()) for path in sweep.glob("cells/*/result.json")}
+
+
+def resume(folder):
+    assert main(["sweep", f"--config={FILES / 'sweep.yaml'}", "--workers=0", f"--out={folder}"]) == 0
+
+
+@pytest.mark.parametrize("checkpoint", sorted(FILES.glob("checkpoints/*.ckpt")), ids=lambda path: path.stem)
+def test_a_checkpoint_predicts_as_it_did(checkpoint, tmp_path):
+    graph = FILES / "graphs" / checkpoint.stem
+    moved = [f"--data.path={graph}"] if graph.exists() else []
+    assert main(["predict", str(checkpoint), *moved, f"--out={tmp_path / 'now.csv'}"]) == 0
+    before, now = pd.read_csv(checkpoint.with_suffix(".csv")), pd.read_csv(tmp_path / "now.csv")
+    assert now[["id", "class"]].equals(before[["id", "class"]])
+    np.testing.assert_allclose(now["confidence"], before["confidence"], atol=1e-4)
+
+
+def test_a_result_is_reported(tmp_path):
+    assert main(["report", str(FILES / "result"), f"--out={tmp_path}"]) == 0
+    stored = json.loads((FILES / "result/result.json").read_text())["metrics"]["test/accuracy"]["mean"]
+    assert pd.read_csv(tmp_path / "report.csv")["mean"].tolist() == [pytest.approx(stored, abs=1e-6)]
+
+
+def test_a_poisoned_graph_is_read_and_made_as_it_was():
+    (graph,) = json.loads((FILES / "poisoned/attack.json").read_text())["graphs"]
+    stored = GraphFiles(str(FILES / "poisoned/graph.npz"), split=str(FILES / "poisoned/split.json"))
+    made = Synthetic(nodes=90, features=40, classes=3, attack=DICE())
+    assert stored.clean().fingerprint() == made.scenario.graph.fingerprint() == graph["fingerprint"]
+
+
+def test_a_poisoned_graph_with_derived_features_is_read_as_it_was():
+    folder = FILES / "poisoned_featureless"
+    (graph,) = json.loads((folder / "attack.json").read_text())["graphs"]
+    stored = GraphFiles(str(folder / "graph.npz"), split=str(folder / "split.json"))
+    assert stored.clean().fingerprint() == graph["fingerprint"]
+
+
+def test_a_printed_config_means_what_it_did(capsys):
+    printed = []
+    for config in (FILES / "printed_config.yaml", "gin_mettack.yaml"):
+        with pytest.raises(SystemExit):
+            main(["train", f"--config={config}", "--print_config"])
+        printed.append(capsys.readouterr().out)
+    assert printed[0] == printed[1]
+
+
+def test_a_finished_sweep_runs_nothing_again(tmp_path, capsys):
+    resume(folder := shutil.copytree(FILES / "finished_sweep", tmp_path / "sweep"))
+    assert "4 cells done already, 0 to run" in capsys.readouterr().err
+    assert cells_of(folder) == cells_of(FILES / "finished_sweep")
+
+
+def test_a_half_finished_sweep_ends_as_the_unbroken_one(tmp_path, capsys):
+    folder = shutil.copytree(FILES / "half_sweep", tmp_path / "sweep")
+    finished_runs = {path: path.read_bytes() for path in folder.glob("cells/*/jobs/*.json")}
+    resume(folder)
+    assert "2 cells done already, 2 to run" in capsys.readouterr().err
+    assert all(path.read_bytes() == content for path, content in finished_runs.items())
+    now, unbroken = (
+        {
+            name.rpartition("-")[0]: result["metrics"]["test/loss"]["runs"]
+            for name, result in cells_of(its).items()
+        }
+        for its in (folder, FILES / "finished_sweep")
+    )
+    assert len(cells_of(folder)) == 4
+    assert now == {name: pytest.approx(losses, abs=1e-4) for name, losses in unbroken.items()}
