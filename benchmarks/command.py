@@ -12,7 +12,7 @@ import torch
 from benchmarks.epochs import epoch_of, seconds_each, spread
 from benchmarks.processes import run_command
 from lit_guard import backbones, guard
-from lit_guard.cli.config import build, parse
+from lit_guard.config.resolving import build, parse
 from lit_guard.console import silenced
 from lit_guard.experiment.runner import run_experiment
 

@@ -14,9 +14,9 @@ from torch.nn import functional as F
 from datamodules import Citeseer, Cora, PublishedMettack, PublishedNettack
 from datamodules.splits import stratified_split
 from lit_guard.attacks import DICE, PRBCD
+from lit_guard.auditing.findings import Findings, audit
 from lit_guard.console import silenced
 from lit_guard.defenses.repair.links import dots
-from lit_guard.experiment.audit.findings import Findings, audit
 from lit_guard.graph import Graph
 from lit_guard.scenario import Scenario
 

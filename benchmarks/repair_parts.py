@@ -16,7 +16,7 @@ from torchmetrics.functional.classification import binary_auroc
 
 from benchmarks.repair_audit import ATTACKS, resplit
 from datamodules import Cora
-from lit_guard.cli.config import build, resolve
+from lit_guard.config.resolving import build, resolve
 from lit_guard.console import silenced
 from lit_guard.defenses.repair.judgement import EVIDENCE, Judgement
 from lit_guard.experiment.runner import run_experiment

@@ -9,11 +9,11 @@ import torch
 from benchmarks.attacks import timed
 from datamodules import Synthetic
 from lit_guard.attacks import Random
+from lit_guard.auditing.findings import audit
 from lit_guard.defenses import RepairGuard
 from lit_guard.defenses.repair.embedding import embed
 from lit_guard.defenses.repair.judgement import NEIGHBOURS
 from lit_guard.defenses.repair.neighbours import nearest_neighbours
-from lit_guard.experiment.audit.findings import audit
 from lit_guard.graph import Graph
 
 SAMPLE = 500

@@ -9,13 +9,13 @@ from typing import Any
 
 from jinja2 import StrictUndefined, Template
 
-from lit_guard.experiment.report import charts, layout, paper, tables
-from lit_guard.experiment.report.curves import panels
-from lit_guard.experiment.report.entries import NONE, Entry, grouped, pooled
-from lit_guard.experiment.report.sources import read_file
-from lit_guard.experiment.report.text import markdown_table
-from lit_guard.experiment.report.variants import Name
 from lit_guard.files import atomic_path, write_text
+from lit_guard.reports import charts, comparisons, layout, paper
+from lit_guard.reports.curves import panels
+from lit_guard.reports.entries import NONE, Entry, grouped, pooled
+from lit_guard.reports.sources import read_file
+from lit_guard.reports.text import markdown_table
+from lit_guard.reports.variants import Name
 
 DOCS = Path(__file__).resolve().parent.parent / "docs"
 BACKBONES = ("GCN", "GAT", "GIN", "JKNet", "GraphSAINT")
@@ -57,20 +57,22 @@ class Results:
     def table(self, defenses: tuple[str, ...] = DEFENSES, **wanted: Any) -> str:
         """Defenses side by side. RobustGCN, a model of its own, has a row."""
         entries = self.select(**wanted)
-        entries += [gap for row in grouped(entries, tables.contest).values() for gap in _gaps(row, defenses)]
+        entries += [
+            gap for row in grouped(entries, comparisons.contest).values() for gap in _gaps(row, defenses)
+        ]
         rows = [
             _as_model(entry) for entry in entries if entry.protocol.defense.kind in (*defenses, ROBUST_GCN)
         ]
         rows.sort(
             key=lambda entry: entry.protocol._replace(dataset=Name(entry.protocol.dataset.kind)).order()
         )
-        return markdown_table(tables.comparison(rows))
+        return markdown_table(comparisons.comparison(rows))
 
     def rate_table(self, **wanted: Any) -> str:
-        return markdown_table(tables.comparison(self.select(**wanted)))
+        return markdown_table(comparisons.comparison(self.select(**wanted)))
 
     def ablation(self, defense: str) -> str:
-        (table,) = tables.ablations(self.select(variants=True, defense=defense))
+        (table,) = comparisons.ablations(self.select(variants=True, defense=defense))
         table.header = [
             name.removesuffix(": test accuracy").replace("Published", "") for name in table.header
         ]
@@ -103,7 +105,7 @@ def _gaps(row: list[Entry], defenses: tuple[str, ...]) -> list[Entry]:
     gaps = [
         Entry(first.protocol._replace(defense=Name(kind)), settings, first.metric)
         for kind in defenses
-        if kind not in present and tables.applies(first.protocol.backbone.kind, kind)
+        if kind not in present and comparisons.applies(first.protocol.backbone.kind, kind)
     ]
     paper.set_beside(gaps)
     return gaps

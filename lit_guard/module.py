@@ -16,9 +16,9 @@ from lit_guard.backbones.sampling import RandomWalkSampler, Subgraphs
 from lit_guard.defenses import Defense, GNNGuard
 from lit_guard.errors import LitGuardError, require_range
 from lit_guard.gnnguard import GuardedModel
-from lit_guard.gnnguard.chunks import Chunking
-from lit_guard.gnnguard.interception import AcceleratedModel
 from lit_guard.graph import Batch, Graph
+from lit_guard.sparse.chunks import Chunking
+from lit_guard.sparse.interception import AcceleratedModel
 
 _DEFAULT_DEFENSE, _NO_DEFENSE = GNNGuard(), Defense()
 _SAMPLED_CHUNK_EDGES = 2**20

@@ -10,3 +10,10 @@ QUICK = [
     ),
     *("--runs=1", "--trainer.max_epochs=8", "--trainer.min_epochs=0"),
 ]
+
+
+def resolved(*options):
+    """The config that `lit-guard train` makes of these options."""
+    from lit_guard.config.resolving import parse
+
+    return parse("train", "", options)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from lit_guard.cli.config import build, parse
+from lit_guard.config.resolving import build, parse
 from lit_guard.experiment.training import quiet_lightning
 
 ROOT = Path(__file__).parent.parent

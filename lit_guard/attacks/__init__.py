@@ -12,6 +12,7 @@ from lit_guard.attacks.deeprobust_attacks import DeepRobustMetattack, DeepRobust
 from lit_guard.attacks.mettack import Mettack
 from lit_guard.attacks.nettack import NettackDirect, NettackInfluence
 from lit_guard.attacks.prbcd import PRBCD
+from lit_guard.scenario import Flips
 
 __all__ = [
     "DICE",
@@ -23,6 +24,7 @@ __all__ = [
     "Attack",
     "DeepRobustMetattack",
     "DeepRobustNettack",
+    "Flips",
     "GlobalAttack",
     "Mettack",
     "NettackDirect",

@@ -6,7 +6,7 @@ from torch import Tensor, nn
 from torch_geometric.nn import GINConv, models
 
 from lit_guard.backbones.sampling import RandomWalkSampler
-from lit_guard.gnnguard.fast import dropout as fast_dropout
+from lit_guard.sparse.kernels import dropout as fast_dropout
 
 
 class _Dropout(nn.Dropout):

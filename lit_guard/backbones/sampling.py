@@ -9,8 +9,8 @@ from torch import Tensor
 
 from lit_guard.console import progress
 from lit_guard.errors import require_range
-from lit_guard.gnnguard.sparse import Pattern
 from lit_guard.graph import Graph
+from lit_guard.sparse.products import Pattern
 
 _MAX_DEFAULT_ROOTS = 20_000
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from datamodules import GraphDataModule
 from lit_guard.attacks.export import FLIP_COLUMNS, FORMAT, flip_rows, write_scenario
-from lit_guard.cli.config import build, parse
+from lit_guard.config.resolving import build, parse
 from lit_guard.console import progress, say
 from lit_guard.errors import LitGuardError
 from lit_guard.files import write_csv, write_json

@@ -5,11 +5,11 @@ from pathlib import Path
 from typing import Any
 
 from datamodules import GraphDataModule
-from lit_guard.cli.config import build, parse
+from lit_guard.auditing.findings import THRESHOLD, audit
+from lit_guard.auditing.outputs import PAGE, require_free, summary_of, write_audit
+from lit_guard.config.resolving import build, parse
 from lit_guard.console import say
 from lit_guard.errors import LitGuardError, nearest, require_range
-from lit_guard.experiment.audit.findings import THRESHOLD, audit
-from lit_guard.experiment.audit.outputs import PAGE, require_free, summary_of, write_audit
 from lit_guard.experiment.folder import fresh_folder
 from lit_guard.experiment.results import flat_config, labels_of
 from lit_guard.graph import Graph

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from lit_guard.cli.config import build, parse
+from lit_guard.config.resolving import build, parse
 from lit_guard.console import say
 from lit_guard.experiment.folder import fresh_folder
 from lit_guard.experiment.results import title_of

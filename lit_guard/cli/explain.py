@@ -11,22 +11,22 @@ from torch import Tensor
 
 from lit_guard.attacks import TargetedAttack
 from lit_guard.callbacks.checkpointing import Interrupted
-from lit_guard.cli.config import build, parse
+from lit_guard.config.resolving import build, parse
 from lit_guard.console import say, silenced
 from lit_guard.errors import LitGuardError
 from lit_guard.experiment.cluster import Cluster
 from lit_guard.experiment.folder import fresh_folder
 from lit_guard.experiment.plan import Experiment, Job
-from lit_guard.experiment.report.case_study import CaseStudy, Neighbour, draw
-from lit_guard.experiment.report.charts import rendered
 from lit_guard.experiment.results import labels_of, title_of
 from lit_guard.experiment.training import train_job
+from lit_guard.explaining.picture import CaseStudy, Neighbour, draw
 from lit_guard.files import atomic_path, write_json
 from lit_guard.gnnguard import GuardedModel
-from lit_guard.gnnguard.edges import Edges, pick
 from lit_guard.graph import UNLABELLED, Graph
 from lit_guard.module import NodeClassifier
+from lit_guard.reports.charts import rendered
 from lit_guard.scenario import Scenario
+from lit_guard.sparse.edges import Edges, pick
 
 FORMAT = 1
 _READABLE_DEGREES = range(3, 9)

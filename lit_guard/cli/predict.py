@@ -9,7 +9,7 @@ import torch
 from lightning import Fabric
 
 from lit_guard.callbacks.checkpointing import read_checkpoint
-from lit_guard.cli.config import build, parse
+from lit_guard.config.resolving import build, parse
 from lit_guard.console import say
 from lit_guard.errors import LitGuardError
 from lit_guard.experiment.training import quiet_lightning, trainer_errors

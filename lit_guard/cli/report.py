@@ -32,14 +32,14 @@ def _parser() -> argparse.ArgumentParser:
 
 def run(arguments: list[str]) -> None:
     options = _parser().parse_args(arguments)
-    from lit_guard.experiment.report import paper, text
-    from lit_guard.experiment.report.entries import pooled
-    from lit_guard.experiment.report.layout import legend
-    from lit_guard.experiment.report.page import html_page
-    from lit_guard.experiment.report.records import COLUMNS, records
-    from lit_guard.experiment.report.sources import collect, write_pack
-    from lit_guard.experiment.report.tables import ablations, comparisons
-    from lit_guard.experiment.report.worst_case import worst_cases
+    from lit_guard.reports import paper, text
+    from lit_guard.reports.comparisons import ablations, comparisons
+    from lit_guard.reports.entries import pooled
+    from lit_guard.reports.layout import legend
+    from lit_guard.reports.page import html_page
+    from lit_guard.reports.records import COLUMNS, records
+    from lit_guard.reports.sources import collect, write_pack
+    from lit_guard.reports.worst_case import worst_cases
 
     paths = [Path(path).expanduser() for path in options.paths]
     measurements, problems = collect(paths)

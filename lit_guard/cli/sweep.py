@@ -7,15 +7,15 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from lit_guard.cli.yaml_files import find_config, parse_yaml, read_config
+from lit_guard.config.yaml_files import find_config, parse_yaml, read_config
 from lit_guard.console import progress, say
 from lit_guard.errors import LitGuardError, nearest, require_range
 from lit_guard.experiment.results import labels_of
-from lit_guard.experiment.sweep import local
-from lit_guard.experiment.sweep.cells import FAILURE, Cell, Config, new_graphs_first
-from lit_guard.experiment.sweep.driver import Spread, announcement, claimed, run_cells
-from lit_guard.experiment.sweep.grid import AXES, combinations
-from lit_guard.experiment.sweep.on_ray import run_on_ray
+from lit_guard.sweeps import local
+from lit_guard.sweeps.cells import FAILURE, Cell, Config, new_graphs_first
+from lit_guard.sweeps.driver import Spread, announcement, claimed, run_cells
+from lit_guard.sweeps.grid import AXES, combinations
+from lit_guard.sweeps.on_ray import run_on_ray
 
 _LABELS = ("dataset", "attack", "rate", "backbone", "defense")
 _CLASS_KEYS = ("data", "data.attack", "model.defense", "model.sampler")
@@ -90,7 +90,7 @@ def run(arguments: list[str]) -> None:
 
 def run_config(config: Config) -> None:
     """What a worker does with a cell."""
-    from lit_guard.cli.config import build
+    from lit_guard.config.resolving import build
     from lit_guard.experiment.runner import run_experiment
 
     run_experiment(build(config))
@@ -101,7 +101,7 @@ def _chosen(content: dict[str, Any], source: str, group: str) -> list[Config]:
     if misplaced := content.keys() & AXES.keys():
         raise LitGuardError(f"{source}: {min(misplaced)} belongs under `grid:`. Indent it there.")
     choices = combinations(content.get("grid"), source)
-    from lit_guard.cli import merging
+    from lit_guard.config import merging
 
     base = merging.merged({"wandb": {"group": group}}, {k: v for k, v in content.items() if k != "grid"})
     configs, unused = [], {key for choice in choices for key in choice}
@@ -122,7 +122,7 @@ def _chosen(content: dict[str, Any], source: str, group: str) -> list[Config]:
 
 def _cells(configs: list[Config], overrides: list[str], root: Path) -> list[Cell]:
     """The distinct cells, so checked that a mistake in the last shows before the first is run."""
-    from lit_guard.cli.config import build, parse
+    from lit_guard.config.resolving import build, parse
 
     cells: dict[Path, Cell] = {}
     built: set[str] = set()
@@ -145,7 +145,7 @@ def _cells(configs: list[Config], overrides: list[str], root: Path) -> list[Cell
 
 def _applies(key: str, config: Config) -> bool:
     """An argument is left out of the cells whose class lacks it: the clean graph has no rate."""
-    from lit_guard.cli import merging
+    from lit_guard.config import merging
 
     slot, _, argument = key.rpartition(".")
     if slot not in _CLASS_KEYS or argument == "class_path":
@@ -197,9 +197,10 @@ def _spread(options: argparse.Namespace, root: Path, config: Config) -> Spread:
 
 def _conclude(cells: list[Cell], root: Path, changed: bool) -> None:
     """Print this sweep's tables, whatever else its folder holds."""
-    from lit_guard.experiment.report import entries, layout, sources, tables, text, worst_case
-    from lit_guard.experiment.sweep.summary import log_summary
     from lit_guard.experiment.tracking import WandbOptions
+    from lit_guard.reports import comparisons as tables
+    from lit_guard.reports import entries, layout, sources, text, worst_case
+    from lit_guard.sweeps.summary import log_summary
 
     scored, notes = entries.pooled(sources.collect([cell.folder for cell in cells])[0])
     shown = [*tables.comparisons(scored), *worst_case.worst_cases(scored), *tables.ablations(scored)]

@@ -1,6 +1,6 @@
 """`lit-guard train`, which is also `python train.py`."""
 
-from lit_guard.cli.config import build, parse
+from lit_guard.config.resolving import build, parse
 from lit_guard.experiment.results import summary_table
 from lit_guard.experiment.runner import run_experiment
 

@@ -5,8 +5,8 @@ from typing import ClassVar
 
 from torch import Tensor, nn
 
-from lit_guard.gnnguard import accelerate
 from lit_guard.graph import Graph
+from lit_guard.sparse.interception import accelerate
 
 #: From node indices [R] to the share [R, N] of its weight that an edge into each, from each node, would keep.
 Trust = Callable[[Tensor], Tensor]

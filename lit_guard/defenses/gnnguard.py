@@ -5,12 +5,12 @@ from dataclasses import replace
 from torch import nn
 
 from lit_guard.defenses.base import Defense, Relaxed, Trust
-from lit_guard.defenses.likeness import cosine_rows, jaccard_rows
+from lit_guard.defenses.similarity_rows import cosine_rows, jaccard_rows
 from lit_guard.errors import LitGuardError, nearest, require_range
 from lit_guard.gnnguard import GuardedModel, guard
 from lit_guard.gnnguard.equations import floored
-from lit_guard.gnnguard.similarity import MEASURES
 from lit_guard.graph import Graph
+from lit_guard.sparse.similarity import MEASURES
 
 _GRAPHLETS = "graphlets"
 

@@ -3,11 +3,11 @@
 from torch import Tensor
 
 from lit_guard.defenses.base import Defense, Trust
-from lit_guard.defenses.likeness import cosine_rows, jaccard_rows
+from lit_guard.defenses.similarity_rows import cosine_rows, jaccard_rows
 from lit_guard.errors import require_range
-from lit_guard.gnnguard.edges import Edges
-from lit_guard.gnnguard.similarity import cosine, jaccard
 from lit_guard.graph import Graph
+from lit_guard.sparse.edges import Edges
+from lit_guard.sparse.similarity import cosine, jaccard
 
 
 def _is_binary(x: Tensor) -> bool:

@@ -10,11 +10,11 @@ from torch_geometric.nn import models
 
 from lit_guard.defenses.base import Defense
 from lit_guard.errors import LitGuardError, require_range
-from lit_guard.gnnguard.edges import Edges
-from lit_guard.gnnguard.fast import dropout
-from lit_guard.gnnguard.memo import TensorMemo
-from lit_guard.gnnguard.sparse import SparseFeatures
 from lit_guard.graph import Graph
+from lit_guard.sparse.edges import Edges
+from lit_guard.sparse.kernels import dropout
+from lit_guard.sparse.memo import TensorMemo
+from lit_guard.sparse.products import SparseFeatures
 
 _TINY = 1e-8
 

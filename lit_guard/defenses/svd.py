@@ -13,12 +13,12 @@ from torch_geometric.nn import GCNConv, GINConv, GraphConv, SAGEConv
 from lit_guard.defenses.base import Defense, Relaxed, Trust
 from lit_guard.defenses.svd_factors import truncated_svd
 from lit_guard.errors import require_range
-from lit_guard.gnnguard.calls import LayerCall
-from lit_guard.gnnguard.edges import Coefficients, Edges
-from lit_guard.gnnguard.fast import kernel_for
-from lit_guard.gnnguard.interception import AcceleratedModel, Pass
-from lit_guard.gnnguard.sparse import full_precision
 from lit_guard.graph import Graph
+from lit_guard.sparse.calls import LayerCall
+from lit_guard.sparse.edges import Coefficients, Edges
+from lit_guard.sparse.interception import AcceleratedModel, Pass
+from lit_guard.sparse.kernels import kernel_for
+from lit_guard.sparse.products import full_precision
 
 _LINEAR_LAYERS = (GCNConv, GINConv, SAGEConv, GraphConv)
 _SUBSPACE_STEPS = 5

@@ -1,1 +1,1 @@
-"""Repeated runs, sweeps, results and reports. Importing this package loads nothing heavy."""
+"""One experiment: its jobs, folder, tracking and result. Importing this package loads nothing heavy."""

@@ -10,7 +10,7 @@ from filelock import FileLock, Timeout
 
 from lit_guard.errors import LitGuardError
 from lit_guard.experiment.results import flat_config, read_result
-from lit_guard.experiment.sweep.settings import is_incidental
+from lit_guard.experiment.settings import is_incidental
 from lit_guard.files import read_json, require_format, write_json
 
 FORMAT = 1

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from lit_guard.gnnguard.edges import Coefficients, Edges, pick
+from lit_guard.sparse.edges import Coefficients, Edges, pick
 
 # Word counts often give a cosine of exactly the floor; rounding must not decide those edges.
 _ROUNDING = 1e-6

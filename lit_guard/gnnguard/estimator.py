@@ -4,11 +4,11 @@ import torch
 from torch import Tensor, nn
 
 from lit_guard.errors import LitGuardError, require_range
-from lit_guard.gnnguard.edges import Coefficients, Edges
 from lit_guard.gnnguard.equations import both_ways, floored, importance, prune, remember
-from lit_guard.gnnguard.memo import TensorMemo
-from lit_guard.gnnguard.similarity import Similarity, measure, require_known
-from lit_guard.gnnguard.sparse import full_precision
+from lit_guard.sparse.edges import Coefficients, Edges
+from lit_guard.sparse.memo import TensorMemo
+from lit_guard.sparse.products import full_precision
+from lit_guard.sparse.similarity import Similarity, measure, require_known
 
 # "Keep nearly all": a random start prunes half the edges for good, and costs accuracy.
 _START_WEIGHT, _START_BIAS = 4.0, -0.2

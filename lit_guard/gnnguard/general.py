@@ -9,8 +9,8 @@ from torch.nn import functional as F
 from torch_geometric import nn as pyg
 from torch_geometric.utils import coalesce, scatter
 
-from lit_guard.gnnguard.calls import LayerCall, Overridden
-from lit_guard.gnnguard.edges import Coefficients
+from lit_guard.sparse.calls import LayerCall, Overridden
+from lit_guard.sparse.edges import Coefficients
 
 # ω replaces these layers' degree normalisation.
 _NORMALISED = (pyg.GCNConv, pyg.SGConv, pyg.SSGConv, pyg.APPNP, pyg.GCN2Conv)

@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 from torch import Tensor, nn
 from torch_geometric.nn import MessagePassing
 
-from lit_guard.gnnguard.calls import LayerCall, Overridden, Parameters, UnguardableLayer
-from lit_guard.gnnguard.edges import Coefficients
 from lit_guard.gnnguard.estimator import CoefficientEstimator
-from lit_guard.gnnguard.fast import kernel_for
 from lit_guard.gnnguard.general import run_general
-from lit_guard.gnnguard.interception import AcceleratedModel, Pass
-from lit_guard.gnnguard.similarity import Similarity
+from lit_guard.sparse.calls import LayerCall, Overridden, Parameters, UnguardableLayer
+from lit_guard.sparse.edges import Coefficients
+from lit_guard.sparse.interception import AcceleratedModel, Pass
+from lit_guard.sparse.kernels import kernel_for
+from lit_guard.sparse.similarity import Similarity
 
 
 class LayerCoefficients(NamedTuple):

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import pytest
 
-from lit_guard.cli import merging
-from lit_guard.cli.config import resolve
+from lit_guard.config import merging
+from lit_guard.config.resolving import resolve
 from lit_guard.experiment.results import flat_config
 from tests.release.write_files import signature_of
 

@@ -10,8 +10,8 @@ from torch.nn import functional as F
 from lit_guard.backbones import GCN
 from lit_guard.console import progress
 from lit_guard.defenses.repair.judgement import Judgement
-from lit_guard.gnnguard import accelerate
 from lit_guard.graph import Graph
+from lit_guard.sparse.interception import accelerate
 
 TOLERATED_LOSS = 0.01
 STANDARD_ERRORS = 2.0

@@ -5,7 +5,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from lit_guard.gnnguard.sparse import Pattern
+from lit_guard.sparse.products import Pattern
 
 
 class Links:

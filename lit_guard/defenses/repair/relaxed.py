@@ -11,8 +11,8 @@ from torch.nn import functional as F
 from lit_guard.defenses.base import Relaxed
 from lit_guard.defenses.repair import teacher
 from lit_guard.defenses.repair.rewiring import NEIGHBOUR_WEIGHT, typical_weight
-from lit_guard.gnnguard.edges import Edges
 from lit_guard.graph import Graph
+from lit_guard.sparse.edges import Edges
 
 _LABEL_SHARPNESS = 8.0
 

@@ -1,0 +1,1 @@
+"""Reads, merges and checks configs. Importing this package loads nothing heavy."""

@@ -1,0 +1,1 @@
+"""The case study of one node: when clean, attacked and defended."""

@@ -1,0 +1,109 @@
+"""The report's pictures."""
+
+import io
+import textwrap
+import warnings
+from collections.abc import Sequence
+from itertools import cycle
+from typing import Any
+
+import matplotlib
+from matplotlib.figure import Figure
+
+from lit_guard.reports.curves import Panel, rate_of
+from lit_guard.reports.entries import MLP, Entry
+from lit_guard.reports.layout import metric_title
+
+#: Users' names are never read as mathematics, and the same results give the same file.
+STYLE = {
+    "text.parse_math": False,
+    "svg.fonttype": "none",
+    "svg.hashsalt": "lit-guard",
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "font.size": 9.5,
+    "legend.frameon": False,
+}
+# Okabe and Ito's colours, which people with colour blindness can tell apart.
+REAL, FORGED = "#0072B2", "#D55E00"
+_LOOKS = {
+    "No defense": (FORGED, "o"),
+    "Jaccard": ("#E69F00", "s"),
+    "SVD": ("#CC79A7", "^"),
+    "RobustGCN": ("#56B4E9", "v"),
+    "GNNGuard": (REAL, "D"),
+    "RepairGuard": ("#009E73", "P"),
+    MLP: ("#777777", ""),
+}
+_OTHER_LOOKS = list(
+    zip(("#000000", "#8C564B", "#9467BD", "#BCBD22", "#17BECF", "#E377C2"), "X*<>hp", strict=True)
+)
+
+
+@matplotlib.rc_context(STYLE)
+def rate_chart(panels: Sequence[Panel]) -> Figure:
+    """The panels side by side, with one legend. Bands are 95% intervals."""
+    figure = Figure(figsize=(4.2 * len(panels) + 1.4, 3.5), layout="constrained")
+    labels = dict.fromkeys(label for panel in panels for label in panel.lines)
+    looks = _LOOKS | dict(zip((label for label in labels if label not in _LOOKS), cycle(_OTHER_LOOKS)))
+    handles = {}
+    for axes, panel in zip(
+        figure.subplots(1, len(panels), sharey=True, squeeze=False)[0], panels, strict=True
+    ):
+        for label, line in panel.lines.items():
+            handles[label] = _draw_line(axes, line, *looks[label])
+        axes.set_title(textwrap.fill(panel.title, 50), fontsize=10)
+        axes.set_xlabel("Edges flipped (%)")
+        axes.grid(alpha=0.25)
+    figure.axes[0].set_ylabel(metric_title(panels[0].metric))
+    figure.legend(handles.values(), handles.keys(), loc="outside center right")
+    return figure
+
+
+def _draw_line(axes: Any, line: list[Entry], colour: str, marker: str) -> Any:
+    rates, estimates = [100 * rate_of(entry) for entry in line], [entry.estimate for entry in line]
+    means = [estimate.mean for estimate in estimates]
+    if not marker and len(line) == 1:
+        return axes.axhline(means[0], color=colour, linestyle="--")
+    low = [its.mean if its.low is None else max(its.low, 0) for its in estimates]
+    high = [its.mean if its.high is None else its.high for its in estimates]
+    axes.fill_between(rates, low, high, color=colour, alpha=0.15, linewidth=0)
+    return axes.plot(rates, means, "-" if marker else "--", color=colour, marker=marker, markersize=4.5)[0]
+
+
+def layers_of(entry: Entry) -> list[str]:
+    """The layers that have histograms of both real and forged edges."""
+    layers = [name.removesuffix("/forged") for name in entry.histograms if name.endswith("/forged")]
+    return [layer for layer in layers if entry.histograms.get(f"{layer}/real")]
+
+
+@matplotlib.rc_context(STYLE)
+def histogram_chart(entry: Entry) -> Figure:
+    """The first four layers. Each kind of edge sums to 1."""
+    layers = layers_of(entry)[:4]
+    figure = Figure(figsize=(2.8 * max(len(layers), 2), 2.4), layout="constrained")
+    for axes, layer in zip(
+        figure.subplots(1, len(layers), sharey=True, squeeze=False)[0], layers, strict=True
+    ):
+        for kind, colour in (("real", REAL), ("forged", FORGED)):
+            counts = entry.histograms[f"{layer}/{kind}"]
+            shares = [count / max(sum(counts), 1) for count in counts]
+            bounds = [index / len(counts) for index in range(len(counts) + 1)]
+            axes.stairs(shares, bounds, fill=True, alpha=0.6, color=colour, label=f"{kind} edges")
+        axes.set(xlabel=f"Coefficient in layer {layer.rpartition('layer')[2]}")
+    figure.axes[0].set_ylabel("Share of the edges")
+    figure.axes[-1].legend()
+    return figure
+
+
+@matplotlib.rc_context(STYLE)
+def rendered(figure: Figure, kind: str) -> bytes:
+    """As svg or png."""
+    buffer = io.BytesIO()
+    metadata = {"Date": None, "Creator": None} if kind == "svg" else {"Software": None}
+    with warnings.catch_warnings():
+        warnings.filterwarnings(
+            "ignore", "Glyph .* missing"
+        )  # a browser has its own fonts; a PNG shows a box
+        figure.savefig(buffer, format=kind, dpi=130, metadata=metadata)
+    return buffer.getvalue()

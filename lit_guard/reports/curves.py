@@ -1,0 +1,45 @@
+"""Accuracy against the attack's rate."""
+
+from typing import NamedTuple
+
+from lit_guard.reports.comparisons import rivals
+from lit_guard.reports.entries import MLP, NONE, Entry, grouped, in_usual_order
+
+
+class Panel(NamedTuple):
+    """One dataset, backbone and attack. Each line's entries are in the order of their rates."""
+
+    title: str
+    metric: str
+    lines: dict[str, list[Entry]]
+
+
+def rate_of(entry: Entry) -> float:
+    return entry.protocol.rate or 0.0
+
+
+def panels(entries: list[Entry]) -> list[Panel]:
+    """Wherever a model was run at two rates or more. The clean graph is rate 0, and an MLP joins every panel."""
+    ran = [entry for entry in rivals(entries) if entry.scores]
+    attacked = (entry for entry in ran if entry.protocol.rate)
+    found = []
+    for dataset, attack, backbone, metric in grouped(
+        attacked, lambda entry: (*entry.protocol[:2], entry.protocol.backbone, entry.metric)
+    ):
+        points = [
+            entry
+            for entry in ran
+            if (entry.protocol.dataset, entry.metric) == (dataset, metric)
+            and (entry.protocol.attack.kind == NONE or entry.protocol.attack == attack)
+        ]
+        own = [entry for entry in points if entry.protocol.backbone == backbone]
+        own.sort(key=lambda entry: in_usual_order(entry.protocol.defense))
+        lines = grouped(own, lambda entry: entry.protocol.defense_label)
+        if backbone.kind == MLP or all(len(set(map(rate_of, line))) < 2 for line in lines.values()):
+            continue
+        mlps = (e for e in points if e.protocol.backbone.kind == MLP and e.protocol.defense.kind == NONE)
+        lines |= grouped(mlps, lambda entry: str(entry.protocol.backbone))
+        ordered = {label: sorted(line, key=rate_of) for label, line in lines.items()}
+        found.append(Panel(f"{backbone} on {dataset} under {attack}", metric, ordered))
+    # The fullest first.
+    return sorted(found, key=lambda panel: -sum(map(len, panel.lines.values())))

@@ -1,0 +1,209 @@
+"""Pools the seeds of measurements that share a protocol, and keeps all others apart."""
+
+from collections import Counter, defaultdict
+from collections.abc import Callable, Hashable, Iterable
+from dataclasses import dataclass, field
+from statistics import fmean
+from typing import Any, NamedTuple, TypeVar
+
+from lit_guard.errors import LitGuardError, nearest
+from lit_guard.reports.measurements import Measurement
+from lit_guard.reports.statistics import Estimate, over_seeds, over_targets
+from lit_guard.reports.variants import Name, Variants
+
+T = TypeVar("T")
+K = TypeVar("K", bound=Hashable)
+
+NONE, MLP = "none", "MLP"
+TEST, TARGET = "test/accuracy", "target/accuracy"
+_USUAL_ORDER = (
+    *(NONE, "Cora", "Citeseer", "GCN", "GAT", "GIN", "JKNet", "GraphSAINT", "GraphSAGE"),
+    *("Jaccard", "SVD", "RobustGCN", "GNNGuard", "RepairGuard"),
+)
+
+
+def grouped(items: Iterable[T], key: Callable[[T], K]) -> dict[K, list[T]]:
+    groups = defaultdict(list)
+    for item in items:
+        groups[key(item)].append(item)
+    return dict(groups)
+
+
+def in_usual_order(name: Name) -> tuple[Any, ...]:
+    place = _USUAL_ORDER.index(name.kind) if name.kind in _USUAL_ORDER else len(_USUAL_ORDER)
+    # By length first, so that rank=5 comes before rank=10.
+    return name.kind == MLP, place, name.kind, len(name.remark), name.remark
+
+
+class Protocol(NamedTuple):
+    """All that must be alike for runs to be averaged. The backbone's remark covers the training too."""
+
+    dataset: Name
+    attack: Name
+    rate: float | None
+    backbone: Name
+    defense: Name
+
+    def order(self) -> tuple[Any, ...]:
+        names = (self.dataset, self.attack, self.backbone, self.defense)
+        dataset, attack, backbone, defense = map(in_usual_order, names)
+        return dataset, attack, self.rate or 0, backbone, defense
+
+    @property
+    def threat(self) -> str:
+        if self.attack.kind == NONE:
+            return "clean"
+        return f"{self.attack} {self.rate * 100:g}%" if self.rate is not None else str(self.attack)
+
+    @property
+    def defense_label(self) -> str:
+        return "No defense" if self.defense.kind == NONE else str(self.defense)
+
+    def __str__(self) -> str:
+        defense = "no defense" if self.defense.kind == NONE else self.defense
+        return f"{self.backbone} with {defense} on {self.dataset}, {self.threat}"
+
+
+@dataclass
+class Entry:
+    """One figure of a report. `targets` holds each target's outcome by seed, if the metric is their accuracy."""
+
+    protocol: Protocol
+    settings: dict[str, Any]
+    metric: str
+    scores: dict[int, float] = field(default_factory=dict)
+    targets: dict[str, dict[int, int]] = field(default_factory=dict)
+    histograms: dict[str, list[int]] = field(default_factory=dict)
+    failure: str = ""
+    paper: float | None = None
+
+    @property
+    def mean(self) -> float:
+        return fmean(self.scores.values())
+
+    @property
+    def estimate(self) -> Estimate:
+        return (
+            over_targets(self.mean, len(self.targets))
+            if self.targets
+            else over_seeds([*self.scores.values()])
+        )
+
+
+def _part_of(key: str) -> tuple[str, str]:
+    """Which name a setting belongs to, and its key there."""
+    for part, slot in (("attack", "data.attack"), ("dataset", "data"), ("defense", "model.defense")):
+        if key == slot or key.startswith(f"{slot}."):
+            return part, key.removeprefix(slot).removeprefix(".") or "class"
+    return "training", key.removeprefix("model.").removeprefix("trainer.").removeprefix("backbone_args.")
+
+
+class _Parts:
+    """A measurement's settings, by the name that they belong to."""
+
+    def __init__(self, measurement: Measurement) -> None:
+        self.of: dict[str, dict[str, Any]] = defaultdict(dict)
+        for key, value in measurement.settings.items():
+            if key == "model.backbone":
+                self.of["backbone"]["class"] = value
+            else:
+                part, short = _part_of(key)
+                self.of[part][key if short in self.of[part] else short] = value
+        attack = self.of["attack"]
+        rate = attack.pop("rate") if isinstance(attack.get("rate"), int | float) else None
+        # An exact number of flips overrides the rate.
+        self.rate: float | None = None if "num_flips" in attack else rate
+        # An attack that aims at each model's own defense is one attack, though its graphs differ.
+        own = {f"defense.{key}".removesuffix(".class"): value for key, value in self.of["defense"].items()}
+        aimed_at = {key: value for key, value in attack.items() if key.partition(".")[0] == "defense"}
+        self.adaptive = bool(own) and own == aimed_at
+        if self.adaptive:
+            self.of["attack"] = {key: value for key, value in attack.items() if key not in own}
+
+    def kind(self, part: str) -> str:
+        return self.of[part].get("class", NONE).rpartition(".")[2]
+
+    def peers(self, part: str) -> tuple[str, str, str]:
+        """Among which others a part's settings are compared. An attack's may depend on the dataset."""
+        kind = "Training" if part == "training" else self.kind(part)
+        return part, kind, self.kind("dataset") if part == "attack" else ""
+
+
+_PARTS = ("dataset", "attack", "backbone", "training", "defense")
+
+
+def _protocols(measurements: list[Measurement]) -> tuple[list[Protocol], list[str]]:
+    parts = [_Parts(measurement) for measurement in measurements]
+    variants = {
+        peers: Variants(its.of[part] for its in group)
+        for part in _PARTS
+        for peers, group in grouped(parts, lambda its, part=part: its.peers(part)).items()  # type: ignore[misc]
+    }
+    protocols = []
+    for its in parts:
+        dataset, attack, backbone, training, defense = (
+            Name(its.kind(part), variants[its.peers(part)].remark(its.of[part])) for part in _PARTS
+        )
+        protocols.append(Protocol(dataset, attack, its.rate, backbone.adding(training.remark), defense))
+    # Like settings can still give other graphs, if a file or an attack's code has changed.
+    clean, poisoned = [its.clean_graph for its in measurements], [its.graph for its in measurements]
+    protocols = _split_by_graph(protocols, "dataset", clean, [its.dataset for its in protocols])
+    shared = ["" if its.adaptive else digest for its, digest in zip(parts, poisoned, strict=True)]
+    protocols = _split_by_graph(protocols, "attack", shared, [its[:3] for its in protocols])
+    protocols = _split_by_graph(protocols, "attack", poisoned, list(protocols))
+    unsaid = {f"{kind}: {text}" for (_, kind, _), its in variants.items() if (text := its.unsaid())}
+    return protocols, [f"Where a name does not say otherwise: {'; '.join(sorted(unsaid))}."] if unsaid else []
+
+
+def _split_by_graph(
+    protocols: list[Protocol], part: str, hashes: list[str], scopes: list[Any]
+) -> list[Protocol]:
+    """Add the hash to a part's name wherever one scope holds several graphs."""
+    graphs = Counter(scope for scope, digest in set(zip(scopes, hashes, strict=True)) if digest)
+    return [
+        protocol._replace(**{part: getattr(protocol, part).adding(f"graph {digest[:6]}")})
+        if digest and graphs[scope] > 1
+        else protocol
+        for protocol, digest, scope in zip(protocols, hashes, scopes, strict=True)
+    ]
+
+
+def pooled(measurements: list[Measurement], metric: str | None = None) -> tuple[list[Entry], list[str]]:
+    """An entry for each protocol, and notes for the reader. By default the metric is the attack's own."""
+    known = {name for measurement in measurements for name in measurement.metrics}
+    if metric is not None and metric not in known:
+        raise LitGuardError(f"--metric: no result has {metric}. {nearest(metric, known)}")
+    protocols, notes = _protocols(measurements)
+    entries = []
+    for protocol, pairs in grouped(zip(protocols, measurements, strict=True), lambda pair: pair[0]).items():
+        # The one with the most seeds first: it gives the histograms.
+        group = sorted((measurement for _, measurement in pairs), key=lambda its: -len(its.seeds))
+        targeted = group[0].targets or "data.attack.num_targets" in group[0].settings
+        entry = Entry(protocol, group[0].settings, metric or (TARGET if targeted else TEST))
+        entry.histograms = group[0].histograms
+        if conflicts := sorted({seed for measurement in group for seed in _add(entry, measurement)}):
+            notes.append(
+                f"{protocol}: seed {conflicts[0]} stands twice with different scores. One is counted."
+            )
+        if entry.failure:
+            notes.append(f"{protocol} failed: {entry.failure}")
+        if entry.scores or entry.failure:
+            entries.append(entry)
+    releases = sorted({its.versions["lit-guard"] for its in measurements if "lit-guard" in its.versions})
+    if len(releases) > 1:
+        notes.append(f"These results come from different releases of lit-guard: {', '.join(releases)}.")
+    return sorted(entries, key=lambda entry: entry.protocol.order()), notes
+
+
+def _add(entry: Entry, measurement: Measurement) -> list[int]:
+    """Count each seed once. Returns those that the entry has already, with another score."""
+    entry.failure = entry.failure or measurement.failure
+    conflicts = []
+    for index, score in enumerate(measurement.metrics.get(entry.metric, [])):
+        seed = measurement.seeds[index]
+        if abs(entry.scores.setdefault(seed, score) - score) > 1e-5:
+            conflicts.append(seed)
+        if entry.metric == TARGET:
+            for target, outcomes in measurement.targets.items():
+                entry.targets.setdefault(target, {}).setdefault(seed, int(outcomes[index]))
+    return conflicts

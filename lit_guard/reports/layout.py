@@ -1,0 +1,85 @@
+"""A table as every format shows it, and how figures are written in one."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from lit_guard.reports import paper
+from lit_guard.reports.entries import TARGET, TEST, Entry
+
+_METRIC_TITLES = {TEST: "Test accuracy", TARGET: "Target accuracy"}
+
+
+class Field(NamedTuple):
+    """`detail` stands beside `text` and `aside` after or below it, both in smaller type where there is any."""
+
+    text: str
+    detail: str = ""
+    aside: str = ""
+    best: bool = False
+    missing: bool = False
+
+
+NOT_RUN, FAILED, INAPPLICABLE = (Field(text, missing=True) for text in ("not run", "failed", "–"))
+
+
+@dataclass
+class Table:
+    title: str
+    header: list[str]
+    rows: list[list[Field]] = field(default_factory=list)
+
+
+def metric_title(metric: str) -> str:
+    return _METRIC_TITLES.get(metric, metric)
+
+
+def number(value: float, sign: str = "") -> str:
+    """Three decimals, with no 0 before the point."""
+    text = f"{round(value, 3) + 0.0:{sign}.3f}"
+    return text.replace("0.", ".", 1) if text.lstrip("+-").startswith("0.") else text
+
+
+def figure(entry: Entry | None, best: bool = False) -> Field:
+    if entry is None:
+        return NOT_RUN
+    aside = "" if entry.paper is None else f"paper {number(entry.paper)}{' †' * paper.differs(entry)}"
+    if not entry.scores:
+        return (FAILED if entry.failure else NOT_RUN)._replace(aside=aside)
+    mean, low, high = entry.estimate
+    if low is None or high is None:
+        return Field(number(mean), "", aside, best)
+    # Wilson's interval is lopsided.
+    bounds = f"[{low:.2f}, {high:.2f}]".replace("0.", ".")
+    return Field(number(mean), bounds if entry.targets else f"± {number(high - mean)}", aside, best)
+
+
+def what_ran(entries: list[Entry]) -> Field:
+    """Such as "5 seeds" or "40 targets × 1 seed"."""
+    ran = [entry for entry in entries if entry.scores]
+    if not ran:
+        return INAPPLICABLE
+    seeds = _span([len(entry.scores) for entry in ran], "seed")
+    targets = [len(entry.targets) for entry in ran if entry.targets]
+    return Field(f"{_span(targets, 'target')} × {seeds}" if targets else seeds)
+
+
+def _span(counts: list[int], noun: str) -> str:
+    low, high = min(counts), max(counts)
+    return f"{low if low == high else f'{low} to {high}'} {noun}{'s' * (high != 1)}"
+
+
+def legend(entries: list[Entry]) -> list[str]:
+    lines = []
+    if any(entry.scores and not entry.targets for entry in entries):
+        lines.append(
+            "Mean ± half the 95% interval (Student's t over the seeds, on one graph and split). "
+            "The best is ahead if a two-sided t-test, paired by seed, gives p < .05 against every other."
+        )
+    if any(entry.targets for entry in entries):
+        lines.append(
+            "Target accuracy has its 95% interval in brackets (Wilson's, over the targets). "
+            "Its test is an exact sign test, paired by target."
+        )
+    if any(entry.paper is not None for entry in entries):
+        lines.append("paper: the figure of Zhang and Zitnik (2020). † marks a gap of more than 3 points.")
+    return lines

@@ -1,0 +1,45 @@
+"""Whether the best of some entries is really ahead."""
+
+from statistics import fmean
+from typing import NamedTuple
+
+from lit_guard.reports.entries import Entry
+from lit_guard.reports.statistics import LEVEL, paired_t_test, sign_test
+
+
+def paired_p(first: Entry, second: Entry) -> float | None:
+    """Pairs by target where there are targets, and otherwise by seed. Only the shared seeds count."""
+    seeds = sorted(first.scores.keys() & second.scores.keys())
+    if not (first.targets and seeds):
+        return paired_t_test([first.scores[seed] - second.scores[seed] for seed in seeds])
+    targets = first.targets.keys() & second.targets.keys()
+    return sign_test([fmean(first.targets[t][s] - second.targets[t][s] for s in seeds) for t in targets])
+
+
+def p_text(p: float) -> str:
+    return "p < .001" if p < 0.001 else f"p = {p:.3f}".replace("0.", ".")
+
+
+class Verdict(NamedTuple):
+    """`rival` is the entry that `best` is least clearly ahead of, and `p` that test's; None if it has too few runs."""
+
+    best: Entry
+    rival: Entry
+    p: float | None
+
+    def __str__(self) -> str:
+        if self.p is None:
+            return "too few runs to say"
+        if self.p < LEVEL:
+            return f"yes, {p_text(self.p)}"
+        rival = self.rival.protocol.defense_label.replace("No defense", "no defense")
+        return f"unclear, {p_text(self.p)} against {rival}"
+
+
+def verdict(entries: list[Entry]) -> Verdict | None:
+    """The best must pass a test against each of the others, so there is nothing to correct for their number."""
+    ranked = sorted((entry for entry in entries if entry.scores), key=lambda entry: -entry.mean)
+    if len(ranked) < 2:
+        return None
+    tests = [Verdict(ranked[0], rival, paired_p(ranked[0], rival)) for rival in ranked[1:]]
+    return max(tests, key=lambda test: 2.0 if test.p is None else test.p)

@@ -1,0 +1,92 @@
+"""A graph's edges in the form that the guard computes on."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from lit_guard.errors import LitGuardError
+from lit_guard.sparse.products import Pattern, full_precision
+
+
+class Edges(Pattern):
+    """Each pair v → u once, sorted by u (`row`) and then v (`col`), without self-loops.
+
+    `weight` is None when every weight is 1.
+    """
+
+    def __init__(self, row: Tensor, col: Tensor, weight: Tensor | None, num_nodes: int) -> None:
+        super().__init__(row, col, (num_nodes, num_nodes))
+        self.weight, self.num_nodes = weight, num_nodes
+        self.had_loops = False
+
+    @classmethod
+    def merged(cls, edge_index: Tensor, weight: Tensor | None, num_nodes: int) -> "Edges":
+        """From sources and targets [2, E]. Duplicates add their weights up."""
+        if edge_index.numel() and not 0 <= int(edge_index.min()) <= int(edge_index.max()) < num_nodes:
+            raise LitGuardError(f"edge_index names a node outside 0..{num_nodes - 1}. Check it against x.")
+        if weight is not None and not bool(((weight >= 0) & weight.isfinite()).all()):
+            raise LitGuardError(
+                "edge_weight has a negative, infinite or NaN value. Use weights of 0 or more."
+            )
+        source, target = edge_index.long()
+        proper = source != target
+        keys, slot = (target * num_nodes + source)[proper].unique(return_inverse=True)
+        if weight is not None:
+            weight = full_precision(weight.reshape(-1))[proper]
+            weight = weight.new_zeros(keys.numel()).index_add(0, slot, weight)
+        elif keys.numel() < slot.numel():
+            weight = torch.bincount(slot).float()
+        edges = cls(keys // num_nodes, keys % num_nodes, weight, num_nodes)
+        edges.had_loops = slot.numel() < source.numel()
+        return edges
+
+    def subset(self, chosen: Tensor) -> "Edges":
+        weight = None if self.weight is None else self.weight[chosen]
+        return Edges(self.row[chosen], self.col[chosen], weight, self.num_nodes)
+
+    def locate(self, source: Tensor, target: Tensor) -> Tensor:
+        """The position of each pair, or the number of edges for a pair that is no edge. See `pick`."""
+        keys, wanted = self.row * self.num_nodes + self.col, target.long() * self.num_nodes + source
+        # Searching in order keeps to the processor's cache, which more than pays for the sort.
+        wanted, order = wanted.sort()
+        position = torch.searchsorted(keys, wanted)
+        position = position.where(F.pad(keys, (0, 1), value=-1)[position] == wanted, keys.numel())
+        return torch.empty_like(position).scatter_(0, order, position)
+
+    @cached_property
+    def reverse(self) -> Tensor:
+        """Where u → v stands, for each v → u."""
+        return self.locate(self.row, self.col)
+
+
+def pick(values: Tensor, positions: Tensor) -> Tensor:
+    """The values at positions from `Edges.locate`, with 0 for the pairs that are no edge."""
+    return F.pad(values, (0, 1)).index_select(0, positions)
+
+
+@dataclass(frozen=True, eq=False)
+class Coefficients:
+    """What a layer multiplies by: ω_uv on `edges`, 0 on every other pair, and ω_uu for each node."""
+
+    edges: Edges
+    neighbour: Tensor
+    own: Tensor
+
+    def of(self, source: Tensor, target: Tensor) -> Tensor:
+        """ω for any pairs, self-loops too."""
+        between = pick(self.neighbour, self.edges.locate(source, target))
+        return torch.where(source == target, self.own[target], between)
+
+    def on(self, edges: Edges) -> Tensor:
+        return self.neighbour if edges is self.edges else self.of(edges.col, edges.row)
+
+    def aggregate(self, h: Tensor) -> Tensor:
+        """Σ_v ω_uv h_v"""
+        return self.edges.matmul(self.neighbour, h)
+
+    def own_term(self, h: Tensor) -> Tensor:
+        """ω_uu h_u"""
+        return self.own.unsqueeze(1) * h

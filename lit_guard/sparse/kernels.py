@@ -1,0 +1,212 @@
+"""The fast path: PyG's common layers as sparse products, with the layer's own weights.
+
+Each kernel takes any coefficients: the guard's, or the `unguarded` ones that give the layer's usual output.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+from torch_geometric.nn import MLP, GATConv, GCNConv, GINConv, GraphConv, Linear, MessagePassing, SAGEConv
+
+from lit_guard.sparse.calls import LayerCall, Overridden
+from lit_guard.sparse.edges import Coefficients, Edges
+from lit_guard.sparse.products import SparseFeatures, full_precision
+
+
+class Input:
+    """A layer's input, with its sparse form if it has one."""
+
+    def __init__(self, x: Tensor, sparse: SparseFeatures | None = None) -> None:
+        self.x, self.sparse = x, sparse
+
+    def through(self, linear: Any) -> Tensor:
+        """x Wᵀ, without the bias, which belongs after the aggregation."""
+        if isinstance(linear.weight, nn.UninitializedParameter):
+            linear(self.x[:1])
+        return F.linear(self.x, linear.weight) if self.sparse is None else self.sparse.times(linear.weight)
+
+    def mixed(self, linear: Any, mix: Callable[[Tensor], Tensor]) -> Tensor:
+        """linear(mix(x)). A weighted sum commutes with the product, so it is taken on the narrower side."""
+        if self.sparse is None and self.x.size(1) < _width(linear):
+            return linear(mix(self.x).to(self.x.dtype))
+        return _plus(mix(self.through(linear)), linear.bias)
+
+
+def _width(linear: Any) -> int:
+    return linear.out_channels if isinstance(linear, Linear) else linear.out_features
+
+
+class Kernel(ABC):
+    aggregations: tuple[str, ...] = ("add", "sum")
+
+    def fits(self, layer: Any) -> bool:
+        return layer.aggr in self.aggregations
+
+    def unguarded(self, layer: Any, edges: Edges) -> Coefficients:
+        weight = torch.ones_like(edges.col, dtype=torch.float) if edges.weight is None else edges.weight
+        if layer.aggr == "mean":
+            total = edges.row_sum(weight)
+            weight = weight / total.masked_fill(total == 0, 1.0)[edges.row]
+        return Coefficients(edges, weight, weight.new_ones(edges.num_nodes))
+
+    def fits_unguarded(self, layer: Any) -> bool:
+        """Whether `unguarded` knows this layer's options."""
+        return True
+
+    @abstractmethod
+    def __call__(self, layer: Any, h: Input, omega: Coefficients) -> Tensor: ...
+
+
+def _with_own(omega: Coefficients, h: Tensor) -> Tensor:
+    """ω_uu h_u + Σ ω_uv h_v"""
+    return torch.addcmul(omega.aggregate(h), omega.own.unsqueeze(1), h)
+
+
+def _plus(out: Tensor, bias: Tensor | None) -> Tensor:
+    return out if bias is None else out + bias
+
+
+class _GCN(Kernel):
+    """W(ω_uu h_u + Σ ω_uv h_v)"""
+
+    def fits_unguarded(self, layer: Any) -> bool:
+        return bool(layer.normalize and layer.add_self_loops and not layer.improved and not layer.cached)
+
+    def unguarded(self, layer: Any, edges: Edges) -> Coefficients:
+        weight = super().unguarded(layer, edges).neighbour
+        scale = (edges.row_sum(weight) + 1).rsqrt()
+        return Coefficients(edges, scale[edges.row] * weight * scale[edges.col], scale.square())
+
+    def __call__(self, layer: Any, h: Input, omega: Coefficients) -> Tensor:
+        return _plus(h.mixed(layer.lin, partial(_with_own, omega)), layer.bias)
+
+
+class _GIN(Kernel):
+    """MLP((1 + ε) ω_uu h_u + Σ ω_uv h_v)"""
+
+    def __call__(self, layer: Any, h: Input, omega: Coefficients) -> Tensor:
+        omega = Coefficients(omega.edges, omega.neighbour, (1 + layer.eps) * omega.own)
+        first = _first_linear(layer.nn)
+        if first is None:
+            return layer.nn(_with_own(omega, h.x).to(h.x.dtype))
+        mixed = h.mixed(first, partial(_with_own, omega)).to(h.x.dtype)
+        with Overridden(first, forward=lambda done: done):
+            return layer.nn(mixed)
+
+
+def _first_linear(network: Any) -> Any:
+    first = network
+    if getattr(type(network), "forward", None) is MLP.forward:
+        first = network.lins[0]
+    elif type(network) is nn.Sequential and len(network):
+        first = network[0] if list(network).count(network[0]) == 1 else None
+    return first if _is_plain_linear(first) else None
+
+
+def _is_plain_linear(module: Any) -> bool:
+    # A hook may compute the weight (spectral norm) or expect the real input. A lazy layer's is harmless.
+    if type(module) not in (nn.Linear, Linear):
+        return False
+    own_hooks = 1 if hasattr(module, "_hook") else 0
+    return len(module._forward_pre_hooks) <= own_hooks and not module._forward_hooks
+
+
+class _Rooted(Kernel):
+    """W₁ ω_uu h_u + W₂ Σ ω_uv h_v"""
+
+    aggregations = ("add", "sum", "mean")
+
+    def __init__(self, neighbour: str, root: str) -> None:
+        self._neighbour, self._root = neighbour, root
+
+    def fits(self, layer: Any) -> bool:
+        return super().fits(layer) and not getattr(layer, "project", False)
+
+    def fits_unguarded(self, layer: Any) -> bool:
+        # GraphConv's weighted mean divides by the number of edges, not by their weight.
+        return isinstance(layer, SAGEConv) or layer.aggr != "mean"
+
+    def __call__(self, layer: Any, h: Input, omega: Coefficients) -> Tensor:
+        out = h.mixed(getattr(layer, self._neighbour), omega.aggregate)
+        if hasattr(layer, self._root):
+            out = out + omega.own_term(h.through(getattr(layer, self._root)))
+        return F.normalize(out, dim=-1) if getattr(layer, "normalize", False) else out
+
+
+class _GAT(Kernel):
+    """Attention in proportion to ω_uv · exp(e_uv), over the kept edges and u itself."""
+
+    # Only a pruned edge can score above its row's peak; this keeps its 0 · exp(e) and its gradient finite.
+    _MAX_EXPONENT = 10.0
+
+    def fits(self, layer: Any) -> bool:
+        return super().fits(layer) and layer.lin is not None and layer.edge_dim is None
+
+    def fits_unguarded(self, layer: Any) -> bool:
+        return bool(layer.add_self_loops)
+
+    def __call__(self, layer: Any, h: Input, omega: Coefficients) -> Tensor:
+        values = full_precision(h.through(layer.lin)).view(-1, layer.heads, layer.out_channels)
+        values = values.transpose(0, 1).contiguous()
+        with torch.autocast(values.device.type, enabled=False):
+            directions = torch.cat([layer.att_src, layer.att_dst]).transpose(0, 1).to(values.dtype)
+            scores = directions @ values.transpose(1, 2)
+        absent = omega.neighbour.detach().sign().log()
+        heads = [self._head(layer, omega, absent, *head) for head in zip(values, scores, strict=True)]
+        out = torch.cat(heads, dim=1) if layer.concat else torch.stack(heads).mean(0)
+        if layer.res is not None:
+            out = out + h.through(layer.res)
+        return _plus(out, layer.bias)
+
+    def _head(
+        self, layer: Any, omega: Coefficients, absent: Tensor, values: Tensor, scores: Tensor
+    ) -> Tensor:
+        edges, (as_source, as_target) = omega.edges, scores
+        score = as_source.gather(0, edges.col) + as_target.gather(0, edges.row)
+        score, own_score = (F.leaky_relu(e, layer.negative_slope) for e in (score, as_source + as_target))
+        kept_score = (score.detach() + absent).to(score.dtype)
+        peak = own_score.detach().scatter_reduce(0, edges.row, kept_score, "amax")
+        neighbour = omega.neighbour * (score - peak.gather(0, edges.row)).clamp_max(self._MAX_EXPONENT).exp()
+        own = omega.own * (own_score - peak).exp()
+        total = edges.row_sum(neighbour) + own
+        if layer.training:
+            neighbour, own = dropout(neighbour, layer.dropout), dropout(own, layer.dropout)
+        return _with_own(Coefficients(edges, neighbour, own), values) / total.unsqueeze(1)
+
+
+def dropout(x: Tensor, chance: float) -> Tensor:
+    """Dropout from uniform noise, which a CPU draws about four times faster than torch's Bernoulli noise."""
+    if chance in (0, 1) or x.device.type != "cpu":
+        return F.dropout(x, chance)
+    return x * torch.rand(x.shape).ge_(chance).div_(1 - chance).to(x.dtype)
+
+
+_KERNELS: dict[type[MessagePassing], Kernel] = {
+    GCNConv: _GCN(),
+    GINConv: _GIN(),
+    SAGEConv: _Rooted("lin_l", "lin_r"),
+    GraphConv: _Rooted("lin_rel", "lin_root"),
+    GATConv: _GAT(),
+}
+_HOOKS = [
+    f"_{stage}_forward_{when}hooks"
+    for stage in ("propagate", "message", "aggregate", "edge_update")
+    for when in ("pre_", "")
+]
+
+
+def kernel_for(call: LayerCall) -> Kernel | None:
+    """None where the layer's own code must run: for a subclass, an unusual option, or a hook to honour."""
+    layer = call.layer
+    kernel = _KERNELS.get(type(layer))
+    if kernel is None or not kernel.fits(layer) or not call.is_plain() or layer.explain:
+        return None
+    if any(getattr(layer, hooks) for hooks in _HOOKS):
+        return None
+    linears = (child for name, child in layer._modules.items() if name.startswith("lin"))
+    return kernel if all(map(_is_plain_linear, linears)) else None

@@ -1,0 +1,88 @@
+"""One experiment of a sweep, and what its folder says of it. This module loads nothing heavy."""
+
+import hashlib
+import json
+import re
+import traceback
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from lit_guard.console import silenced
+from lit_guard.errors import LitGuardError
+from lit_guard.experiment.results import flat_config, labels_of, read_result, title_of
+from lit_guard.experiment.settings import is_incidental
+from lit_guard.files import write_json
+
+FORMAT = 1
+FAILURE = "failure.json"
+
+Config = dict[str, Any]
+#: Runs a resolved config. It must be a module's own function, so that another process can import it.
+RunConfig = Callable[[Config], object]
+
+
+@dataclass(frozen=True)
+class Cell:
+    """A resolved config whose `out` is named after its settings, so that any sweep finds it again."""
+
+    config: Config
+
+    @classmethod
+    def under(cls, root: Path, config: Config) -> "Cell":
+        settings = {key: value for key, value in flat_config(config).items() if not is_incidental(key)}
+        digest = hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()[:10]
+        labels = labels_of(config)
+        words = [labels[key] for key in ("dataset", "attack", "rate", "backbone", "defense") if labels[key]]
+        name = re.sub(r"[^a-z0-9.]+", "-", "-".join(map(str, words)).lower())[:120]
+        return cls(config | {"out": str(root / "cells" / f"{name}-{digest}")})
+
+    @property
+    def folder(self) -> Path:
+        return Path(self.config["out"])
+
+    @property
+    def title(self) -> str:
+        return title_of(labels_of(self.config))
+
+    def result(self) -> dict[str, Any] | None:
+        """The result, once every run has finished."""
+        path = self.folder / "result.json"
+        result = read_result(path) if path.exists() else None
+        return result if result and result.get("complete", True) else None
+
+    def record(self, failure: "Failure | None") -> None:
+        if failure is None:
+            (self.folder / FAILURE).unlink(missing_ok=True)
+        else:
+            content = {"format": FORMAT, "cause": failure.cause, "traceback": failure.trace}
+            write_json(self.folder / FAILURE, content | {"config": self.config})
+
+
+@dataclass(frozen=True)
+class Failure:
+    cause: str
+    trace: str | None = None
+
+
+Outcome = tuple[Cell, Failure | None]
+
+
+def attempt(run: RunConfig, cell: Cell) -> Failure | None:
+    """Run a cell in this process."""
+    try:
+        with silenced():
+            run(cell.config)
+    except LitGuardError as error:
+        return Failure(str(error))
+    except (Exception, SystemExit) as error:
+        return Failure(" ".join(f"{type(error).__name__}: {error}".split())[:500], traceback.format_exc())
+    return None
+
+
+def new_graphs_first(cells: list[Cell]) -> list[Cell]:
+    """The first cell of each graph, then the rest: workers then poison different graphs, not wait for one."""
+    graphs = [json.dumps(cell.config["data"], sort_keys=True) for cell in cells]
+    first = {graph: index for index, graph in reversed(list(enumerate(graphs)))}
+    return [cells[index] for index in sorted(range(len(cells)), key=lambda at: first[graphs[at]] != at)]

@@ -1,0 +1,67 @@
+"""Runs the cells of a sweep that are not done, and records how each ended."""
+
+from collections.abc import Callable, Generator, Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+from lit_guard.console import counted, progress, say
+from lit_guard.errors import LitGuardError
+from lit_guard.sweeps.cells import Cell, Failure, Outcome
+
+#: Runs cells somewhere, and yields each one's outcome.
+Spread = Callable[[list[Cell]], Generator[Outcome, None, None]]
+
+
+@contextmanager
+def claimed(root: Path) -> Iterator[None]:
+    """The system releases this lock however its process ends."""
+    root.mkdir(parents=True, exist_ok=True)
+    lock = FileLock(root / ".sweep.lock")
+    try:
+        lock.acquire(timeout=0)
+    except Timeout:
+        raise LitGuardError(
+            f"{root}: another sweep is using this folder. Wait, or choose another --out."
+        ) from None
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+def announcement(cells: list[Cell], pending: list[Cell]) -> str:
+    """A seed of a targeted attack is a training for each target, and one on the clean graph."""
+    runs = sum(cell.config["runs"] for cell in cells)
+    text = f"{counted(len(cells), 'cell')}, {counted(runs, 'run')} in all"
+    if (trainings := sum(map(_trainings, cells))) > runs:
+        text += f" ({trainings:,} trainings a task, as each target has its own)"
+    return f"{text}: {counted(len(cells) - len(pending), 'cell')} done already, {len(pending):,} to run."
+
+
+def _trainings(cell: Cell) -> int:
+    attack = (cell.config["data"].get("init_args", {}).get("attack") or {}).get("init_args", {})
+    return cell.config["runs"] * (1 + (len(attack.get("targets") or ()) or attack.get("num_targets") or 0))
+
+
+def run_cells(pending: list[Cell], spread: Spread) -> list[Cell]:
+    """The cells that failed. Each has its cause in its folder, and is tried again by the next sweep."""
+    failed: list[Cell] = []
+    if not pending:
+        return failed
+    with progress(what="Sweep", unit="cell", total=len(pending)) as bar, closing(spread(pending)) as outcomes:
+        for number, (cell, failure) in enumerate(outcomes, start=1):
+            result = cell.result()
+            failure = None if result else failure or Failure("It wrote no result.")
+            cell.record(failure)
+            if result:
+                name = "target/accuracy" if "target/accuracy" in result["metrics"] else "test/accuracy"
+                score = result["metrics"].get(name)
+                ending = f"{name} {score['mean']:.3f}" if score else "done"
+            else:
+                failed.append(cell)
+                ending = f"FAILED. {failure and failure.cause}"
+            say(f"[{number}/{len(pending)}] {cell.title}: {ending}")
+            bar.update()
+    return failed

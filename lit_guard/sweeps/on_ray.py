@@ -1,0 +1,74 @@
+"""Spreads cells over a running Ray cluster whose machines share the sweep's folder."""
+
+import logging
+import os
+import sys
+from collections.abc import Generator
+from pathlib import Path
+from typing import Any
+
+from lit_guard.errors import LitGuardError
+from lit_guard.sweeps.cells import Cell, Failure, Outcome, RunConfig, attempt
+
+_PASSED_ON = ("LIT_GUARD_DATA", "LIT_GUARD_CACHE")
+_WANDB_SETTINGS = ("WANDB_MODE", "WANDB_PROJECT", "WANDB_ENTITY", "WANDB_ERROR_REPORTING")
+
+
+def run_on_ray(
+    run: RunConfig, cells: list[Cell], root: Path, address: str, at_once: int | None
+) -> Generator[Outcome, None, None]:
+    """Each cell's outcome, as it ends. A cell takes one GPU if the cluster has any, and otherwise one core."""
+    ray = _connected(address)
+    # One cache for all machines, so that each poisoned graph is made once.
+    environment = {"LIT_GUARD_CACHE": str(root / "cache")}
+    environment |= {
+        key: str(Path(os.environ[key]).expanduser().absolute()) for key in _PASSED_ON if os.environ.get(key)
+    }
+    environment |= {key: os.environ[key] for key in _WANDB_SETTINGS if key in os.environ}
+    running: dict[Any, Cell] = {}
+    try:
+        wants_gpu = cells[0].config["trainer"]["accelerator"] != "cpu"
+        gpus = int(wants_gpu and ray.cluster_resources().get("GPU", 0) > 0)
+        # max_calls=0 keeps a GPU's process alive between cells. The one retry is for a lost machine.
+        task = ray.remote(num_cpus=1, num_gpus=gpus, max_calls=0, max_retries=1)(_attempt_there)
+        waiting = cells[::-1]
+        while waiting or running:
+            while waiting and len(running) < (at_once or len(cells)):
+                cell = waiting.pop()
+                running[task.remote(run, cell, root, environment, str(Path.cwd()))] = cell
+            (ended,), _ = ray.wait(list(running))
+            try:
+                failure = ray.get(ended)
+            except ray.exceptions.RayError as error:
+                failure = Failure(f"Ray: {str(error).strip().splitlines()[-1]}", str(error))
+            yield running.pop(ended), failure
+    finally:
+        ray.shutdown()  # which ends the tasks that are left
+
+
+def _connected(address: str) -> Any:
+    if address == "local":
+        raise LitGuardError("--ray joins a running cluster. To use this machine's cores, leave it out.")
+    try:
+        import ray
+    except ImportError:
+        raise LitGuardError('--ray needs Ray. Install the extra: pip install ".[ray]".') from None
+    try:
+        ray.init(address=address, logging_level=logging.ERROR, log_to_driver=False)
+    except (ConnectionError, ValueError) as error:
+        cause = str(error).strip().splitlines()[0].partition(". ")[0].rstrip(".")
+        raise LitGuardError(f"--ray={address}: {cause}. Check the address with `ray status`.") from None
+    return ray
+
+
+def _attempt_there(
+    run: RunConfig, cell: Cell, root: Path, environment: dict[str, str], caller_folder: str
+) -> Failure | None:
+    if not (root / ".sweep.lock").exists():
+        return Failure(
+            f"{root}: a Ray worker cannot see this folder. Put --out on a disk that all machines share."
+        )
+    os.environ.update(environment)
+    if caller_folder not in sys.path:  # the user's own classes
+        sys.path.append(caller_folder)
+    return attempt(run, cell)
