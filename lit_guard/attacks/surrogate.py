@@ -64,7 +64,7 @@ def train_surrogate(graph: Graph, seed: int, linear: bool = False) -> Surrogate:
     last_hop = norm[train][:, near].tocoo()
     with seeded(seed):
         inputs = torch.from_numpy(times(norm[near], graph.x.numpy()))
-        entries = torch.from_numpy(np.stack(last_hop.coords)).long()
+        entries = torch.from_numpy(np.stack([last_hop.row, last_hop.col])).long()
         gather = torch.sparse_coo_tensor(
             entries, torch.from_numpy(last_hop.data), last_hop.shape, check_invariants=False
         ).coalesce()

@@ -19,6 +19,14 @@ class Defense:
 
     The graph that it is handed has the training and validation labels. Validation labels may only select.
     `trust` and `relaxed` serve the adaptive attacks alone, which hand it the training labels and no others.
+
+    Example:
+        >>> from datamodules import Synthetic
+        >>> class NoEdges(Defense):
+        ...     def prepare(self, graph):
+        ...         return graph.with_edges(graph.edge_index[0] < 0)
+        >>> NoEdges().prepare(Synthetic().known_graph).num_edges
+        0
     """
 
     #: Raise this when the same settings come to act otherwise, so that adaptive attacks are not served from the cache.
@@ -35,8 +43,17 @@ class Defense:
         """The model to train, called as `model(x, edge_index, edge_weight=..., edge_attr=...)`.
 
         `graph` is the prepared one. If the model has a method `penalty()`, its value joins the loss.
+        A model with no parameter that requires a gradient is not trained, and its buffers are its checkpoint.
         """
         return accelerate(backbone)
+
+    def warnings(self, model: nn.Module, prepared: Graph) -> list[str]:
+        """Sentences on what is doubtful about `model`, which came from `wrap`. A healthy run has none."""
+        return []
+
+    def radii(self, model: nn.Module, prepared: Graph) -> Tensor | None:
+        """For each node [N], the number of edge flips that provably cannot change its class, if there is a proof."""
+        return None
 
     def trust(self, graph: Graph) -> Trust | None:
         """How far each pair would be trusted as an edge of `graph`, from 0 (dropped) to 1. None trusts all.
