@@ -58,8 +58,8 @@ class CoefficientEstimator(nn.Module):
 
     def forward(
         self, h: Tensor, edges: Edges, previous: Coefficients | None, vectors: Tensor | None
-    ) -> Coefficients:
-        """ω for a layer with input `h`, from the layer before it. `vectors` replace `h` in the similarity."""
+    ) -> tuple[Coefficients, Tensor | None]:
+        """ω for a layer with input `h`, and the first layer's raw similarities. `vectors` replace `h`."""
         vectors = self.vectors if vectors is None else vectors
         if vectors is not None:
             if vectors.dim() != 2 or vectors.size(0) != h.size(0):
@@ -71,32 +71,33 @@ class CoefficientEstimator(nn.Module):
         with torch.autocast(h.device.type, enabled=False):
             if previous is None:
                 # The first layer's input rarely changes, so this runs once a graph.
-                alpha, pairs = self._memo.get(
+                alpha, pairs, raw = self._memo.get(
                     "first", (h, edges.col, edges.weight), lambda: self._first(h, edges)
                 )
-                return self._pruned(alpha, pairs)
-            similarity = self._similarity(h, edges)
+                return self._pruned(alpha, pairs), raw
+            similarity, _ = self._similarity(h, edges)
             if self.stay_dropped:
                 similarity = similarity * previous.on(edges).detach().sign()
             current = self._pruned(importance(similarity, edges))
             if self.beta_logit is None:
-                return current
-            return remember(previous, current, self.beta_logit.to(current.neighbour.dtype).sigmoid())
+                return current, None
+            return remember(previous, current, self.beta_logit.to(current.neighbour.dtype).sigmoid()), None
 
-    def _first(self, h: Tensor, edges: Edges) -> tuple[Coefficients, Tensor]:
-        similarity = self._similarity(h, edges)
+    def _first(self, h: Tensor, edges: Edges) -> tuple[Coefficients, Tensor, Tensor | None]:
+        similarity, raw = self._similarity(h, edges)
         # What the floor drops here never returns, so later layers need not carry it.
         carried = similarity > 0 if self.stay_dropped else torch.ones_like(similarity, dtype=torch.bool)
         alpha = importance(similarity[carried], edges.subset(carried))
-        return alpha, both_ways(alpha)
+        return alpha, both_ways(alpha), raw
 
-    def _similarity(self, h: Tensor, edges: Edges) -> Tensor:
+    def _similarity(self, h: Tensor, edges: Edges) -> tuple[Tensor, Tensor | None]:
         h = full_precision(h.detach())
         if self.similarity is None:
-            return h.new_ones(edges.col.numel())
+            return h.new_ones(edges.col.numel()), None
         assert not isinstance(self.similarity, Tensor)
-        similarity = floored(measure(self.similarity, h, edges), self.floor)
-        return similarity if self.weighting else similarity.sign()
+        raw = measure(self.similarity, h, edges)
+        similarity = floored(raw, self.floor)
+        return similarity if self.weighting else similarity.sign(), raw
 
     def _pruned(self, alpha: Coefficients, pairs: Tensor | None = None) -> Coefficients:
         if self.weight is None:

@@ -23,12 +23,15 @@ class LayerCoefficients(NamedTuple):
         edge_index: The edges that the layer was given, sources first, [2, E].
         edges: ω_uv for each of them, [E]; 0 if pruned. Each copy of a repeated edge shows their joint ω.
         own: ω_uu for each node, [N].
+        similarity: The similarity of each edge's ends before the floor, [E]; 1 for a self-loop. Only the
+            first judgement of a set of edges has it, and with `similarity=None` none has.
     """
 
     layer: str
     edge_index: Tensor
     edges: Tensor
     own: Tensor
+    similarity: Tensor | None = None
 
 
 class GuardedModel(AcceleratedModel):
@@ -40,14 +43,14 @@ class GuardedModel(AcceleratedModel):
         device = next((parameter.device for parameter in backbone.parameters()), None)
         self.estimator = estimator if device is None else estimator.to(device)
         self.fast = fast
-        self._latest: list[tuple[str, Tensor, Coefficients]] = []
+        self._latest: list[tuple[str, Tensor, Coefficients, Coefficients | None]] = []
 
     @property
     def coefficients(self) -> list[LayerCoefficients]:
         """The coefficients of the latest forward pass, in the order that the layers ran."""
         return [
-            LayerCoefficients(name, given, omega.of(given[0], given[1]), omega.own)
-            for name, given, omega in self._latest
+            LayerCoefficients(name, given, omega.of(given[0], given[1]), omega.own, raw and raw.of(*given))
+            for name, given, omega, raw in self._latest
         ]
 
     @property
@@ -74,11 +77,11 @@ class GuardedModel(AcceleratedModel):
         given, edges = self._edges(call, state)
         previous, carried = None, edges
         if state.weighed and state.weighed[-1][2].num_nodes == edges.num_nodes:
-            _, _, edges_before, previous = state.weighed[-1]
+            _, _, edges_before, previous, _ = state.weighed[-1]
             if edges is edges_before:
                 carried = previous.edges
-        omega = self.estimator(h, carried, previous, state.node_vectors)
-        state.weighed.append((call.name, given, edges, omega))
+        omega, raw = self.estimator(h, carried, previous, state.node_vectors)
+        state.weighed.append((call.name, given, edges, omega, raw))
         if self.fast and (kernel := kernel_for(call)) is not None:
             return self._run_kernel(kernel, call, state, omega)
         with Overridden(call.layer, propagate=call.layer.propagate.__wrapped__):
@@ -87,7 +90,15 @@ class GuardedModel(AcceleratedModel):
     def _finish(self, state: Pass) -> None:
         if not state.weighed:
             raise UnguardableLayer("", self.backbone, "this call ran none of its message-passing layers.")
-        self._latest = [(name, given, _detached(omega)) for name, given, _, omega in state.weighed]
+        self._latest = [
+            (
+                name,
+                given,
+                _detached(omega),
+                None if raw is None else Coefficients(edges, raw, raw.new_ones(()).expand(edges.num_nodes)),
+            )
+            for name, given, edges, omega, raw in state.weighed
+        ]
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_latest": []}

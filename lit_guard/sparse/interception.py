@@ -27,7 +27,7 @@ class Pass:
     layers_run: int = 0
     #: Merged edges by their sources' ids, with those sources. It serves when the memo cannot.
     merged: dict[tuple[Any, ...], tuple[Edges, tuple[Tensor | None, ...]]] = field(default_factory=dict)
-    weighed: list[tuple[str, Tensor, Edges, Coefficients]] = field(default_factory=list)
+    weighed: list[tuple[str, Tensor, Edges, Coefficients, Tensor | None]] = field(default_factory=list)
 
 
 class AcceleratedModel(nn.Module):
