@@ -10,6 +10,7 @@ from torch.nn import functional
 
 from lit_guard.attacks.adjacency import adjacency_of, normalised, times
 from lit_guard.attacks.threads import one_thread
+from lit_guard.defenses.fitting import adam_epochs
 from lit_guard.errors import LitGuardError
 from lit_guard.graph import Graph
 
@@ -69,12 +70,12 @@ def train_surrogate(graph: Graph, seed: int, linear: bool = False) -> Surrogate:
             entries, torch.from_numpy(last_hop.data), last_hop.shape, check_invariants=False
         ).coalesce()
         model = Surrogate(graph.x.size(1), graph.num_classes, linear)
-        optimiser = torch.optim.Adam(model.parameters(), lr=0.01, weight_decay=5e-4)
-        for _ in range(EPOCHS):
-            optimiser.zero_grad()
+
+        def loss() -> Tensor:
             logits = torch.sparse.mm(gather, model.between_hops(inputs @ model.first)) + model.second_bias
-            functional.cross_entropy(logits, graph.y[train]).backward()
-            optimiser.step()
+            return functional.cross_entropy(logits, graph.y[train])
+
+        list(adam_epochs(model, loss, EPOCHS, "The surrogate", fused=False))
     return model.eval().requires_grad_(False)
 
 

@@ -5,18 +5,24 @@ from collections.abc import Callable
 from torch import Tensor
 from torch.nn import functional as F
 
+from lit_guard.sparse.products import SparseFeatures
+
+
+def _dot_rows(x: Tensor) -> Callable[[Tensor], Tensor]:
+    sparse = SparseFeatures.if_worthwhile(x)
+    return lambda rows: x[rows] @ x.T if sparse is None else sparse.times(x[rows]).T
+
 
 def cosine_rows(x: Tensor) -> Callable[[Tensor], Tensor]:
-    unit = F.normalize(x, dim=1)
-    return lambda rows: unit[rows] @ unit.T
+    return _dot_rows(F.normalize(x, dim=1))
 
 
 def jaccard_rows(x: Tensor) -> Callable[[Tensor], Tensor]:
     present = (x > 0).to(x.dtype)
-    counts = present.sum(1)
+    counts, shared_by = present.sum(1), _dot_rows(present)
 
     def of_rows(rows: Tensor) -> Tensor:
-        shared = present[rows] @ present.T
+        shared = shared_by(rows)
         return shared / (counts[rows, None] + counts - shared).clamp_min(1)
 
     return of_rows

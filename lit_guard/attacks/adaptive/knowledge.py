@@ -10,6 +10,7 @@ from lit_guard.attacks.surrogate import HIDDEN, training_nodes
 from lit_guard.backbones import GCN
 from lit_guard.console import progress, say, silenced
 from lit_guard.defenses.base import Defense, Trust
+from lit_guard.defenses.fitting import adam_epochs
 from lit_guard.errors import LitGuardError
 from lit_guard.graph import Graph
 
@@ -49,6 +50,14 @@ def say_if_blind(attack: object, defense: Defense) -> None:
             f"{type(attack).__name__}: {type(defense).__name__} has no trust(), so this is the plain attack. "
             "Define trust(), or use AdaptivePRBCD."
         )
+
+
+def with_unknown_validation(graph: Graph) -> Graph:
+    """What an attacker has who cannot tell the validation nodes from the test nodes: a draw of its own."""
+    held_out = (graph.val_mask | graph.test_mask).nonzero().view(-1)
+    drawn = torch.zeros_like(graph.val_mask)
+    drawn[held_out[torch.randperm(len(held_out))[: int(graph.val_mask.sum())]]] = True
+    return replace(graph, val_mask=drawn, test_mask=(graph.val_mask | graph.test_mask) & ~drawn)
 
 
 class TrustTable:
@@ -91,14 +100,13 @@ class DefendedGCN:
             self.graph = graph = defense.prepare(replace(graph, edge_attr=None))
         backbone = GCN(graph.x.size(1), max(HIDDEN, graph.num_classes), 2, graph.num_classes)
         self.model: nn.Module = defense.wrap(backbone, graph)
-        optimiser = torch.optim.Adam(self.model.parameters(), lr=0.01, weight_decay=5e-4, fused=True)
         train = graph.train_mask.nonzero().view(-1)
-        self.model.train()
-        for _ in progress(range(_EPOCHS), what="The attacker's model", unit="epoch"):
-            optimiser.zero_grad()
-            loss = F.cross_entropy(self._logits().index_select(0, train), graph.y[train])
-            (loss + getattr(self.model, "penalty", lambda: 0)()).backward()
-            optimiser.step()
+
+        def loss() -> Tensor:
+            fit = F.cross_entropy(self._logits().index_select(0, train), graph.y[train])
+            return fit + getattr(self.model, "penalty", lambda: 0)()
+
+        list(adam_epochs(self.model, loss, _EPOCHS, "The attacker's model"))
         self.model.eval().requires_grad_(False)
         self.chances = self._logits().softmax(1)
 

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from lit_guard.attacks.adaptive.block import Block
-from lit_guard.attacks.adaptive.knowledge import DefendedGCN, TrustTable
+from lit_guard.attacks.adaptive.knowledge import DefendedGCN, TrustTable, with_unknown_validation
 from lit_guard.attacks.adaptive.strategies import STRATEGIES, Strategy
 from lit_guard.attacks.budget import BudgetedAttack
 from lit_guard.attacks.surrogate import held_out_nodes, seeded, train_surrogate
@@ -46,6 +46,8 @@ class AdaptivePRBCD(BudgetedAttack):
         aim: `test` spends everything on the test nodes. `held_out` takes in the validation nodes too.
     """
 
+    revision = 2
+
     def __init__(
         self,
         defense: Defense | None,
@@ -76,7 +78,8 @@ class AdaptivePRBCD(BudgetedAttack):
         if budget == 0:
             return Flips()
         with seeded(seed), progress(what=name, unit="step", total=self.attempts * self.epochs) as bar:
-            attacker = _Attacker(self, graph, seed)
+            known = graph if self.aim == "test" else with_unknown_validation(graph)
+            attacker = _Attacker(self, known, seed)
             found = [
                 attacker.attempt(STRATEGIES[number % len(STRATEGIES)], budget, bar.update)
                 for number in range(self.attempts)

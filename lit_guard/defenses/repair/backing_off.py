@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from lit_guard.backbones import GCN
-from lit_guard.console import progress
+from lit_guard.defenses.fitting import adam_epochs
 from lit_guard.defenses.repair.judgement import Judgement
 from lit_guard.graph import Graph
 from lit_guard.sparse.interception import accelerate
@@ -59,12 +59,12 @@ def _right_answers(graph: Graph, nodes: Tensor) -> Tensor:
     with torch.random.fork_rng(devices=[]), torch.enable_grad():
         torch.default_generator.manual_seed(0)
         model = accelerate(GCN(graph.x.size(1), max(16, graph.num_classes), 2, graph.num_classes))
-        optimiser = torch.optim.Adam(model.parameters(), lr=0.02, weight_decay=5e-4, fused=True)
-        for epoch in progress(range(1, _EPOCHS + 1), what="RepairGuard's check", unit="epoch"):
-            optimiser.zero_grad()
-            logits = model.train()(graph.x, graph.edge_index, edge_weight=graph.edge_weight)
-            F.cross_entropy(logits.index_select(0, train), graph.y[train]).backward()
-            optimiser.step()
+
+        def loss() -> Tensor:
+            logits = model(graph.x, graph.edge_index, edge_weight=graph.edge_weight)
+            return F.cross_entropy(logits.index_select(0, train), graph.y[train])
+
+        for epoch in adam_epochs(model, loss, _EPOCHS, "RepairGuard's check", lr=0.02):
             if epoch % _CHECK_EVERY == 0:
                 with torch.no_grad():
                     logits = model.eval()(graph.x, graph.edge_index, edge_weight=graph.edge_weight)

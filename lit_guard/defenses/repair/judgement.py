@@ -6,12 +6,13 @@ import torch
 from torch import Tensor
 
 from lit_guard.defenses.repair.classifier import held_out_chances
-from lit_guard.defenses.repair.embedding import embed, unit
+from lit_guard.defenses.repair.embedding import Embedding, embed, unit
 from lit_guard.defenses.repair.evidence import Evidence, Likeness, Surroundings, Triangles
 from lit_guard.defenses.repair.links import Links
 from lit_guard.defenses.repair.mixture import fit_mixture
 from lit_guard.defenses.repair.neighbours import nearest_neighbours
 from lit_guard.graph import UNLABELLED, Graph
+from lit_guard.sparse.memo import TensorMemo
 
 #: The evidence that an ablation can leave out. The rest builds on the features, so they stay.
 EVIDENCE = ("triangles", "surroundings", "classes", "company")
@@ -19,6 +20,8 @@ NEIGHBOURS = 10
 _STRANGERS = (20_000, 100_000)
 # A link that beats nine random pairs in ten counts for 0.43 in a node's surroundings; a middling one for 0.004.
 _STRICTNESS = 8
+# An attack judges many graphs that share their features.
+_MEMO = TensorMemo()
 
 
 class Judgement:
@@ -35,9 +38,8 @@ class Judgement:
     """
 
     def __init__(self, graph: Graph, without: Collection[str] = ()) -> None:
-        generator = torch.Generator().manual_seed(0)
-        self.embedding = embed(graph.x, generator)
-        self.neighbours = nearest_neighbours(self.embedding.main, NEIGHBOURS, generator)
+        self.embedding, self.neighbours, state = _MEMO.get("", (graph.x,), lambda: _from_features(graph.x))
+        generator = torch.Generator().set_state(state)
         self.links = links = Links(graph.edge_index, graph.num_nodes)
         self._blank, self._strangers = self.embedding.blank, _strangers(links, generator)
         self._kinds: dict[str, Evidence] = {}
@@ -138,6 +140,14 @@ class _Company:
     def _shift(self, total: Tensor, degree: Tensor) -> Tensor:
         rate = (total + self._strength * self._mean) / (degree + self._strength)
         return rate.logit(1e-6) - self._mean.logit(1e-6)
+
+
+@torch.inference_mode(False)
+def _from_features(x: Tensor) -> tuple[Embedding, Tensor, Tensor]:
+    """The embedding, the nearest neighbours, and the state of the generator that drew for them."""
+    generator = torch.Generator().manual_seed(0)
+    embedding = embed(x, generator)
+    return embedding, nearest_neighbours(embedding.main, NEIGHBOURS, generator), generator.get_state()
 
 
 def _stacked(evidence: dict[str, Tensor]) -> Tensor:

@@ -1,0 +1,23 @@
+"""The small training loop of the models that attacks and defenses keep for themselves."""
+
+from collections.abc import Callable, Iterator
+
+import torch
+from torch import Tensor, nn
+
+from lit_guard.console import progress
+
+
+def adam_epochs(
+    model: nn.Module, loss: Callable[[], Tensor], epochs: int, what: str, lr: float = 0.01, fused: bool = True
+) -> Iterator[int]:
+    """Take an Adam step on `loss` and yield its number, from 1. A model with nothing to learn takes none."""
+    if not any(parameter.requires_grad for parameter in model.parameters()):
+        return
+    optimiser = torch.optim.Adam(model.parameters(), lr=lr, weight_decay=5e-4, fused=fused or None)
+    for epoch in progress(range(1, epochs + 1), what=what, unit="epoch"):
+        model.train()
+        optimiser.zero_grad()
+        loss().backward()
+        optimiser.step()
+        yield epoch
