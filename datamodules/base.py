@@ -1,20 +1,27 @@
 """The base of every datamodule: it loads a graph once, poisons it and serves it."""
 
+import copy
 import os
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import repeat
 from pathlib import Path
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
+import numpy as np
 import torch
 from lightning import LightningDataModule
 
+from datamodules.structure import refreshed
 from lit_guard.attacks import Attack, GlobalAttack, TargetedAttack
 from lit_guard.attacks.cache import chosen_targets, global_flips, targeted_flips
 from lit_guard.console import say
 from lit_guard.errors import LitGuardError, require_range
 from lit_guard.graph import Batch, Graph
 from lit_guard.scenario import Flips, Scenario
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 
 class GraphDataModule(LightningDataModule):
@@ -24,10 +31,21 @@ class GraphDataModule(LightningDataModule):
         attack: The attack that poisons the graph, or null for the clean graph.
         root: The folder of raw data, which may be read-only. By default, $LIT_GUARD_DATA.
         seed: Decides the split, the attack and the targets, but not the model's weights.
+
+    Example:
+        >>> from datamodules import GraphDataModule, Synthetic
+        >>> class Small(GraphDataModule):
+        ...     def load(self, task):
+        ...         return Synthetic(nodes=60, features=20, classes=3).clean()
+        >>> Small().known_graph.num_nodes
     """
 
     #: Auditing and predicting turn this off before loading; a dataset may then serve a graph with no labels.
     needs_labels = True
+    #: Whether the graph is the user's own, and no benchmark with a protocol to keep to.
+    is_users_graph: ClassVar[bool] = False
+    #: The batches of a training epoch. A model that trains on sampled subgraphs draws one from each.
+    steps_per_epoch = 1
 
     def __init__(self, attack: Attack | None = None, root: str | None = None, seed: int = 0) -> None:
         super().__init__()
@@ -38,10 +56,21 @@ class GraphDataModule(LightningDataModule):
         self.seed = seed
         #: What loading dropped or merged, such as "12 self-loops dropped", for the summary line.
         self.remarks: list[str] = []
+        #: Doubts from loading, for the result's warnings.
+        self.warnings: list[str] = []
         self._clean: dict[str, Graph] = {}
         self._selection: tuple[str, int | None] | None = None
         self._scenario: Scenario | None = None
         self._known: Graph | None = None
+
+    def with_attack(self, attack: Attack | None) -> Self:
+        """A copy under another attack, with nothing selected. It shares the graphs loaded so far."""
+        other = copy.copy(self)
+        vars(other).update(
+            {name: value.copy() for name, value in vars(self).items() if isinstance(value, dict | list)}
+        )
+        other.attack, other._scenario, other._known = attack, None, None
+        return other
 
     def tasks(self) -> list[str]:
         """The names of the tasks whose scores are averaged. Most datasets have one, with no name."""
@@ -55,7 +84,21 @@ class GraphDataModule(LightningDataModule):
 
     def after_attack(self, graph: Graph) -> Graph:
         """A dataset whose features are derived from its edges derives them again here."""
-        return graph
+        return refreshed(graph)
+
+    def fitted_encoding(self) -> dict[str, Any]:
+        """How the source became features, as plain JSON values for a checkpoint."""
+        return {"format": 1}
+
+    def use_encoding(self, stored: dict[str, Any] | None) -> None:
+        """Make the features as a checkpoint's `fitted_encoding` says; None if it has none. Call it before loading.
+
+        A dataset whose features are fixed has nothing to do.
+        """
+
+    def edge_rows(self) -> "tuple[DataFrame, np.ndarray] | None":
+        """The user's table of edges as written, and each row's nodes [2, rows]; -1 if it was dropped."""
+        return None
 
     def clean(self, task: str | None = None) -> Graph:
         task = self.tasks()[0] if task is None else task
@@ -93,25 +136,30 @@ class GraphDataModule(LightningDataModule):
             flips = self.flips(clean, target)
             graph = self.after_attack(clean.flipped(flips.pairs)) if flips.pairs.numel() else clean
             self._selection, self._scenario = (task, target), Scenario(graph, clean, flips)
-            self._known = graph.with_labels_of(graph.train_mask | graph.val_mask)
+            self._known = None
         return self._scenario
 
     @property
     def scenario(self) -> Scenario:
         """What is being served, with the truth about it. For metrics and callbacks, never for a defense."""
+        if self._scenario is None and isinstance(self.attack, TargetedAttack):
+            raise LitGuardError(
+                f"data.attack: {type(self.attack).__name__} poisons a graph for each target, and none is "
+                "selected. Call data.select(target=data.targets()[0]) first, or data.select() for the clean graph."
+            )
         return self._scenario or self.select()
 
     @property
     def known_graph(self) -> Graph:
         """What the defender has: the poisoned graph, with the training and validation labels."""
         if self._known is None:
-            self.select()
-        assert self._known is not None
+            graph = self.scenario.graph
+            self._known = graph.with_labels_of(graph.train_mask | graph.val_mask)
         return self._known
 
     def train_dataloader(self) -> "_Batches":
-        # A model that trains on sampled subgraphs draws one from each batch.
         steps = getattr(self.trainer.lightning_module, "steps_per_epoch", 1) if self.trainer else 1
+        steps = max(steps, self.steps_per_epoch)
         return _Batches(self._batch(lambda graph: graph.train_mask), steps)
 
     def val_dataloader(self) -> "_Batches":

@@ -11,6 +11,7 @@ from lit_guard.files import atomic_path, cache_folder, lock_for
 
 GNNGUARD = "https://raw.githubusercontent.com/mims-harvard/GNNGuard/88ab8ff58f769d33172626d45050264eb3737b11/Datasets"
 PROGNN = "https://raw.githubusercontent.com/ChandlerBang/Pro-GNN/90e11956bf8145dc2ff441fc9923bc95b535f289"
+METTACK = "https://raw.githubusercontent.com/danielzuegner/gnn-meta-attack/982d900d05f19f0bd061b8d4988310bd7baa5f91/data"
 #: Seconds to wait for a connection, and then for each piece of the answer.
 TIMEOUT = (4, 15)
 

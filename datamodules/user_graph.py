@@ -13,7 +13,7 @@ from datamodules.parts import GraphParts
 from datamodules.readers.locate import FileNames, read_graph
 from datamodules.readers.objects import read_object
 from datamodules.readers.options import TableOptions
-from datamodules.structure import structural_features
+from datamodules.structure import is_identity, with_features_by_row
 from lit_guard.errors import LitGuardError
 from lit_guard.graph import Graph
 
@@ -31,6 +31,8 @@ class _UserGraph(GraphDataModule):
         directed: Keep the edges' direction. By default, only if the source says that they have one.
         largest_component: Drop the nodes outside the largest connected component.
     """
+
+    is_users_graph = True
 
     def __init__(
         self,
@@ -62,12 +64,12 @@ class _UserGraph(GraphDataModule):
         self._has_features = graph.x.size(1) > 0
         if not self._has_features:
             self.remarks.append("no features given, so these are derived from the edges")
-        return self.after_attack(graph)
+        return self.after_attack(replace(graph, derived_features=is_identity(graph.x.numpy())))
 
     def after_attack(self, graph: Graph) -> Graph:
         if self._has_features:
             return graph
-        return replace(graph, x=structural_features(graph.edge_index, graph.num_nodes))
+        return with_features_by_row(graph)
 
 
 def _doubts_about_classes(graph: Graph) -> list[str]:

@@ -26,6 +26,13 @@ class Graph:
         directed: Whether an edge may lack its reverse.
         node_ids: The user's id for each node, or None if the ids are 0..N-1.
         node_vectors: Fixed vectors [N, V] that a defense adds for the guard to compare, or None.
+        derived_features: Whether `x` was derived from the edges or is the identity, and so is no evidence
+            for or against an edge.
+
+    Example:
+        >>> from datamodules import Synthetic
+        >>> graph = Synthetic(nodes=60, features=20, classes=3).clean()
+        >>> graph.with_edges(graph.y[graph.edge_index[0]] == graph.y[graph.edge_index[1]]).num_edges
     """
 
     x: Tensor
@@ -40,6 +47,7 @@ class Graph:
     directed: bool = False
     node_ids: tuple[str, ...] | None = None
     node_vectors: Tensor | None = None
+    derived_features: bool = False
 
     @property
     def num_nodes(self) -> int:

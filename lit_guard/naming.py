@@ -14,8 +14,8 @@ def shipped_classes(packages: Sequence[ModuleType], base: type) -> dict[str, typ
     return {
         name: value
         for package in packages
-        for name, value in vars(package).items()
-        if inspect.isclass(value) and issubclass(value, base) and not inspect.isabstract(value)
+        for name, value in inspect.getmembers(package, inspect.isclass)
+        if issubclass(value, base) and not inspect.isabstract(value)
     }
 
 
