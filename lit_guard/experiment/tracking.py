@@ -1,14 +1,18 @@
 """The experiment's one W&B run."""
 
-import netrc
 import os
+import shlex
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
-from urllib.parse import urlparse
 
 from lit_guard.console import say
 from lit_guard.errors import LitGuardError
+from lit_guard.experiment.settings import is_incidental
+from lit_guard.experiment.wandb_ledger import Ledger
 
 
 @dataclass
@@ -32,62 +36,153 @@ class WandbOptions:
     tags: list[str] = field(default_factory=list)
 
 
-def _logged_in() -> bool:
-    if os.environ.get("WANDB_API_KEY") or os.environ.get("WANDB_IDENTITY_TOKEN_FILE"):
-        return True
-    server = urlparse(os.environ.get("WANDB_BASE_URL", "https://api.wandb.ai"))
-    for path in [os.environ["NETRC"]] if "NETRC" in os.environ else ["~/.netrc", "~/_netrc"]:
-        try:
-            hosts = netrc.netrc(Path(path).expanduser()).hosts
-        except (OSError, netrc.NetrcParseError):
-            continue
-        if server.netloc in hosts or server.hostname in hosts:
-            return True
-    return False
+class TrackedRun:
+    """A W&B run that passes over the rows that it got before it was resumed."""
+
+    def __init__(self, run: Any, ledger: Ledger, cleanup: ExitStack) -> None:
+        self.run, self.summary, self.cleanup, self._ledger = run, run.summary, cleanup, ledger
+
+    def log(self, row: dict[str, Any]) -> None:
+        if self._ledger.admits(row):
+            self.run.log(row)
 
 
-def start_run(options: WandbOptions, folder: Path, **details: Any) -> Any:
-    """A W&B run that never prompts, or None if W&B is off or absent. `details` go to `wandb.init`."""
-    mode = options.mode or os.environ.get("WANDB_MODE")
-    if mode == "disabled":
+def start_run(options: WandbOptions, folder: Path, **details: Any) -> TrackedRun | None:
+    """The folder's W&B run, new or resumed, or None if W&B is off or absent. It never prompts.
+
+    `details` go to `wandb.init`. End the run with `finish_run`, whatever happens.
+    """
+    if (options.mode or os.environ.get("WANDB_MODE")) == "disabled":
         return None
     try:
         import wandb
     except ImportError:
         say("W&B is not installed, so the metrics go to the run's folder only.")
         return None
-    if mode in (None, "online") and not _logged_in():
-        if mode == "online":
-            raise LitGuardError(
-                "wandb.mode is online, but there is no login. Run `wandb login`, or use offline."
-            )
-        mode = "offline"
-    chosen = {"name": options.name, "group": options.group or os.environ.get("WANDB_RUN_GROUP")}
-    details |= {key: value for key, value in chosen.items() if value}
-    details["tags"] = [tag[:64] for tag in dict.fromkeys([*details.get("tags", []), *options.tags]) if tag]
-    details |= {
-        "project": options.project or os.environ.get("WANDB_PROJECT", "lit-guard"),
-        "entity": options.entity,
-    }
-
-    def start(mode: Any) -> Any:
-        # Listing every installed package takes as long as a small graph's training; the result has the versions.
-        settings = wandb.Settings(silent=True, console="off", init_timeout=30, x_save_requirements=False)
-        return wandb.init(mode=mode, dir=folder, settings=settings, reinit="create_new", **details)
-
     try:
-        return start(mode)
-    except wandb.errors.CommError as error:
-        say(f"W&B cannot be reached ({str(error).splitlines()[0]}), so this run logs offline.")
-        return start("offline")
-    except wandb.errors.UsageError as error:
-        raise LitGuardError(f"wandb: {str(error).splitlines()[0]}") from None
+        try:
+            return _start(options, folder, details)
+        except wandb.errors.CommError as error:
+            say(f"W&B did not take this run ({_cause(error)}), so it logs offline.")
+            return _start(options, folder, details, "offline")
+    except wandb.errors.Error as error:
+        raise LitGuardError(f"wandb: {_cause(error)}. Correct that, or use --wandb.mode=disabled.") from None
 
 
-def finish_run(run: Any, failed: bool = False) -> None:
+def finish_run(tracked: TrackedRun, failed: bool = False) -> None:
     """Close a run, and say where it went."""
-    where = (
-        f"offline. To upload it: wandb login && wandb sync {Path(run.dir).parent}" if run.offline else run.url
-    )
-    run.finish(exit_code=int(failed))
+    with tracked.cleanup:
+        run = tracked.run
+        upload = f"wandb login && wandb sync {shlex.quote(str(Path(run.dir).parent))}"
+        where = f"offline. To upload it: {upload}" if run.offline else run.url
+        run.finish(exit_code=int(failed))
     say(f"W&B: {where}")
+
+
+def _start(
+    options: WandbOptions, folder: Path, details: dict[str, Any], mode: str | None = None
+) -> TrackedRun | None:
+    import wandb
+
+    with ExitStack() as cleanup:
+        session, ours = cleanup.enter_context(_session())
+        mode = mode or _mode(options, session)
+        if mode == "disabled":
+            return None
+        if ours:
+            session.mode = mode  # wandb's own telemetry follows the session's mode, not the run's
+        cleanup.enter_context(_apart_from_active_run(session))
+        tags = dict.fromkeys([*details.get("tags", []), *options.tags, *(session.run_tags or ())])
+        details = details | {
+            "project": options.project or session.project or "lit-guard",
+            "entity": options.entity or session.entity,
+            "group": options.group or session.run_group or details.get("group"),
+            "name": options.name or session.run_name or details.get("name"),
+            "tags": [tag[:64] for tag in tags if tag],
+        }
+        # Another experiment in the same folder, or another place to send this one, is another run.
+        config = {key: value for key, value in details.get("config", {}).items() if not is_incidental(key)}
+        ledger = Ledger(folder / "wandb", [config, details["project"], details["entity"], session.run_id])
+        if ledger.run_id:
+            details |= {"id": ledger.run_id, "resume": "allow"}
+        # Listing every installed package takes as long as a small graph's training; the result has the versions.
+        settings = wandb.Settings(silent=True, console="off", x_save_requirements=False)
+        if "init_timeout" not in session.model_fields_set:
+            settings.init_timeout = 30
+        run = wandb.init(mode=mode, dir=folder, settings=settings, reinit="create_new", **details)
+        cleanup.callback(run.finish, exit_code=1)  # does nothing once the run has finished
+        ledger.begin(run.id, Path(run.dir).parent, None if run.offline else run.starting_step)
+        return TrackedRun(run, ledger, cleanup.pop_all())
+
+
+def _mode(options: WandbOptions, session: Any) -> str:
+    """The mode that was asked for, here or of wandb. Otherwise online, if wandb finds a login."""
+    from wandb.errors import AuthenticationError
+    from wandb.sdk.lib import wbauth
+
+    mode = options.mode or session.mode
+    if mode in ("disabled", "offline", "dryrun"):
+        return mode
+    asked = options.mode or os.environ.get("WANDB_MODE")
+    try:
+        # wandb.login() would write files, and gives up while the user has a run of their own.
+        if wbauth.authenticate_session(
+            host=session.base_url, source="lit-guard", prompt=False, update_session=False
+        ):
+            return mode
+        fault = f"there is no login to {session.base_url}"
+    except AuthenticationError as error:
+        fault = f"the login is not valid ({_cause(error)})"
+        if not asked:
+            say(f"W&B: {fault}, so this run logs offline.")
+    if asked:
+        raise LitGuardError(f"wandb.mode is {mode}, but {fault}. Run `wandb login`, or use offline.")
+    return "offline"
+
+
+@contextmanager
+def _session() -> Iterator[tuple[Any, bool]]:
+    """wandb's settings for this process, and whether we began its session, in which case we end it too.
+
+    A session reads the environment once, sets $WANDB_SERVICE, and hooks the interpreter's exit.
+    """
+    from wandb.sdk import wandb_setup
+
+    import wandb
+
+    ours, hooks = wandb_setup._singleton is None, (sys.exit, sys.excepthook)
+    # Only this variable keeps wandb from announcing where it found its settings and the login.
+    hushed = ours and "WANDB_SILENT" not in os.environ
+    if hushed:
+        os.environ["WANDB_SILENT"] = "true"
+    try:
+        try:
+            settings = wandb_setup.singleton().settings
+        except ValueError as error:
+            cause = " ".join(str(error).split("[type=")[0].split())
+            raise LitGuardError(f"wandb: {cause}. Check the WANDB_ variables.") from None
+        yield settings, ours
+    finally:
+        if hushed:
+            os.environ.pop("WANDB_SILENT", None)
+        if ours and wandb.run is None:
+            wandb.teardown()
+            sys.exit, sys.excepthook = hooks
+
+
+@contextmanager
+def _apart_from_active_run(session: Any) -> Iterator[None]:
+    """The id from an agent or $WANDB_RUN_ID is ours only if the user's own run has not taken it."""
+    import wandb
+
+    before = session.run_id, session.sweep_id
+    if wandb.run is not None and wandb.run.id == session.run_id:
+        session.run_id = session.sweep_id = None
+    try:
+        yield
+    finally:
+        session.run_id, session.sweep_id = before
+
+
+def _cause(error: Exception) -> str:
+    return (str(error).strip() or type(error).__name__).splitlines()[0].rstrip(".")

@@ -2,7 +2,9 @@
 
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
+from lit_guard.console import say
 from lit_guard.experiment.tracking import WandbOptions, finish_run, start_run
 from lit_guard.reports.curves import panels, rate_of
 from lit_guard.reports.entries import Entry
@@ -10,9 +12,22 @@ from lit_guard.reports.records import COLUMNS, records
 
 
 def log_summary(entries: list[Entry], options: WandbOptions, root: Path) -> None:
-    run = start_run(replace(options, name=None), root, name=f"{options.group} summary", job_type="summary")
+    """A sweep that is resumed or grows logs into the same run, whose table is then the latest."""
+    details = {"name": f"{options.group} summary", "job_type": "summary", "config": {"sweep": options.group}}
+    run = start_run(replace(options, name=None), root, **details)
     if run is None:
         return
+    failed = True
+    try:
+        run.log(_tables(entries))
+        failed = False
+    except Exception as error:  # a table asks the server at once, and wandb's errors have no common base
+        say(f"W&B did not take the sweep's table ({error}). `lit-guard report` writes it as report.csv.")
+    finally:
+        finish_run(run, failed)
+
+
+def _tables(entries: list[Entry]) -> dict[str, Any]:
     import wandb
 
     logged = {"summary": wandb.Table(columns=list(COLUMNS), data=records(entries))}
@@ -24,5 +39,4 @@ def log_summary(entries: list[Entry], options: WandbOptions, root: Path) -> None
             title=f"{panel.title}: {panel.metric}",
             xname="rate",
         )
-    run.log(logged)
-    finish_run(run)
+    return logged

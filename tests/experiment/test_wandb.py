@@ -5,7 +5,6 @@ import struct
 import sys
 
 import pytest
-import wandb
 from sklearn.metrics import precision_score, recall_score, roc_auc_score
 from wandb.proto.wandb_internal_pb2 import Record
 
@@ -13,9 +12,7 @@ from datamodules import Synthetic
 from lit_guard import NodeClassifier
 from lit_guard.attacks import DICE
 from lit_guard.callbacks.checkpointing import read_checkpoint
-from lit_guard.cli import main
-from lit_guard.experiment.tracking import _logged_in
-from tests.quick import QUICK
+from tests.experiment.wandb_server import isolated
 
 
 def records(path):
@@ -38,17 +35,15 @@ def values(items):
 
 
 @pytest.fixture
-def no_login(monkeypatch, tmp_path):
-    for name in ("WANDB_MODE", "WANDB_API_KEY", "WANDB_IDENTITY_TOKEN_FILE", "WANDB_BASE_URL"):
-        monkeypatch.delenv(name, raising=False)
-    monkeypatch.setenv("NETRC", str(tmp_path / "netrc"))
+def no_login(tmp_path):
+    with isolated(tmp_path):
+        yield
 
 
 def test_with_no_login_the_run_is_offline_and_holds_everything(train, no_login, tmp_path, capsys):
     result = train(
         "--runs=2", "--trainer.max_epochs=26", "--patience=50", "--wandb.tags=[mine]", out=tmp_path
     )
-    wandb.teardown()  # as at exit: its service then flushes the file
     (path,) = tmp_path.glob("wandb/offline-run-*/*.wandb")
     assert f"wandb sync {path.parent}" in capsys.readouterr().err
     stored = list(records(path))
@@ -105,17 +100,6 @@ def test_the_detection_scores_are_scikit_learns(train, tmp_path):
     assert {name: metrics[f"guard/layer2/{name}"]["mean"] for name in expected} == pytest.approx(
         expected, abs=1e-4
     )
-
-
-def test_online_with_no_login_is_an_error_not_a_prompt(no_login, tmp_path, capsys):
-    assert main(["train", *QUICK, f"--out={tmp_path}", "--wandb.mode=online"]) == 2
-    assert "wandb login" in capsys.readouterr().err
-
-
-def test_a_login_is_recognised(no_login, tmp_path):
-    assert not _logged_in()
-    (tmp_path / "netrc").write_text("machine api.wandb.ai\n  login user\n  password not-a-key\n")
-    assert _logged_in()
 
 
 def test_without_wandb_the_files_are_still_written(train, no_login, tmp_path, monkeypatch):
