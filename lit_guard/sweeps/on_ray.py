@@ -11,7 +11,10 @@ from lit_guard.errors import LitGuardError
 from lit_guard.sweeps.cells import Cell, Failure, Outcome, RunConfig, attempt
 
 _PASSED_ON = ("LIT_GUARD_DATA", "LIT_GUARD_CACHE")
-_WANDB_SETTINGS = ("WANDB_MODE", "WANDB_PROJECT", "WANDB_ENTITY", "WANDB_ERROR_REPORTING")
+# No key is among them: each machine has its own login.
+_WANDB_SETTINGS = tuple(
+    f"WANDB_{name}" for name in ("MODE", "BASE_URL", "PROJECT", "ENTITY", "TAGS", "ERROR_REPORTING")
+)
 
 
 def run_on_ray(
@@ -29,8 +32,11 @@ def run_on_ray(
     try:
         wants_gpu = cells[0].config["trainer"]["accelerator"] != "cpu"
         gpus = int(wants_gpu and ray.cluster_resources().get("GPU", 0) > 0)
-        # max_calls=0 keeps a GPU's process alive between cells. The one retry is for a lost machine.
-        task = ray.remote(num_cpus=1, num_gpus=gpus, max_calls=0, max_retries=1)(_attempt_there)
+        # Ray assigns a GPU through $CUDA_VISIBLE_DEVICES, which CUDA reads once, so a GPU's process serves one
+        # cell only; 0 is no limit. The one retry is for a lost machine.
+        task = ray.remote(num_cpus=1, num_gpus=gpus, max_calls=1 if gpus else 0, max_retries=1)(
+            _attempt_there
+        )
         waiting = cells[::-1]
         while waiting or running:
             while waiting and len(running) < (at_once or len(cells)):
