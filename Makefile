@@ -18,7 +18,7 @@ test: lint
 
 # On the GPU if there is one, and otherwise on a pretend one.
 test-devices: $(VENV)/.test
-	$(BIN)/pytest tests/devices
+	$(BIN)/pytest tests/devices/checks.py
 
 # The quick tests, on the lowest versions that pyproject.toml allows.
 test-lowest: $(LOWEST)/.test

@@ -1,0 +1,204 @@
+"""Every backbone, defense and command on a GPU, against the CPU: `make test-devices`.
+
+With no GPU they use a pretend one. That changes torch for good, so test_devices.py gives them their own process.
+"""
+
+import copy
+import csv
+import json
+import re
+from functools import cache
+
+import pytest
+import torch
+from lightning import Trainer
+
+from datamodules import Synthetic
+from lit_guard import NodeClassifier, backbones, cli, defenses
+from lit_guard.attacks import DICE
+from lit_guard.backbones.sampling import RandomWalkSampler
+from lit_guard.errors import LitGuardError
+from lit_guard.experiment.training import quiet_lightning
+from tests.devices import pretend_cuda
+
+SAMPLER = RandomWalkSampler(steps=1, coverage=2)
+WAYS = {"whole": {}, "chunks": {"chunk_edges": 150}, "sampled": {"sampler": SAMPLER, "chunk_edges": 150}}
+SETTINGS = [*((way, its) for way in WAYS for its in ("32-true", "bf16-mixed")), ("whole", "16-mixed")]
+OTHER_DEFENSES = [name for name in defenses.__all__ if name not in ("Defense", "GNNGuard")]
+MODELS = [
+    *((backbone, defense) for backbone in backbones.__all__ for defense in ("Defense", "GNNGuard")),
+    *(("GCN", defense) for defense in OTHER_DEFENSES),
+]
+
+
+@pytest.fixture(scope="module", autouse=True)
+def traffic():
+    """A function that gives the copies and waits so far, or None on a real GPU."""
+    if torch.cuda.is_available():
+        return None
+    if obstacle := pretend_cuda.obstacle():
+        pytest.skip(f"there is no GPU, and {obstacle}")
+    return pretend_cuda.install()
+
+
+@pytest.fixture(autouse=True)
+def plain_torch():
+    with quiet_lightning():
+        yield
+    torch.use_deterministic_algorithms(False)
+
+
+@cache
+def data(dense=False):
+    return Synthetic(nodes=90, features=200, classes=3, dense=dense, attack=DICE(0.2))
+
+
+@cache
+def defense_named(name):
+    """One of each, so that each prepares its graph once."""
+    return getattr(defenses, name)()
+
+
+def fit(module, accelerator="cuda", dense=False, **options):
+    if options.get("precision") == "bf16-mixed" and not torch.cuda.is_bf16_supported():
+        pytest.skip("this GPU has no bfloat16")
+    off = dict.fromkeys(
+        ["logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"], False
+    )
+    options = {"max_epochs": 2, "num_sanity_val_steps": 0, **off, **options}
+    trainer = Trainer(accelerator=accelerator, devices=1, **options)
+    trainer.fit(module, datamodule=data(dense))
+    return trainer
+
+
+def check(make, precision="32-true", dense=False):
+    """Train on the GPU, then compare its answers with those of the same weights on the CPU, with no chunks."""
+    torch.manual_seed(0)
+    graph, module, twin = data(dense).known_graph, make(), make()
+    # Deterministic, so that an operation which cannot be so is found too.
+    trainer = fit(module, dense=dense, precision=precision, deterministic=True)
+    assert torch.tensor([module.scores["train/loss"], module.scores["val/loss"]]).isfinite().all()
+    twin.chunk_edges = None
+    twin.build(graph)
+    twin.load_state_dict(module.state_dict())
+    expected = twin.eval().evaluate(graph)
+    assert expected.std(0).min() > 0
+
+    # Lightning has moved the module back.
+    torch.testing.assert_close(module.eval().evaluate(graph), expected, atol=1e-4, rtol=1e-3)
+    with trainer.precision_plugin.forward_context():
+        errors = (module.cuda().evaluate(graph).cpu() - expected).abs() / expected.abs().max()
+    # Rounding may tip an edge over a threshold, which changes a few nodes by much.
+    assert errors.quantile(0.9) < (1e-3 if precision == "32-true" else 0.05)
+
+
+@pytest.mark.parametrize(("way", "precision"), SETTINGS)
+@pytest.mark.parametrize(("backbone", "defense"), MODELS)
+def test_a_model_trains_and_answers_as_on_the_cpu(backbone, defense, way, precision):
+    def make():
+        return NodeClassifier(backbone, defense_named(defense), **WAYS[way])
+
+    try:
+        check(make, precision)
+    except LitGuardError as refusal:
+        if way == "whole":
+            raise
+        # A defense may refuse sampling or chunks, if it does so on every device.
+        with pytest.raises(LitGuardError, match=re.escape(str(refusal))):
+            fit(make(), "cpu")
+
+
+UNUSUAL = {
+    "normalised": {"backbone": "GCN", "backbone_args": {"norm": "batch_norm"}},
+    "no_kernel": {"backbone": "GAT", "backbone_args": {"v2": True}},
+    "graphlets": {"defense": defenses.GNNGuard(similarity="graphlets")},
+}
+
+
+@pytest.mark.parametrize(("way", "precision"), [("whole", "32-true"), ("chunks", "bf16-mixed")])
+@pytest.mark.parametrize("name", UNUSUAL)
+def test_an_unusual_model_on_dense_features(name, way, precision):
+    check(lambda: NodeClassifier(**UNUSUAL[name], **WAYS[way]), precision, dense=True)
+
+
+class Forgetful(backbones.GCN):
+    """Its noise is made on the host, which works on a CPU only."""
+
+    def forward(self, x, edge_index):
+        return super().forward(x + 0.01 * torch.ones(x.shape), edge_index)
+
+
+def test_a_mix_up_put_in_on_purpose_is_caught():
+    fit(NodeClassifier(Forgetful), "cpu")
+    with pytest.raises(RuntimeError, match="same device"):
+        check(lambda: NodeClassifier(Forgetful))
+
+
+@pytest.mark.parametrize(
+    "mistake",
+    [
+        lambda there, here: torch.cat([there, here]),
+        lambda there, here: here[there.long()],
+        lambda there, here: there.index_select(0, here.long()),
+        lambda there, here: here.sum().add_(there.sum()),
+        lambda there, here: there.uniform_(generator=torch.Generator()),
+        lambda there, here: there.numpy(),
+        lambda there, here: there.long().outer(there.long()) @ there.long().view(2, 1),
+        lambda there, here: copy.deepcopy(there) * here,
+    ],
+)
+def test_the_device_refuses_what_cuda_refuses(mistake):
+    mistake(torch.ones(2), torch.ones(2))
+    with pytest.raises((RuntimeError, TypeError), match=r"(?i)cuda|device"):
+        mistake(torch.ones(2, device="cuda"), torch.ones(2))
+
+
+GRAPH = ["--data=Synthetic", "--data.nodes=90", "--data.features=200", "--data.attack=DICE"]
+# With no dropout, the two devices train the same weights.
+BRIEF = [*GRAPH, "--runs=1", "--trainer.max_epochs=6", "--trainer.min_epochs=0", "--model.dropout=0"]
+CHUNKS = "--model.chunk_edges=150"
+
+
+def command(*arguments):
+    assert cli.main([str(argument) for argument in arguments]) == 0
+
+
+def read(path):
+    return json.loads(path.read_text("utf-8"))
+
+
+@pytest.fixture(scope="module")
+def trained(tmp_path_factory):
+    """The folders of one run on each device."""
+    folders = {device: tmp_path_factory.mktemp(device) for device in ("cpu", "cuda")}
+    for device, out in folders.items():
+        options = [f"--trainer.accelerator={device}", f"--trainer.deterministic={device == 'cuda'}"]
+        command("train", *BRIEF, CHUNKS, *options, f"--out={out}")
+    return folders
+
+
+def test_train(trained):
+    here, there = (read(folder / "result.json") for folder in trained.values())
+    for name in ("val/loss", "test/loss", "guard/layer2/pruned"):
+        assert there["metrics"][name]["mean"] == pytest.approx(here["metrics"][name]["mean"], abs=0.01)
+
+
+def test_a_checkpoint_goes_on_training_on_either_device(trained, tmp_path):
+    for device, other in (("cpu", "cuda"), ("cuda", "cpu")):
+        more = ["--trainer.max_epochs=8", f"--ckpt_path={trained[other]}/checkpoints/seed0.ckpt"]
+        command("train", *BRIEF, *more, f"--trainer.accelerator={device}", f"--out={tmp_path / device}")
+    here, there = (read(tmp_path / device / "result.json")["metrics"] for device in trained)
+    assert there["test/loss"]["mean"] == pytest.approx(here["test/loss"]["mean"], abs=0.01)
+
+
+def test_predict(trained, tmp_path):
+    def confidences(*options):
+        out = tmp_path / f"{len(list(tmp_path.iterdir()))}.csv"
+        command("predict", trained["cuda"] / "checkpoints/seed0.ckpt", *options, f"--out={out}")
+        return [float(row["confidence"]) for row in csv.DictReader(out.read_text("utf-8").splitlines())]
+
+    expected, there = confidences("--trainer.accelerator=cpu"), "--trainer.accelerator=cuda"
+    assert confidences(there) == pytest.approx(expected, abs=1e-4)
+    assert confidences(there, "--model.chunk_edges=null", "--trainer.precision=16-mixed") == pytest.approx(
+        expected, abs=0.05
+    )
