@@ -2,6 +2,7 @@
 
 import json
 import os
+import socket
 import sys
 from pathlib import Path
 from unittest.mock import patch
@@ -135,6 +136,16 @@ def test_a_refused_key_sends_a_run_offline_with_its_id(logged_in, tmp_path, caps
     logged_in.key = KEY
     wandb_command("sync", tmp_path / "wandb")
     assert epochs_of(logged_in) == [[0, 1, 2]]
+
+
+def test_a_silent_server_sends_a_run_offline(server, tmp_path, capsys):
+    with socket.create_server(("127.0.0.1", 0)) as silent:
+        address = f"http://127.0.0.1:{silent.getsockname()[1]}"
+        os.environ |= {"WANDB_BASE_URL": address, "WANDB_API_KEY": KEY, "WANDB_INIT_TIMEOUT": "0.3"}
+        os.environ["WANDB__DISABLE_VIEWER"] = "true"  # or wandb first waits 5 seconds for the user's name
+        log_epochs(tmp_path, 1)
+    assert "so it logs offline" in capsys.readouterr().err
+    assert len(list(tmp_path.glob("wandb/offline-run-*"))) == 1
 
 
 def test_the_users_own_run_goes_on_untouched(logged_in, tmp_path):
