@@ -1,6 +1,7 @@
 """Attacks that poison a graph's edges before training."""
 
 from lit_guard.attacks.adaptive import (
+    AdaptiveGreedy,
     AdaptiveMettack,
     AdaptiveNettackDirect,
     AdaptiveNettackInfluence,
@@ -17,6 +18,7 @@ from lit_guard.scenario import Flips
 __all__ = [
     "DICE",
     "PRBCD",
+    "AdaptiveGreedy",
     "AdaptiveMettack",
     "AdaptiveNettackDirect",
     "AdaptiveNettackInfluence",

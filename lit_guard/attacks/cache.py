@@ -23,28 +23,37 @@ from lit_guard.scenario import Flips
 FORMAT = 1
 
 
-def global_flips(attack: GlobalAttack, graph: Graph, seed: int) -> Flips:
+def global_flips(attack: GlobalAttack, graph: Graph, seed: int, cached: bool = True) -> Flips:
+    """The attack's flips, with the labels hidden that it may not know. With `cached` off, no file is touched."""
     known = graph if attack.knows_all_labels else graph.with_labels_of(graph.train_mask)
-    return _cached(attack, graph, [seed], lambda: attack.flips(known, seed))
+    return _cached(attack, graph, [seed], lambda: attack.flips(known, seed), cached)
 
 
-def targeted_flips(attack: TargetedAttack, graph: Graph, target: int, seed: int) -> Flips:
+def targeted_flips(
+    attack: TargetedAttack, graph: Graph, target: int, seed: int, cached: bool = True
+) -> Flips:
     visible = graph.train_mask.clone()
     visible[target] = True
     known = graph.with_labels_of(visible)
-    flips = _cached(attack, graph, [seed, target, graph.node_ids], lambda: attack.flips(known, target, seed))
+    flips = _cached(
+        attack, graph, [seed, target, graph.node_ids], lambda: attack.flips(known, target, seed), cached
+    )
     return Flips(flips.pairs, (target,), flips.notes)
 
 
-def chosen_targets(attack: TargetedAttack, graph: Graph, seed: int) -> list[int]:
+def chosen_targets(attack: TargetedAttack, graph: Graph, seed: int, cached: bool = True) -> list[int]:
     def choose() -> Flips:
         return Flips(targets=tuple(attack.choose_targets(graph, seed)))
 
     # Targets and notes name nodes by id, and the fingerprint leaves ids out.
-    return list(_cached(attack, graph, [seed, "targets", graph.node_ids], choose).targets)
+    return list(_cached(attack, graph, [seed, "targets", graph.node_ids], choose, cached).targets)
 
 
-def _cached(attack: Attack, graph: Graph, purpose: list[Any], make: Callable[[], Flips]) -> Flips:
+def _cached(
+    attack: Attack, graph: Graph, purpose: list[Any], make: Callable[[], Flips], cached: bool
+) -> Flips:
+    if not cached:
+        return make()
     description = json.dumps(
         [FORMAT, graph.fingerprint(), attack, purpose], default=_settings, sort_keys=True
     )

@@ -2,6 +2,7 @@
 
 from torch import Tensor
 
+from lit_guard.console import say
 from lit_guard.defenses.base import Defense, Trust
 from lit_guard.defenses.similarity_rows import cosine_rows, jaccard_rows
 from lit_guard.errors import require_range
@@ -27,6 +28,10 @@ class Jaccard(Defense):
     Args:
         threshold: An edge goes if its similarity is under this: the Jaccard index of 0/1 features,
             or the cosine of any others.
+
+    Example:
+        >>> from datamodules import Synthetic
+        >>> pruned = Jaccard(threshold=0.05).prepare(Synthetic(nodes=200).known_graph)
     """
 
     def __init__(self, threshold: float = 0.01) -> None:
@@ -38,8 +43,13 @@ class Jaccard(Defense):
         return feature_similarity(x, pairs) >= self.threshold
 
     def prepare(self, graph: Graph) -> Graph:
+        if graph.derived_features:
+            say("Jaccard keeps every edge, since the graph has no features of its own to compare.")
+            return graph
         return graph.with_edges(self.trusts(graph.x, graph.edge_index))
 
-    def trust(self, graph: Graph) -> Trust:
+    def trust(self, graph: Graph) -> Trust | None:
+        if graph.derived_features:
+            return None
         similarity = (jaccard_rows if _is_binary(graph.x) else cosine_rows)(graph.x)
         return lambda rows: similarity(rows) >= self.threshold

@@ -1,5 +1,6 @@
 """Attacks that know the defense."""
 
+from lit_guard.attacks.adaptive.greedy import AdaptiveGreedy
 from lit_guard.attacks.adaptive.prbcd import AdaptivePRBCD
 from lit_guard.attacks.adaptive.restricted import (
     AdaptiveMettack,
@@ -7,4 +8,10 @@ from lit_guard.attacks.adaptive.restricted import (
     AdaptiveNettackInfluence,
 )
 
-__all__ = ["AdaptiveMettack", "AdaptiveNettackDirect", "AdaptiveNettackInfluence", "AdaptivePRBCD"]
+__all__ = [
+    "AdaptiveGreedy",
+    "AdaptiveMettack",
+    "AdaptiveNettackDirect",
+    "AdaptiveNettackInfluence",
+    "AdaptivePRBCD",
+]

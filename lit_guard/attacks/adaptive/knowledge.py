@@ -52,14 +52,6 @@ def say_if_blind(attack: object, defense: Defense) -> None:
         )
 
 
-def with_unknown_validation(graph: Graph) -> Graph:
-    """What an attacker has who cannot tell the validation nodes from the test nodes: a draw of its own."""
-    held_out = (graph.val_mask | graph.test_mask).nonzero().view(-1)
-    drawn = torch.zeros_like(graph.val_mask)
-    drawn[held_out[torch.randperm(len(held_out))[: int(graph.val_mask.sum())]]] = True
-    return replace(graph, val_mask=drawn, test_mask=(graph.val_mask | graph.test_mask) & ~drawn)
-
-
 class TrustTable:
     """A defense's trust in every pair of a graph, rounded up to a 255th, so that only a dropped edge has 0."""
 

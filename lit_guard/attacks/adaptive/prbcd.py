@@ -5,22 +5,21 @@ end. This one draws by trust and rounds in stages, so the defense can be asked a
 """
 
 from collections.abc import Callable
-from dataclasses import replace
-from typing import Literal
 
 import torch
 from torch import Tensor
 
+from lit_guard.attacks.adaptive.attacker import Aim, Attacker, checked_aim
 from lit_guard.attacks.adaptive.block import Block
-from lit_guard.attacks.adaptive.knowledge import DefendedGCN, TrustTable, with_unknown_validation
+from lit_guard.attacks.adaptive.knowledge import TrustTable
 from lit_guard.attacks.adaptive.strategies import STRATEGIES, Strategy
 from lit_guard.attacks.budget import BudgetedAttack
-from lit_guard.attacks.surrogate import held_out_nodes, seeded, train_surrogate
+from lit_guard.attacks.surrogate import seeded
 from lit_guard.attacks.threads import one_thread
-from lit_guard.console import progress, say, silenced
+from lit_guard.console import progress, silenced
 from lit_guard.defenses.base import Defense
 from lit_guard.defenses.repair.relaxed import typical_margin
-from lit_guard.errors import LitGuardError, nearest, require_range
+from lit_guard.errors import LitGuardError, require_range
 from lit_guard.graph import Graph
 from lit_guard.scenario import Flips
 
@@ -43,7 +42,13 @@ class AdaptivePRBCD(BudgetedAttack):
         epochs: Gradient steps in each attempt.
         block_size: The new pairs drawn at each step. By default 30,000, or five for each flip if that is more.
         step: How far the best pairs move in a step, where a whole flip is 1.
-        aim: `test` spends everything on the test nodes. `held_out` takes in the validation nodes too.
+        aim: `test` knows the validation nodes and spares them. `held_out` cannot tell them from the test nodes.
+
+    Example:
+        >>> from datamodules import Synthetic
+        >>> from lit_guard.defenses import AnchorGuard
+        >>> attack = AdaptivePRBCD(AnchorGuard(), rate=0.1, attempts=1, epochs=5, block_size=500)
+        >>> flips = attack.flips(Synthetic(nodes=100, features=40).known_graph, seed=0)
     """
 
     revision = 2
@@ -57,7 +62,7 @@ class AdaptivePRBCD(BudgetedAttack):
         epochs: int = 50,
         block_size: int | None = None,
         step: float = 0.1,
-        aim: Literal["test", "held_out"] = "test",
+        aim: Aim = "test",
     ) -> None:
         super().__init__(rate, num_flips)
         name = type(self).__name__
@@ -66,11 +71,9 @@ class AdaptivePRBCD(BudgetedAttack):
         require_range(f"{name}'s step", step, 1e-9)
         if block_size is not None:
             require_range(f"{name}'s block_size", block_size, 1, 10**7)
-        if aim not in ("test", "held_out"):
-            raise LitGuardError(f"{name} has no aim {aim}. {nearest(aim, ['test', 'held_out'])}")
         self.defense = defense or Defense()
         self.attempts, self.epochs, self.block_size = attempts, epochs, block_size
-        self.step, self.aim = float(step), aim
+        self.step, self.aim = float(step), checked_aim(self, aim)
 
     @one_thread()
     def flips(self, graph: Graph, seed: int) -> Flips:
@@ -78,42 +81,27 @@ class AdaptivePRBCD(BudgetedAttack):
         if budget == 0:
             return Flips()
         with seeded(seed), progress(what=name, unit="step", total=self.attempts * self.epochs) as bar:
-            known = graph if self.aim == "test" else with_unknown_validation(graph)
-            attacker = _Attacker(self, known, seed)
+            trust = TrustTable(self.defense, graph)
+            ascent = _Ascent(self, Attacker(self.defense, graph, self.aim, seed), trust)
             found = [
-                attacker.attempt(STRATEGIES[number % len(STRATEGIES)], budget, bar.update)
+                ascent.attempt(STRATEGIES[number % len(STRATEGIES)], budget, bar.update)
                 for number in range(self.attempts)
             ]
-            accuracies = [attacker.accuracy_after(pairs) for pairs in found]
-        pairs = found[accuracies.index(min(accuracies))]
-        if unspent := budget - pairs.size(1):
-            say(f"{name}: the gradient asks for only {pairs.size(1):,} of {budget:,} flips.")
-        return Flips(
-            pairs, notes={"unspent": unspent, "guessed_accuracies": [round(a, 4) for a in accuracies]}
-        )
+            return ascent.attacker.most_harmful(name, found, budget)
 
 
-class _Attacker:
-    """What the attempts share: the defense's answers on the clean graph, and a guess at the labels."""
+class _Ascent:
+    """`trust` is the defense's on the clean graph."""
 
-    def __init__(self, attack: AdaptivePRBCD, graph: Graph, seed: int) -> None:
-        self._attack, self._graph, self._defense = attack, graph, attack.defense
-        self._trust = TrustTable(self._defense, graph)
-        self._victim = DefendedGCN(self._defense, graph)
-        on_test = attack.aim == "test" and graph.test_mask.any()
-        self._nodes = (
-            graph.test_mask.nonzero().view(-1) if on_test else torch.from_numpy(held_out_nodes(graph))
-        )
-        # A defense may cost accuracy or add some, so neither model's guess is the better one every time.
-        plain = train_surrogate(graph, seed)(graph.x, graph.edge_index, graph.edge_weight).softmax(1)
-        self._belief = (plain + self._victim.chances) / 2
-        self._spared = graph.val_mask.nonzero().view(-1) if on_test else self._nodes[:0]
+    def __init__(self, attack: AdaptivePRBCD, attacker: Attacker, trust: TrustTable) -> None:
+        self._attack, self.attacker, self._trust = attack, attacker, trust
+        self._graph, self._defense = attacker.graph, attack.defense
 
     def attempt(self, strategy: Strategy, budget: int, tick: Callable[[], object]) -> Tensor:
-        attack, graph, trust = self._attack, self._graph, self._trust
+        attack, attacker, graph, trust = self._attack, self.attacker, self._graph, self._trust
         block, size = Block(graph, budget), attack.block_size or max(MIN_BLOCK, BLOCK_PER_FLIP * budget)
         with silenced():
-            relaxed = self._defense.relaxed(self._victim.model, graph, self._victim.graph)
+            relaxed = self._defense.relaxed(attacker.victim.model, graph, attacker.victim.graph)
         settled_by = {
             max(1, round(attack.epochs * (WARM_UP + (1 - WARM_UP) * done / ROUNDS))): budget * done // ROUNDS
             for done in range(1, ROUNDS + 1)
@@ -123,8 +111,8 @@ class _Attacker:
             block.redraw(min(size, graph.num_nodes**2), trust)
             amount = block.amount.clone().requires_grad_()
             logits = self._checked(relaxed(*block.edges(amount, trust)))
-            unit = unit or typical_margin(logits[self._nodes])
-            harm = strategy.harm(logits / unit, self._belief, self._nodes, self._spared)
+            unit = unit or typical_margin(logits[attacker.nodes])
+            harm = strategy.harm(logits / unit, attacker.belief, attacker.nodes, attacker.spared)
             block.ascend(self._gradient(harm, amount), attack.step)
             if epoch in settled_by:
                 block.settle(settled_by[epoch])
@@ -132,14 +120,6 @@ class _Attacker:
                     trust = TrustTable(self._defense, graph.flipped(block.flips))
             tick()
         return block.flips
-
-    def accuracy_after(self, pairs: Tensor) -> float:
-        """Of the real defense, retrained on the flipped graph, if the attacker's guess at the labels is right."""
-        graph = self._graph.flipped(pairs)
-        # The defense may check itself on the validation nodes, so they get the guessed labels.
-        graph = replace(graph, y=self._belief.argmax(1).where(graph.val_mask, graph.y))
-        predicted = DefendedGCN(self._defense, graph).chances.argmax(1, keepdim=True)
-        return float(self._belief.gather(1, predicted)[self._nodes].mean())
 
     def _checked(self, logits: Tensor) -> Tensor:
         shape = [self._graph.num_nodes, self._graph.num_classes]
@@ -158,5 +138,5 @@ class _Attacker:
     def _unusable(self, cause: str) -> LitGuardError:
         return LitGuardError(
             f"{type(self._attack).__name__}: {type(self._defense).__name__}.relaxed() {cause}. "
-            "Mend it, or use AdaptiveMettack."
+            "Fix it, or use AdaptiveMettack."
         )

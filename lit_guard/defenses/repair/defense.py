@@ -19,6 +19,7 @@ from lit_guard.graph import Graph
 PARTS = ("pruning", "neighbours", "filling", "pseudo_labels", "backing_off")
 #: An attack on a few nodes hardly shows in the estimated share of forged links, so assume at least this one.
 MIN_SHARE = 0.1
+_FORMER_NAMES = {"company": "other_edges"}
 
 
 class RepairGuard(Defense):
@@ -28,19 +29,23 @@ class RepairGuard(Defense):
 
     Args:
         without: Parts to leave out, for an ablation: pruning, neighbours, filling, pseudo_labels, backing_off,
-            or the evidence of triangles, surroundings, classes or company.
+            or the evidence of triangles, surroundings, classes or other_edges.
+
+    Example:
+        >>> from datamodules import Synthetic
+        >>> repaired = RepairGuard(without=["backing_off"]).prepare(Synthetic(nodes=200).known_graph)
     """
 
     def __init__(self, without: list[str] | None = None) -> None:
         for part in without or ():
-            if part not in PARTS + EVIDENCE:
+            if _FORMER_NAMES.get(part, part) not in PARTS + EVIDENCE:
                 raise LitGuardError(
                     f"model.defense.without: there is no part {part!r}. {nearest(part, PARTS + EVIDENCE)}"
                 )
         self.without = sorted(set(without or ()))
 
     def prepare(self, graph: Graph) -> Graph:
-        judgement = Judgement(graph, self.without)
+        judgement = self._judgement(graph)
         trust = self._trust(judgement, judgement.log_odds)[judgement.links.of_edge]
         neighbours = judgement.neighbours[:, :0] if "neighbours" in self.without else judgement.neighbours
         repaired = rewired(graph, trust, neighbours, NEIGHBOUR_WEIGHT)
@@ -64,18 +69,25 @@ class RepairGuard(Defense):
         0 means that the edge would be dropped. Each pair is judged as if it alone were added to `graph`; a pair
         that is an edge already gets that edge's own trust. The answer is symmetric, but for rounding.
         """
-        judgement = Judgement(graph, self.without)
+        judgement = self._judgement(graph)
         return lambda rows: self._trust(judgement, judgement.log_odds_of_rows(rows))
 
     def relaxed(self, model: nn.Module, graph: Graph, prepared: Graph) -> Relaxed:
         """The repair as far as it went on `graph`, since it may have backed off."""
         if prepared.edge_index is graph.edge_index:
             return lambda edge_index, edge_weight, trust: model(graph.x, edge_index, edge_weight=edge_weight)
-        judgement = Judgement(graph, self.without)
+        judgement = self._judgement(graph)
         neighbours = judgement.neighbours[:, :0] if "neighbours" in self.without else judgement.neighbours
         if torch.equal(prepared.train_mask, graph.train_mask):
             return with_neighbours(model, graph, prepared.x, neighbours)
         return RelaxedRepair(graph, judgement.embedding.main, neighbours)
+
+    def _judgement(self, graph: Graph) -> Judgement:
+        without = [_FORMER_NAMES.get(part, part) for part in self.without]
+        if graph.derived_features:
+            # Such features would vouch for the very edges that they came from.
+            return Judgement(replace(graph, x=graph.x[:, :0]), [*without, "surroundings", "classes"])
+        return Judgement(graph, without)
 
     def _trust(self, judgement: Judgement, log_odds: Tensor) -> Tensor:
         if "pruning" in self.without:

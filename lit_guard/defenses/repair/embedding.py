@@ -1,6 +1,7 @@
 """Features of any kind as unit vectors, so that a dot product is a similarity."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -30,9 +31,12 @@ def embed(x: Tensor, generator: torch.Generator) -> Embedding:
     if x.size(1) == 0:
         x = x.new_zeros(x.size(0), 1)
     present = x.any(1, keepdim=True)
-    weighted = unit(_weighted_columns(x, present))
+    weighted = unit(ColumnScaling.fitted(x, present).of(x, present))
     full = unit(_centred(weighted, present))
-    return Embedding(full, unit(_principal_components(full, generator)))
+    if x.size(1) <= COMPONENTS:
+        return Embedding(full, unit(full))
+    basis, rotation = main_directions(full, generator)
+    return Embedding(full, unit(full @ basis @ rotation))
 
 
 def unit(vectors: Tensor) -> Tensor:
@@ -45,26 +49,39 @@ def _centred(x: Tensor, present: Tensor) -> Tensor:
     return (x - x.sum(0) / present.sum().clamp_min(1)).mul_(present)
 
 
-def _weighted_columns(x: Tensor, present: Tensor) -> Tensor:
+class ColumnScaling(NamedTuple):
     """A column that is mostly zero counts by its rarity (IDF), and any other is z-scored. Units never matter."""
-    x = x / x.abs().amax(0).clamp_min(torch.finfo(x.dtype).tiny)
-    nodes, used = present.sum().clamp_min(1), x.count_nonzero(0).clamp_min(1)
-    dense = 2 * used > nodes
-    x[:, dense] = _centred(x[:, dense], present)
-    size = (x.square().sum(0) / torch.where(dense, nodes, used)).sqrt()
-    weight = torch.where(dense, 1.0, (nodes / used).log())
-    return x.mul_((weight / size).where(size > 1e-5, 0))
+
+    peak: Tensor
+    shift: Tensor
+    weight: Tensor
+
+    @classmethod
+    def fitted(cls, x: Tensor, present: Tensor) -> "ColumnScaling":
+        """`present` [N, 1] marks the nodes that have features."""
+        peak = x.abs().amax(0).clamp_min(torch.finfo(x.dtype).tiny)
+        x = x / peak
+        nodes, used = present.sum().clamp_min(1), x.count_nonzero(0).clamp_min(1)
+        dense = 2 * used > nodes
+        shift = (x.sum(0) / nodes).where(dense, 0)
+        size = (x.sub_(shift).mul_(present).square().sum(0) / torch.where(dense, nodes, used)).sqrt()
+        weight = torch.where(dense, 1.0, (nodes / used).log())
+        return cls(peak, shift, (weight / size).where(size > 1e-5, 0))
+
+    def of(self, x: Tensor, present: Tensor) -> Tensor:
+        # A column that was all zero when fitted has the smallest peak, and would overflow.
+        return (
+            (x / self.peak).sub_(self.shift).mul_(present).mul_(self.weight).masked_fill_(self.weight == 0, 0)
+        )
 
 
-def _principal_components(x: Tensor, generator: torch.Generator) -> Tensor:
-    """By subspace iteration (Halko et al. 2011). torch.svd_lowrank would draw from the global generator."""
-    if x.size(1) <= COMPONENTS:
-        return x
+def main_directions(x: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+    """Two factors of the directions [D, 100] in which `x` varies most, by subspace iteration (Halko et al. 2011).
+
+    torch.svd_lowrank would draw from the global generator.
+    """
     basis = F.normalize(torch.randn(x.size(1), COMPONENTS + 10, generator=generator), dim=0)
     for _ in range(4):
         basis = torch.linalg.qr(x.T @ (x @ basis)).Q
     projected = x @ basis
-    return (
-        projected
-        @ torch.linalg.eigh((projected.T @ projected).double()).eigenvectors[:, -COMPONENTS:].float()
-    )
+    return basis, torch.linalg.eigh((projected.T @ projected).double()).eigenvectors[:, -COMPONENTS:].float()

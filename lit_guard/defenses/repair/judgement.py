@@ -15,7 +15,7 @@ from lit_guard.graph import UNLABELLED, Graph
 from lit_guard.sparse.memo import TensorMemo
 
 #: The evidence that an ablation can leave out. The rest builds on the features, so they stay.
-EVIDENCE = ("triangles", "surroundings", "classes", "company")
+EVIDENCE = ("triangles", "surroundings", "classes", "other_edges")
 NEIGHBOURS = 10
 _STRANGERS = (20_000, 100_000)
 # A link that beats nine random pairs in ten counts for 0.43 in a node's surroundings; a middling one for 0.004.
@@ -63,16 +63,16 @@ class Judgement:
         self._fit()
 
         self.log_odds = self._alone(_stacked(self.evidence), self._blank[links.pairs].any(0))
-        self._company = None if "company" in without else _Company(links, self.log_odds.sigmoid())
-        if self._company is not None:
-            self.log_odds = self.log_odds + self._company.of_links()
+        self._other_edges = None if "other_edges" in without else _OtherEdges(links, self.log_odds.sigmoid())
+        if self._other_edges is not None:
+            self.log_odds = self.log_odds + self._other_edges.of_links()
 
     def log_odds_of_rows(self, rows: Tensor) -> Tensor:
         """[R, N]: the log odds of a link from each of `rows` to each node, all else being as it is."""
         evidence = torch.stack([kind.of_rows(rows) for kind in self._kinds.values()], dim=-1)
         log_odds = self._alone(evidence, self._blank[rows, None] | self._blank)
-        if self._company is not None:
-            log_odds += self._company.of_rows(rows)
+        if self._other_edges is not None:
+            log_odds += self._other_edges.of_rows(rows)
         place, node, link = self.links.at(rows)
         log_odds[place, node] = self.log_odds[link]
         return log_odds
@@ -110,7 +110,7 @@ class Judgement:
         return torch.tensor(self.share).logit() - ratio
 
 
-class _Company:
+class _OtherEdges:
     """Forged links often gather at a few nodes, so a node's other links shift the prior of the one judged.
 
     Each node has its own rate of suspicious links under a beta prior. The prior's strength comes from how much

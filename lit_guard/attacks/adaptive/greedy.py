@@ -1,0 +1,156 @@
+"""An adaptive attack that needs no gradient, so that a defense cannot look strong by hiding its own."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from lit_guard.attacks.adaptive.attacker import Aim, Attacker, checked_aim
+from lit_guard.attacks.adaptive.knowledge import DefendedGCN, checked_trust
+from lit_guard.attacks.budget import BudgetedAttack
+from lit_guard.attacks.surrogate import seeded
+from lit_guard.attacks.threads import one_thread
+from lit_guard.console import progress
+from lit_guard.defenses.base import Defense
+from lit_guard.errors import require_range
+from lit_guard.graph import Graph
+from lit_guard.scenario import Flips
+
+_BLOCK_ENTRIES = 2**21
+_PARTNERS_A_NODE = 8
+#: A node that has turned by less than this, in logits, might turn back.
+_SAFE_MARGIN = 0.3
+
+
+class _Tactic(NamedTuple):
+    cuts: bool
+    any_partner: bool
+
+
+_TACTICS = (_Tactic(False, False), _Tactic(True, False), _Tactic(True, True))
+
+
+class AdaptiveGreedy(BudgetedAttack):
+    """Links the nodes that are cheapest to turn to nodes of their second class, and cuts them off their first.
+
+    It reads only the defended model's predictions and the defense's `trust`, and retrains after each round. It
+    tries three tactics and keeps the most harmful. It knows the defense and the training labels.
+
+    Args:
+        defense: The defense to get past. In a config, the model's unless given.
+        rate: The most flips, as a share of the clean graph's edges, rounded down.
+        num_flips: The most flips, as a number. If given, `rate` is ignored.
+        rounds: How often it looks at the predictions. A node is aimed at once a round.
+        aim: `test` knows the validation nodes and spares them. `held_out` cannot tell them from the test nodes.
+
+    Example:
+        >>> from datamodules import Synthetic
+        >>> from lit_guard.defenses import AnchorGuard
+        >>> attack = AdaptiveGreedy(AnchorGuard(), rate=0.1, rounds=2)
+        >>> flips = attack.flips(Synthetic(nodes=100, features=40).known_graph, seed=0)
+    """
+
+    def __init__(
+        self,
+        defense: Defense | None,
+        rate: float = 0.2,
+        num_flips: int | None = None,
+        rounds: int = 20,
+        aim: Aim = "test",
+    ) -> None:
+        super().__init__(rate, num_flips)
+        require_range(f"{type(self).__name__}'s rounds", rounds, 1)
+        self.defense, self.rounds, self.aim = defense or Defense(), rounds, checked_aim(self, aim)
+
+    @one_thread()
+    def flips(self, graph: Graph, seed: int) -> Flips:
+        budget, name = self.budget(graph), type(self).__name__
+        if budget == 0:
+            return Flips()
+        rounds = min(self.rounds, budget)
+        with seeded(seed), progress(what=name, unit="round", total=len(_TACTICS) * rounds) as bar:
+            attacker = Attacker(self.defense, graph, self.aim, seed)
+            found = [_attempt(attacker, tactic, budget, rounds, bar.update) for tactic in _TACTICS]
+            return attacker.most_harmful(name, found, budget)
+
+
+def _attempt(
+    attacker: Attacker, tactic: _Tactic, budget: int, rounds: int, tick: Callable[[], object]
+) -> Tensor:
+    flips, chances = Flips().pairs, attacker.victim.chances
+    for done in range(1, rounds + 1):
+        graph = attacker.graph.flipped(flips)
+        if flips.numel():
+            chances = DefendedGCN(attacker.defense, graph).chances
+        count, wishes = budget * done // rounds - flips.size(1), _wishes(attacker, graph, chances)
+        pairs, harm = _links(attacker, graph, wishes, chances, count, tactic.any_partner)
+        if tactic.cuts:
+            source, target = graph.edge_index
+            lost = -(wishes[target] * chances[source]).sum(1)
+            if not graph.directed:
+                lost -= (wishes[source] * chances[target]).sum(1)
+            pairs, harm = torch.cat([pairs, graph.edge_index], dim=1), torch.cat([harm, lost])
+        taken = graph.pair_keys(flips if graph.directed else torch.cat([flips, flips.flip(0)], dim=1))
+        free = (
+            (harm > 0)
+            & ~torch.isin(graph.pair_keys(pairs), taken)
+            & ~torch.isin(pairs, attacker.spared).any(0)
+        )
+        best_first = pairs[:, free][:, harm[free].argsort(descending=True, stable=True)]
+        flips = torch.cat(
+            [flips, _one_a_node(best_first, wishes.any(1) & ~graph.train_mask, count, graph)], dim=1
+        )
+        tick()
+    return flips
+
+
+def _wishes(attacker: Attacker, graph: Graph, chances: Tensor) -> Tensor:
+    """[N, classes]: what a new neighbour of each class is worth to the attacker, at each node."""
+    label, logs = attacker.belief.argmax(1, keepdim=True), chances.clamp_min(1e-30).log()
+    second, rival = logs.scatter(1, label, -torch.inf).max(1, keepdim=True)
+    margin = logs.gather(1, label) - second + _SAFE_MARGIN
+    degree = graph.edge_index[1].bincount(minlength=graph.num_nodes)[:, None]
+    # About the number of flips that would turn the node.
+    cost = 1 + margin.abs() * (degree + 4) / 8
+    worth = (attacker.belief.gather(1, label) - attacker.belief.gather(1, rival)) / cost
+    # What is left of the budget goes to the nodes that have turned.
+    worth = worth.where(margin > 0, 1e-3 * worth)
+    wishes = worth * (F.one_hot(rival[:, 0], graph.num_classes) - F.one_hot(label[:, 0], graph.num_classes))
+    return torch.zeros_like(wishes).index_copy_(0, attacker.nodes, wishes[attacker.nodes])
+
+
+def _links(
+    attacker: Attacker, graph: Graph, wishes: Tensor, chances: Tensor, count: int, any_partner: bool
+) -> tuple[Tensor, Tensor]:
+    """The best new edges [2, P] into the nodes most worth turning, and the harm [P] of each."""
+    trust, size = checked_trust(attacker.defense, graph), graph.num_nodes
+    allowed = (graph.train_mask | any_partner).index_fill(0, attacker.spared, False)
+    pairs, harms = [], []
+    for rows in wishes.amax(1).topk(min(3 * count, size)).indices.split(max(1, _BLOCK_ENTRIES // size)):
+        harm = wishes[rows] @ chances.T
+        if not graph.directed:
+            harm += chances[rows] @ wishes.T
+        # A little noise spreads the links over partners that are equally good.
+        harm *= allowed * (1 - 0.02 * torch.rand_like(harm)) * (1 if trust is None else trust(rows))
+        place = torch.full((size,), -1).index_copy_(0, rows, torch.arange(len(rows)))
+        source, target = graph.edge_index[:, place[graph.edge_index[1]] >= 0]
+        harm[place[target], source] = harm[place[rows], rows] = 0
+        best, partners = harm.topk(min(_PARTNERS_A_NODE, size))
+        pairs.append(torch.stack([partners, rows[:, None].expand_as(partners)]).flatten(1))
+        harms.append(best.flatten())
+    return torch.cat(pairs, dim=1), torch.cat(harms)
+
+
+def _one_a_node(pairs: Tensor, aimed_at: Tensor, count: int, graph: Graph) -> Tensor:
+    """The first `count` pairs, but for those that reach a node of the mask `aimed_at` a second time."""
+    watched, reached, chosen = aimed_at.tolist(), set(), []
+    for source, target in pairs.T.tolist():
+        ends = {node for node in ((target,) if graph.directed else (source, target)) if watched[node]}
+        if not ends & reached:
+            reached |= ends
+            chosen.append((source, target))
+            if len(chosen) == count:
+                break
+    return torch.tensor(chosen, dtype=torch.long).view(-1, 2).T

@@ -1,0 +1,128 @@
+"""The anchor: the model that reads no edge."""
+
+import hashlib
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+from lit_guard.defenses.anchor.learning import Classifier
+from lit_guard.defenses.anchor.vectors import FeatureMap, Vectors
+from lit_guard.errors import LitGuardError
+from lit_guard.graph import UNLABELLED, Graph
+from lit_guard.sparse.memo import TensorMemo
+
+T = TypeVar("T")
+
+#: From this share of the training labels in one class, the others are rare.
+MAJORITY = 0.75
+# At 1 every class would count the same, which buys recall with many false alarms.
+_RARITY_POWER = 2 / 3
+_LABEL_DOUBT = 1e-4
+# The runs of an experiment, and the graphs of an attack, share their features.
+_MEMO = TensorMemo()
+
+
+def has_identity_features(graph: Graph) -> bool:
+    x = graph.x
+    return x.size(0) == x.size(1) and bool((x.diagonal() == 1).all()) and int(x.count_nonzero()) == len(x)
+
+
+class Anchor(nn.Module):
+    """Class scores for one graph. Its buffers hold all that was fitted, and can be loaded for another graph.
+
+    Args:
+        graph: Only its features and training labels are read.
+        use_features: If off, only the classes' shares are left.
+    """
+
+    def __init__(self, graph: Graph, use_features: bool) -> None:
+        super().__init__()
+        self._x, self._width = graph.x, graph.x.size(1) * use_features
+        self._labels = labels = graph.y.where(graph.train_mask, UNLABELLED).cpu()
+        feature_map = self._once("map", lambda: FeatureMap.fitted(self._features()))
+        vectors = self._vectors(feature_map)
+        classifier = Classifier.blank(vectors, graph.num_classes)
+        if (labels >= 0).any():
+            classifier = self._once(
+                ("fit", _digest(labels), graph.num_classes),
+                lambda: Classifier.fitted(vectors, labels, graph.num_classes),
+            )
+        for name, value in (feature_map._asdict() | classifier._asdict()).items():
+            self.register_buffer(name, value.clone(memory_format=torch.contiguous_format))
+        self._latest: tuple[str, Tensor] | None = None
+
+    @property
+    def fitted(self) -> bool:
+        return bool(self.get_buffer("shares").any())
+
+    @property
+    def featureless(self) -> bool:
+        return not self.get_buffer("mix")[1:].any()
+
+    @property
+    def labelled(self) -> Tensor:
+        return self._labels >= 0
+
+    @property
+    def class_weights(self) -> Tensor:
+        """What a right answer is worth in each class: 1, unless some classes are rare."""
+        (shares,) = self._stored("shares")
+        return (
+            (shares.max() / shares) ** _RARITY_POWER if shares.max() >= MAJORITY else torch.ones_like(shares)
+        )
+
+    def forward(self, x: Tensor, *_: Any, **__: Any) -> Tensor:
+        self.require_own(x)
+        return self.scores().to(x.device)
+
+    def require_own(self, x: Tensor) -> None:
+        if x is not self._x and not (x.shape == self._x.shape and torch.equal(x, self._x.to(x))):
+            raise LitGuardError(
+                "This model was made for other features. Call the defense's wrap() on the new graph, "
+                "and load this model's state_dict into the result."
+            )
+
+    def scores(self, use_features: bool = True) -> Tensor:
+        """Log probabilities [N, classes], on the CPU. A training node has its label."""
+        if not self.fitted:
+            raise LitGuardError("model.defense: there is no training label to learn from. Label some nodes.")
+        if not self.labelled.any() and (self.featureless or not use_features):
+            raise LitGuardError(
+                "This model has no features to go by and only spreads labels, but the graph has no training "
+                "label. Label some of its nodes, or train with --model.defense=null."
+            )
+        scores = self._from_features() if use_features else self._stored("shares")[0].log()
+        scores = (scores + self.class_weights.log()).log_softmax(-1)
+        given = (F.one_hot(self._labels.clamp_min(0), scores.size(-1)) + _LABEL_DOUBT).log()
+        return given.where(self.labelled[:, None], scores)
+
+    def _from_features(self) -> Tensor:
+        feature_map = FeatureMap(*self._stored(*FeatureMap._fields))
+        classifier = Classifier(*self._stored(*Classifier._fields))
+        key = _digest(*feature_map, *classifier, self._labels)
+        if self._latest is None or self._latest[0] != key:
+            self._latest = (
+                key,
+                self._once(key, lambda: classifier.scores(self._vectors(feature_map), self._labels)),
+            )
+        return self._latest[1]
+
+    def _stored(self, *names: str) -> list[Tensor]:
+        return [self.get_buffer(name).float().cpu() for name in names]
+
+    def _features(self) -> Tensor:
+        return self._x[:, : self._width].float().cpu()
+
+    def _vectors(self, feature_map: FeatureMap) -> Vectors:
+        return self._once(("vectors", _digest(*feature_map)), lambda: Vectors(feature_map, self._features()))
+
+    def _once(self, tag: object, derive: Callable[[], T]) -> T:
+        with torch.inference_mode(False), torch.no_grad(), torch.autocast("cpu", enabled=False):
+            return _MEMO.get((tag, self._width), (self._x,), derive)
+
+
+def _digest(*tensors: Tensor) -> str:
+    return hashlib.sha256(b"".join(tensor.numpy().tobytes() for tensor in tensors)).hexdigest()

@@ -1,0 +1,145 @@
+"""Class scores from features and training labels alone.
+
+Five opinions are added up, with weights chosen by cross-validation on the training nodes: the classes' shares, a
+ridge regression on every feature, a self-taught one on the main components, the latter's chances spread over the
+nearest nodes, and the labels themselves spread likewise.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy.optimize import minimize
+from torch import Tensor
+from torch.nn import functional as F
+
+from lit_guard.console import progress
+from lit_guard.defenses.anchor.vectors import Vectors
+from lit_guard.defenses.repair.embedding import unit
+from lit_guard.graph import UNLABELLED
+
+FOLDS = 5
+#: Further folds are skipped once this many nodes have been held out.
+_ENOUGH_HELD_OUT = 2000
+#: The largest system that a regression solves.
+_MAX_SIDE = 4096
+_RIDGE, _TAUGHT_RIDGE = 4.0, 20.0
+_LESSONS, _SHARPENING = 2, 3
+_LESSON_REACH, _REACH = 0.8, 0.7
+#: The standard deviation of a regression's scores.
+_SPREAD = 1.5
+#: Where the cross-validation says little, the weights stay near these.
+_USUAL_MIX = (0.3, 0.1, 0.4, 0.6, 0.1)
+_MIX_STIFFNESS = 20.0
+
+
+class Classifier(NamedTuple):
+    """The classes' shares [C], the regressions [D + 3, C] and [components, C], and the opinions' weights [5]."""
+
+    shares: Tensor
+    direct: Tensor
+    taught: Tensor
+    mix: Tensor
+
+    @classmethod
+    def blank(cls, vectors: Vectors, num_classes: int) -> "Classifier":
+        widths = (vectors.full.size(1) + 1, vectors.main.size(1))
+        direct, taught = (torch.zeros(width, num_classes) for width in widths)
+        return cls(torch.zeros(num_classes), direct, taught, torch.zeros(len(_USUAL_MIX)))
+
+    @classmethod
+    def fitted(cls, vectors: Vectors, labels: Tensor, num_classes: int) -> "Classifier":
+        """`labels` [N] is -1 outside the training nodes."""
+        learner = _Learner(vectors, labels, num_classes)
+        if not vectors.full.any(0)[:-1].any() and vectors.full[:, -1].std(correction=0) == 0:
+            return cls.blank(vectors, num_classes)._replace(shares=learner.shares, mix=torch.eye(5)[0])
+        nodes = (labels >= 0).nonzero().view(-1)
+        nodes = nodes[torch.randperm(len(nodes), generator=torch.Generator().manual_seed(0))]
+        nodes = nodes[labels[nodes].argsort(stable=True)]
+        folds = [nodes[start::FOLDS] for start in range(min(FOLDS, len(nodes)))]
+        folds = folds[: 1 + _ENOUGH_HELD_OUT // len(folds[0])]
+        opinions = []
+        for fold in progress(folds, what="The edge-free model", unit="fold"):
+            rest = labels.index_fill(0, fold, UNLABELLED)
+            opinions.append(learner.on(rest).opinions(vectors, rest)[fold])
+        return learner.on(labels)._replace(mix=_best_mix(torch.cat(opinions), labels[torch.cat(folds)]))
+
+    def scores(self, vectors: Vectors, labels: Tensor) -> Tensor:
+        """Log probabilities [N, C]."""
+        return (self.opinions(vectors, labels) @ self.mix).log_softmax(1)
+
+    def opinions(self, vectors: Vectors, labels: Tensor) -> Tensor:
+        """[N, C, 5]"""
+        given, taught = _one_hot(labels, len(self.shares)), vectors.main @ self.taught
+        chances = vectors.spread(_with_labels(taught.softmax(1), given), _REACH)
+        nearby = vectors.spread(given, _REACH) / self.shares
+        opinions = [
+            self.shares.log().expand_as(taught),
+            vectors.full @ self.direct[:-1] + self.direct[-1],
+            taught,
+            (chances + 1e-3).log(),
+            (nearby + 0.1 * nearby.mean() + 1e-6).log(),
+        ]
+        return torch.stack(opinions, dim=2)
+
+
+class _Learner:
+    """Fits the two regressions. It holds what the folds share."""
+
+    def __init__(self, vectors: Vectors, labels: Tensor, num_classes: int) -> None:
+        self._vectors, self._num_classes = vectors, num_classes
+        self.shares = F.normalize(_one_hot(labels, num_classes).sum(0) + 0.5, p=1, dim=0)
+        self._smoothed = unit(vectors.spread(vectors.main, 0.5, steps=3))
+        self._moments = vectors.main.T @ vectors.main + _TAUGHT_RIDGE * torch.eye(vectors.main.size(1))
+
+    def on(self, labels: Tensor) -> Classifier:
+        vectors, known, given = self._vectors, labels >= 0, _one_hot(labels, self._num_classes)
+        wanted = given[known] - self.shares
+        scores = self._smoothed @ _ridge(self._smoothed[known], wanted)
+        scores = scores * _scale_of(scores)
+        for _ in range(_LESSONS):
+            chances = vectors.spread(_with_labels(scores.softmax(1), given), _LESSON_REACH)
+            guesses = _with_labels(F.normalize(chances**_SHARPENING, p=1), given)
+            taught = torch.linalg.solve(self._moments, vectors.main.T @ (guesses - guesses.mean(0)))
+            taught *= _scale_of(vectors.main @ taught)
+            scores = vectors.main @ taught
+        direct = _ridge(F.pad(vectors.full[known], (0, 1), value=1.0), wanted)
+        direct *= _scale_of(vectors.full @ direct[:-1] + direct[-1])
+        return Classifier(self.shares, direct, taught, torch.tensor(_USUAL_MIX))
+
+
+def _one_hot(labels: Tensor, num_classes: int) -> Tensor:
+    """Zeros for a node with no label."""
+    return F.one_hot(labels + 1, num_classes + 1)[:, 1:].float()
+
+
+def _with_labels(chances: Tensor, given: Tensor) -> Tensor:
+    return given.where(given.any(1, keepdim=True), chances)
+
+
+def _scale_of(scores: Tensor) -> float:
+    spread = float(scores.std(correction=0))
+    return _SPREAD / spread if spread > 1e-6 else 0.0
+
+
+def _ridge(x: Tensor, wanted: Tensor) -> Tensor:
+    """The weights [D, C], through whichever side of `x` is shorter."""
+    if x.size(1) <= min(len(x), _MAX_SIDE):
+        return torch.linalg.solve(x.T @ x + _RIDGE * torch.eye(x.size(1)), x.T @ wanted)
+    x, wanted = (part[:: 1 + len(part) // _MAX_SIDE] for part in (x, wanted))
+    return x.T @ torch.linalg.solve(x @ x.T + _RIDGE * torch.eye(len(x)), wanted)
+
+
+def _best_mix(opinions: Tensor, labels: Tensor) -> Tensor:
+    """The weights, none negative, under which held-out `opinions` [n, C, 5] make their `labels` likeliest."""
+    opinions, usual = opinions.double(), np.array(_USUAL_MIX)
+    truth = F.one_hot(labels, opinions.size(1)).double()
+
+    def loss(mix: np.ndarray) -> tuple[float, np.ndarray]:
+        scores = (opinions @ torch.from_numpy(mix)).log_softmax(1)
+        slope = torch.einsum("nc,nco->o", scores.exp() - truth, opinions).numpy()
+        pull = _MIX_STIFFNESS * (mix - usual)
+        return float(-(scores * truth).sum()) + pull @ (mix - usual) / 2, slope + pull
+
+    found = minimize(loss, usual, jac=True, method="L-BFGS-B", bounds=[(0, None)] * len(usual))
+    return torch.from_numpy(found.x).float()

@@ -1,0 +1,74 @@
+"""Features as unit vectors, by a map that is fitted on one graph and can be applied to another."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from lit_guard.defenses.repair.embedding import COMPONENTS, ColumnScaling, main_directions, unit
+from lit_guard.defenses.repair.neighbours import nearest_neighbours
+from lit_guard.sparse.edges import Edges
+
+NEIGHBOURS = 10
+_STEPS = 10
+
+
+class FeatureMap(NamedTuple):
+    """The columns' scaling [D] each, the mean row [D + 1] and the main directions [D + 1, at most 100]."""
+
+    peak: Tensor
+    shift: Tensor
+    weight: Tensor
+    centre: Tensor
+    basis: Tensor
+
+    @classmethod
+    def fitted(cls, x: Tensor) -> "FeatureMap":
+        present, width = x.any(1, keepdim=True), x.size(1) + 1
+        scaling = ColumnScaling.fitted(x, present)
+        centre = _directions(scaling, x).sum(0) / present.sum().clamp_min(1)
+        unrotated = cls(*scaling, centre, torch.eye(width, min(width, COMPONENTS)))
+        if width <= COMPONENTS:
+            return unrotated
+        basis, rotation = main_directions(unrotated.rows(x), torch.Generator().manual_seed(0))
+        return unrotated._replace(basis=basis @ rotation)
+
+    def rows(self, x: Tensor) -> Tensor:
+        directions = _directions(ColumnScaling(self.peak, self.shift, self.weight), x)
+        return unit(directions.sub_(self.centre).mul_(x.any(1, keepdim=True)))
+
+
+def _directions(scaling: ColumnScaling, x: Tensor) -> Tensor:
+    """The constant last column keeps a row's length in its direction, which matters where features are few."""
+    present = x.any(1, keepdim=True)
+    return unit(F.pad(scaling.of(x, present), (0, 1), value=1.0).mul_(present))
+
+
+class Vectors:
+    """A graph's features under a map. A node with none is zero, but for its mark in `full`, and has no nearest.
+
+    Attributes:
+        full: Every feature, and a mark for having none, [N, D + 2].
+        main: The principal components, [N, at most 100].
+    """
+
+    def __init__(self, feature_map: FeatureMap, x: Tensor) -> None:
+        rows = feature_map.rows(x)
+        self.main = unit(rows @ feature_map.basis)
+        self.full = torch.cat([rows, ~x.any(1, keepdim=True)], dim=1)
+        pairs = torch.empty(2, 0, dtype=torch.long)
+        if self.main.any():
+            pairs = nearest_neighbours(self.main, NEIGHBOURS, torch.Generator().manual_seed(0))
+        self._nearest = nearest = Edges.merged(
+            torch.cat([pairs, pairs.flip(0)], dim=1), torch.ones(2 * pairs.size(1)), len(x)
+        )
+        assert nearest.weight is not None
+        self._shares = nearest.weight / nearest.row_sum(nearest.weight)[nearest.row]
+
+    def spread(self, own: Tensor, reach: float, steps: int = _STEPS) -> Tensor:
+        """Repeats values ← reach · the mean of the nearest nodes' values + (1 − reach) · own."""
+        values = own
+        for _ in range(steps):
+            values = self._nearest.matmul(self._shares, values).lerp_(own, 1 - reach)
+        return values
