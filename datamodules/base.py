@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from lightning import LightningDataModule
 
+from datamodules.assemble import require_finite
 from datamodules.structure import refreshed
 from lit_guard.attacks import Attack, GlobalAttack, TargetedAttack
 from lit_guard.attacks.cache import chosen_targets, global_flips, targeted_flips
@@ -104,7 +105,7 @@ class GraphDataModule(LightningDataModule):
         task = self.tasks()[0] if task is None else task
         if task not in self._clean:
             graph = self.load(task)
-            _require_finite(type(self).__name__, graph)
+            require_finite(type(self).__name__, graph)
             if not self._clean:
                 say(self._summary(graph))
             self._clean[task] = graph
@@ -134,10 +135,13 @@ class GraphDataModule(LightningDataModule):
         if self._scenario is None or self._selection != (task, target):
             clean = self.clean(task)
             flips = self.flips(clean, target)
-            graph = self.after_attack(clean.flipped(flips.pairs)) if flips.pairs.numel() else clean
+            graph = self._poisoned(clean, flips)
             self._selection, self._scenario = (task, target), Scenario(graph, clean, flips)
             self._known = None
         return self._scenario
+
+    def _poisoned(self, clean: Graph, flips: Flips) -> Graph:
+        return self.after_attack(clean.flipped(flips.pairs)) if flips.pairs.numel() else clean
 
     @property
     def scenario(self) -> Scenario:
@@ -196,13 +200,3 @@ class _Batches:
 
     def __len__(self) -> int:
         return self.count
-
-
-def _require_finite(name: str, graph: Graph) -> None:
-    broken = (~graph.x.isfinite()).nonzero()
-    if broken.numel():
-        node, feature = broken[0].tolist()
-        raise LitGuardError(
-            f"{name}: feature {feature} of node {graph.node_id(node)} is {float(graph.x[node, feature])} "
-            f"({len(broken):,} such values in all). Replace NaN and infinite features with numbers."
-        )

@@ -12,6 +12,7 @@ from lit_guard.graph import Graph
 from lit_guard.graphlets import standardised_logs, undirected_adjacency
 
 POSITION_SIZE = 64
+DERIVED_WIDTH = 5 + POSITION_SIZE
 POSITION_STEPS = 4
 POSITION_LENGTH = 0.8
 

@@ -13,7 +13,9 @@ import numpy as np
 
 from datamodules.parts import MAX_CELLS, require_size
 from lit_guard.errors import LitGuardError
+from lit_guard.tables.frames import as_text
 
+ARRAYS = (".npz", ".npy")
 #: Deflate cannot shrink data further.
 MAX_COMPRESSION = 1032
 
@@ -28,6 +30,8 @@ class Archive:
         if any(member.endswith("data.pkl") for member in members):
             raise _pickle_error(path)
         self.names = [member.removesuffix(".npy") for member in members if member.endswith(".npy")]
+        #: The arrays read so far.
+        self.used: set[str] = set()
 
     def __contains__(self, name: str) -> bool:
         return name in self.names
@@ -40,7 +44,17 @@ class Archive:
             )
         with _reading(self.path), zipfile.ZipFile(self.path) as archive, archive.open(f"{name}.npy") as file:
             room = min(archive.getinfo(f"{name}.npy").file_size, self.path.stat().st_size * MAX_COMPRESSION)
-            return _read_array(f"{self.path}, array {name!r}", file, room)
+            array = _read_array(f"{self.path}, array {name!r}", file, room)
+        self.used.add(name)
+        return array
+
+    def text(self, name: str) -> tuple[str, ...] | None:
+        """An array of names, unless it is absent or a pickle."""
+        try:
+            values = self[name].ravel()
+        except LitGuardError:
+            return None
+        return tuple(map(as_text, values.tolist()))
 
     def first(self, *names: str) -> np.ndarray | None:
         return next((self[name] for name in names if name in self), None)

@@ -1,127 +1,156 @@
-"""The table of edges: source, target and optionally weight."""
+"""A table with a row for each edge: its ends, and perhaps a weight and features."""
 
-import re
-from collections.abc import Container
-from dataclasses import replace
-from pathlib import Path
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from datamodules.parts import GraphParts
-from datamodules.readers.node_table import Nodes, read_nodes, unlabelled_nodes
-from datamodules.readers.options import TableOptions
+from datamodules.options import Options
+from datamodules.parts import EdgeRows, GraphParts, listing
+from datamodules.readers import roles
+from datamodules.readers.node_ids import NodeIds
+from lit_guard.console import counted
 from lit_guard.errors import LitGuardError
-from lit_guard.tables import Block, Numbers, Table, canonical, is_number
+from lit_guard.tables import Grid, canonical, is_number
+from lit_guard.tables.numbers import not_a_number, read_numbers
 
-USUAL_NAMES = {
-    "source_column": ("source", "src", "from", "source_id", "from_node_id", "node1", "id1"),
-    "target_column": ("target", "dst", "to", "target_id", "to_node_id", "node2", "id2", "destination"),
-    "weight_column": ("weight", "edge_weight", "weights"),
-}
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+ROLES = ("source_column", "target_column", "weight_column")
 
 
-def read_tables(edges_path: Path, nodes_path: Path | None, options: TableOptions) -> GraphParts:
-    """With no table of nodes, the nodes are those that the edges name."""
-    nodes = _nodes_of_edges(edges_path, options) if nodes_path is None else read_nodes(nodes_path, options)
-    table = Table(edges_path, options.header_names(USUAL_NAMES), options.encoding)
-    ends, weight_column, feature_columns = _columns(table, nodes.numbers, options)
-    weights = Numbers(table, [] if weight_column is None else [weight_column], decimal=options.decimal)
-    features = Numbers(table, feature_columns, decimal=options.decimal)
-    pieces = []
-    for block in table.blocks():
-        pieces.append(np.stack([_look_up(table, block, column, nodes) for column in ends]))
-        if weight_column is not None and (negative := np.flatnonzero(weights.add(block) < 0)).size:
-            raise table.error(block.lines[negative[0]], "the weight is negative. Make it positive.")
-        if feature_columns:
-            features.add(block)
-    if not pieces:
-        raise LitGuardError(f"{edges_path}: has a header but no rows. Export the table again.")
-    parts = replace(
-        nodes.parts,
-        edges=np.concatenate(pieces, axis=1),
-        weights=None if weight_column is None else weights.result()[:, 0],
-        edge_features=features.result() if feature_columns else None,
-        remarks=nodes.parts.remarks + table.remarks,
+@dataclass(frozen=True)
+class EdgeColumns:
+    """The columns that are features, and the edge of each row, or -1."""
+
+    columns: list[int]
+    edges: np.ndarray | None
+
+
+def answered_by(table: Grid, options: Options) -> Callable[[list[str]], float]:
+    """A measure of a column of ids: the share of the first edges' ends that it holds."""
+    given = [roles.chosen(table, options, role, may_lack=True) for role in ROLES[:2]]
+    named = roles.named_ends(table.header or [])
+    ends = [[column] if column is not None else side for column, side in zip(given, named, strict=True)]
+    columns = {column for side in ends for column in side} if all(ends) else range(min(table.width, 50))
+    samples = [[canonical(row[column]) for row in table.sample] for column in columns]
+    wanted = {cell for cells in samples for cell in cells}
+
+    def share(ids: list[str]) -> float:
+        held = wanted.intersection(map(str.strip, ids))
+        counts = sorted(sum(cell in held for cell in cells) for cells in samples)
+        return sum(counts[-2:]) / max(1, 2 * len(table.sample))
+
+    return share
+
+
+def read_edges(table: Grid, nodes: NodeIds, options: Options, parts: GraphParts) -> EdgeColumns:
+    """Set the edges and weights of `parts`."""
+    if table.width < 2:
+        raise LitGuardError(
+            f"{table.header_place}: has one column, but an edge needs a source and a target. "
+            "Separate them by a comma, a semicolon, a tab or spaces."
+        )
+    ids = nodes.numbers if nodes.title else None
+    if table.header is None and _starts_with_names(table, ids, options):
+        table.take_header()
+    ends, weight, features = _columns(table, ids, options, parts)
+    table.read([*ends, *features, *([] if weight is None else [weight])])
+    found = nodes.look_up(table, ends, "edge", parts.problems)
+    kept = found[0] >= 0
+    if 2 * kept.sum() < len(kept):
+        parts.warnings.append(
+            f"Only {int(kept.sum()):,} of the {len(kept):,} edges in {table.title} join known nodes. "
+            "Check that both tables write the ids alike."
+        )
+    parts.edges = found if kept.all() else found[:, kept]
+    with parts.problems.noted():
+        parts.weights = None if weight is None else _weights(table, weight, options, parts)[kept]
+    names = dict(zip(ends, ("source", "target"), strict=True)) | (
+        {} if weight is None else {weight: "weight"}
     )
-    _refuse_rows_that_are_no_nodes(parts, nodes)
-    return parts
+
+    def frame() -> "DataFrame":
+        rows = table.frame()
+        if table.header is None:
+            rows.columns = [names.get(column, table.heading(column)) for column in range(table.width)]
+        return rows
+
+    parts.edge_rows = EdgeRows(frame, found)
+    if not features:
+        table.release()
+    return EdgeColumns(features, None if kept.all() else np.where(kept, kept.cumsum() - 1, -1))
 
 
-def _nodes_of_edges(path: Path, options: TableOptions) -> Nodes:
-    table = Table(path, options.header_names(USUAL_NAMES), options.encoding)
-    # Words above numbers are a header. Words above words are an edge, lest one be lost.
-    numbered = len(table.sample) > 1 and all(is_number(row[0]) for row in table.sample[1:])
-    known = [] if numbered else [canonical(cell) for row in table.sample[:1] for cell in row]
-    ends, _, _ = _columns(table, known, options)
-    ids: dict[str, None] = {}
-    for block in table.blocks():
-        for column in ends:
-            ids |= dict.fromkeys(block.column(column))
-    return unlabelled_nodes(path, list(ids))
+def _starts_with_names(table: Grid, ids: Collection[str] | None, options: Options) -> bool:
+    first, *rest = table.sample
+    if any(map(is_number, first)) or (ids is not None and any(canonical(cell) in ids for cell in first)):
+        return False
+    if ids is not None or {options.source_column, options.target_column} & set(first):
+        return True
+    # Words above numbers are a header. Other words above words are an edge, lest one be lost.
+    is_named = all(
+        any(first[c].replace("_", "").isalpha() and len(first[c]) > 3 for c in side)
+        for side in roles.named_ends(first)
+    )
+    return is_named or (
+        bool(rest) and any(all(is_number(row[c]) for row in rest) for c in range(table.width))
+    )
 
 
 def _columns(
-    table: Table, known_ids: Container[str], options: TableOptions
+    table: Grid, ids: Collection[str] | None, options: Options, parts: GraphParts
 ) -> tuple[list[int], int | None, list[int]]:
-    if table.width < 2:
-        raise table.error(
-            table.first_line,
-            "has one column, but an edge needs a source and a target. "
-            "Separate them by a comma, a semicolon, a tab or spaces.",
+    *given, weight = (roles.chosen(table, options, role) for role in ROLES)
+    picked = [column for column in (*given, weight) if column is not None]
+    if len(set(picked)) < len(picked):
+        raise LitGuardError(
+            f"{table.source}: the source, the target and the weight must be different columns."
         )
-    first = table.sample[0] if table.header is None else []
-    if first and not any(is_number(cell) or canonical(cell) in known_ids for cell in first):
-        table.remarks.append(f"{table.path.name}: line {table.first_line} taken as the header")
-        table.take_header()
-    source, target, weight = options.columns(table, USUAL_NAMES)
-    features = [table.column(name, "data.edge_feature_columns") for name in options.edge_feature_columns]
-    has_index = table.header is not None and not table.header[0]
-    free = [c for c in range(has_index, table.width) if c not in (source, target, weight, *features)]
-    if len(free) < (source is None) + (target is None):
-        raise LitGuardError(f"{table.path}: has no columns for the source and the target. Add them.")
-    ends = [free.pop(0) if column is None else column for column in (source, target)]
-    if table.header is None and weight is None and len(free) == 1 and source is None:
+    features = [
+        table.column(name, "data.edge_feature_columns")
+        for name in options.names("edge_feature_columns", [table])
+    ]
+    trained = [table.find([step["name"]]) for step in (options.stored or {}).get("edge_columns", ())]
+    features = features or [column for column in trained if column is not None]
+    if weight is None and (usual := table.find(roles.WEIGHT_NAMES)) not in given:
+        weight = usual
+    ends = roles.end_columns(table, given, [weight, *features], ids)
+    free = [
+        c
+        for c in range(table.width)
+        if c not in (*ends, weight, *features) and (not table.header or table.header[c])
+    ]
+    if table.header is None and weight is None and len(free) == 1 and given[0] is None:
         weight = free.pop()
-        table.remarks.append(f"{table.path.name} has no header, so column {weight + 1} is the weight")
-    if free:
-        names = ", ".join(map(table.name, free[:3]))
-        table.remarks.append(f"{table.path.name}: {names}{', ...' * (len(free) > 3)} ignored")
+        table.remarks.append(f"{table.title} has no header, so column {weight + 1} is the weight")
+    if weight is None and options.role("weight_column"):
+        parts.warnings.append(
+            f"The checkpoint was trained with the weights in {options.role('weight_column')[0]!r:.40}, and "
+            f"{table.title} has none. Add that column, or name yours with --data.weight_column."
+        )
+    used = {role: table.heading(c) for role, c in zip(ROLES, (*ends, weight), strict=True) if c is not None}
+    parts.roles |= used if table.header else {}
+    note = ", ".join(f"{role.removesuffix('_column')} is {name}" for role, name in used.items())
+    unused = f"; not used: {listing(list(map(table.heading, free)))}" if free else ""
+    parts.notes.append(f"{table.title}: {note}{unused}")
+    kind = table.find(["type"])
+    if kind is not None and options.directed is None and any(row[kind] == "Directed" for row in table.sample):
+        table.remarks.append("read as undirected (--data.directed=true keeps the direction)")
     return ends, weight, features
 
 
-def _look_up(table: Table, block: Block, column: int, nodes: Nodes) -> np.ndarray:
-    cells = block.column(column)
-    found = nodes.look_up(cells)
-    if found[row := int(found.argmin())] < 0:
-        raise table.error(block.lines[row], _unknown(canonical(cells[row]), table.name(column), nodes))
-    return found
-
-
-def _unknown(name: str, column: str, nodes: Nodes) -> str:
-    if not name:
-        return f"{column} is empty. Name a node, or delete the row."
-
-    def loosely(text: str) -> str:
-        return text.casefold().removesuffix(".0").lstrip("0")
-
-    wanted = loosely(name)
-    twin = next((known for known in nodes.numbers if loosely(known) == wanted), None)
-    advice = (
-        f"Ids are text: did you mean {twin!r:.60}?" if twin else "Add the node there, or delete the edge."
-    )
-    return f"the edge names an unknown node: {name!r:.60} is not in {Path(nodes.parts.source).name}. {advice}"
-
-
-def _refuse_rows_that_are_no_nodes(parts: GraphParts, nodes: Nodes) -> None:
-    """A header of unknown names, or a row of totals, reads like a node that no edge names."""
-    last, lines = parts.num_nodes - 1, parts.lines or []
-    is_total = re.fullmatch(r"(grand )?(totals?|sum):?", parts.node_id(last), re.IGNORECASE)
-    if is_total and parts.labels[last] < 0 and not (parts.edges == last).any():
-        raise LitGuardError(f"{parts.source}, line {lines[last]}: is a row of totals. Delete it.")
-    bare = parts.features is None or parts.features.shape[1] == 0
-    alone_in_class = parts.labels[0] >= 0 and (parts.labels == parts.labels[0]).sum() == 1
-    if not nodes.has_header and bare and alone_in_class and not (parts.edges == 0).any():
-        raise LitGuardError(
-            f"{parts.source}, line {lines[0]}: may be a header or a node. "
-            "Give its names as --data.id_column and --data.label_column, or put id,label above it."
+def _weights(table: Grid, column: int, options: Options, parts: GraphParts) -> np.ndarray:
+    numbers = read_numbers(table, column, options.mark, options.gaps)
+    if numbers.is_text.any():
+        raise not_a_number(table, column, numbers.is_text, "Replace it with a number.")
+    if (negative := numbers.values < 0).any():
+        raise table.row_error(
+            int(negative.argmax()),
+            f"the weight is negative. Make it positive, or name {table.name(column)} otherwise to leave it out.",
         )
+    if (gaps := np.isnan(numbers.values)).any():
+        parts.remarks.append(f"{counted(int(gaps.sum()), 'missing weight')} taken as 1")
+    return np.where(gaps, 1, numbers.values).astype(np.float32)

@@ -1,24 +1,26 @@
 """Tells which form a graph's files have, and hands them to the reader for it."""
 
 import zipfile
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
-from datamodules.parts import GraphParts, require_size
-from datamodules.readers.arrays import Archive, read_array
-from datamodules.readers.edge_table import read_tables
+from datamodules.options import FOR_TEXT, Options
+from datamodules.parts import GraphParts, dense_features, encode_labels, listing, require_size
+from datamodules.readers import roles
+from datamodules.readers.arrays import ARRAYS, Archive, read_array
+from datamodules.readers.documents import open_nodes, tables_in
+from datamodules.readers.folder import GRAPHS, TABLES, Folder, role_of
 from datamodules.readers.labels import read_labels
-from datamodules.readers.npz import from_adjacency, read_deeprobust
+from datamodules.readers.npz import edge_array, from_adjacency, holds_graph, read_archive
 from datamodules.readers.ogb_folder import raw_folder, read_ogb
-from datamodules.readers.options import TableOptions
-from datamodules.splits import read_split
+from datamodules.readers.overlay import Overlay, read_overlay
+from datamodules.readers.table_graph import Tables, read_tables
 from lit_guard.errors import LitGuardError, nearest
-from lit_guard.tables import read_matrix
+from lit_guard.tables import FrameTable, read_matrix
+from lit_guard.tables.formats import JSON_LINES, TEXT, WORKBOOKS, suffix_of
 
-TABLES = tuple(f"{kind}{packed}" for kind in (".csv", ".tsv", ".txt", ".tab", "") for packed in ("", ".gz"))
-ARRAYS = (".npz", ".npy")
 PICKLES = (".pkl", ".pickle", ".gpickle", ".pt", ".pth", ".joblib")
 
 
@@ -32,88 +34,210 @@ class FileNames:
     labels: str | None = None
 
 
-def read_graph(path: Path, names: FileNames, options: TableOptions) -> GraphParts:
+@dataclass(frozen=True)
+class Source:
+    """A graph, the poisoned edges to lay over it, and the split file that lies beside it."""
+
+    parts: GraphParts
+    overlay: Overlay | None = None
+    split_file: Path | None = None
+
+
+def read_graph(path: Path, names: FileNames, options: Options) -> Source:
     if not path.exists():
         beside = [entry.name for entry in path.parent.glob("*")]
         raise LitGuardError(
             f"{path}: no such file or folder. {nearest(path.name, beside) if beside else 'Check data.path.'}"
         )
-    folder = path if path.is_dir() else path.parent
-    if path.is_dir():
-        if names == FileNames() and (raw := raw_folder(path)):
-            return read_ogb(raw)
-        edges = _find(folder, names.edges, "edges", ("edges", "edge", "edgelist", "edge_list"), TABLES)
-        edges = edges or _find(folder, None, "path", ("graph", "adj", "adjacency"), ARRAYS)
-        if edges is None:
+    folder = Folder(path)
+    given = {role: folder.given(name, f"{role}_file") for role, name in vars(names).items()}
+    for file in folder.taken:
+        if suffix_of(file) in PICKLES:
             raise LitGuardError(
-                f"{path}: has no edges.csv, graph.npz, adj.npz or raw/edge.csv.gz. "
-                "Name your tables with --data.edges_file and --data.nodes_file."
+                f"{file}: is a pickle, which can run code and is never loaded. Export it as CSV tables or .npz, "
+                "or load it yourself and pass it to datamodules.GraphObject."
             )
-        path = edges
-    if path.suffix.lower() in PICKLES:
-        raise LitGuardError(
-            f"{path}: is a pickle, which can run code and is never loaded. Export it as CSV tables or .npz, "
-            "or load it yourself and pass it to datamodules.GraphObject."
+    other_edges = given["edges"]
+    if folder.is_whole and (raw := raw_folder(path)):
+        parts = read_ogb(raw)
+        _complete(parts, given, options)
+        return Source(parts, other_edges and read_overlay(other_edges, parts, options))
+    main = _main_file(path, folder, given)
+    if other_edges is not None and other_edges.resolve() == main.resolve():
+        other_edges = None
+    if suffix_of(main) in ARRAYS:
+        parts = _read_arrays(main, folder, given, options)
+    elif other_edges is None or suffix_of(other_edges) in ARRAYS:
+        parts = _read_tables(tables_in(main, options), main, folder, given, options)
+    else:
+        # A table in place of another, such as the audit's cleaned list.
+        own = tables_in(main, options) if suffix_of(main) not in TEXT else None
+        edges = tables_in(other_edges, options).edges
+        parts = _read_tables(
+            Tables(edges) if own is None else replace(own, edges=edges), main, folder, given, options
         )
-    if path.suffix.lower() in ARRAYS:
-        return _read_arrays(path, folder, names, options)
-    nodes = _find(folder, names.nodes, "nodes", ("nodes", "node", "nodelist", "node_list"), TABLES)
-    if nodes is None and options.needs_labels:
+        parts.remarks.append(f"the edges of {other_edges.name} in place of those of {main.name}")
+        other_edges = None
+    split_file = _split_beside(parts, main, folder, options)
+    if options.split is not None:
+        folder.taken.append(Path(options.split).expanduser())
+    parts.remarks += [] if parts.is_ours else folder.remarks()
+    return Source(parts, other_edges and read_overlay(other_edges, parts, options), split_file)
+
+
+def _main_file(path: Path, folder: Folder, given: dict[str, Path | None]) -> Path:
+    """The file with the graph's own edges."""
+    edges = given["edges"]
+    if not folder.is_whole:
+        is_table = suffix_of(path) in TABLES and suffix_of(path) not in (*WORKBOOKS, ".json")
+        if not (is_table and given["nodes"] is None and path.stem.lower() in ("nodes", "accounts", "users")):
+            return path
+        given["nodes"] = path
+    if edges is not None and suffix_of(edges) not in ARRAYS:
+        # A table needs no other edges, unless the folder's graph is an archive.
+        has_tables = given["nodes"] or any(role_of(file.name) in ("nodes", "edges") for file in folder.left)
+        return edges if has_tables else folder.find("graph", ARRAYS, by_words=False) or edges
+    found = (
+        folder.find("edges", TABLES, by_words=False)
+        or folder.find("graph", ARRAYS, by_words=False)
+        or edges
+        or folder.find("edges", TABLES + ARRAYS)
+        or folder.one_of(_possible_graphs(folder, given), "path" if given["nodes"] is None else "edges_file")
+    )
+    if found is None:
+        held = (
+            f"only {listing([file.name for file in folder.files])}"
+            if folder.files
+            else "and no other data file"
+        )
         raise LitGuardError(
-            f"{folder}: has no nodes.csv with the ids and labels for {path.name}. "
+            f"{folder.path}: has no edges.csv, graph.npz, adj.npz or raw/edge.csv.gz, {held}. "
+            "Name your tables with --data.edges_file and --data.nodes_file."
+        )
+    return found
+
+
+def _possible_graphs(folder: Folder, given: dict[str, Path | None]) -> list[Path]:
+    unknown = [file for file in folder.left if role_of(file.name) in (None, "graph")]
+    whole = [its for its in unknown if suffix_of(its) in (".npz", *GRAPHS, *WORKBOOKS, ".json", *JSON_LINES)]
+    has_nodes = given["nodes"] or any(role_of(file.name) == "nodes" for file in folder.left)
+    return unknown if has_nodes or len(unknown) == 1 else whole
+
+
+def _read_tables(
+    tables: Tables, main: Path, folder: Folder, given: dict[str, Path | None], options: Options
+) -> GraphParts:
+    nodes, features, labels = given["nodes"], given["features"], given["labels"]
+    if tables.nodes is not None:
+        if nodes is not None and nodes.resolve() != main.resolve():
+            raise LitGuardError(
+                f"{main}: has its own nodes, so data.nodes_file has no use. "
+                "To add columns by id, give --data.labels_file or --data.features_file."
+            )
+        return read_tables(tables, options, features, labels)
+    nodes = nodes or folder.find("nodes", TABLES, by_words=not options.unencoded)
+    unknown = [file for file in folder.left if role_of(file.name) is None and suffix_of(file) in TABLES]
+    if nodes is None and folder.is_whole and len(folder.left) == len(unknown) == 1 and options.needs_labels:
+        nodes = folder.one_of(unknown, "nodes_file")
+    grid = None if nodes is None else open_nodes(nodes, options)
+    if not options.unencoded:
+        features = features or folder.find("features", ARRAYS + TABLES)
+        names = [] if grid is None else grid.header or grid.sample[0]
+        has_labels = any(map(roles.is_label_name, names)) or options.label_column in names
+        labels = labels or (None if has_labels else folder.find("labels", ARRAYS + TABLES))
+    if grid is None and not (labels or features) and options.needs_labels:
+        others = (
+            f" It has {listing([file.name for file in folder.left])}."
+            if folder.is_whole and folder.left
+            else ""
+        )
+        raise LitGuardError(
+            f"{folder.path}: has no nodes.csv with the ids and labels for {main.name}.{others} "
             "Add one, or name yours with --data.nodes_file."
         )
-    if names.features or names.labels:
-        raise LitGuardError(
-            f"data.features_file and data.labels_file go with an adjacency matrix. "
-            f"Put those columns in {nodes or 'nodes.csv'}."
-        )
-    return read_tables(path, nodes, options)
+    return read_tables(replace(tables, nodes=grid), options, features, labels)
 
 
-def _read_arrays(path: Path, folder: Path, names: FileNames, options: TableOptions) -> GraphParts:
-    if zipfile.is_zipfile(path) and "adj_data" in (archive := Archive(path)):
-        if names.features or names.labels or names.nodes:
-            raise LitGuardError(f"{path}: has its own features and labels, so name no other files for them.")
-        parts = read_deeprobust(archive, options.needs_labels)
-        # `lit-guard attack` writes the split that the poison was made for beside the graph.
-        if "format" in archive and (beside := folder / "split.json").exists() and path.name == "graph.npz":
-            parts.split = read_split(beside)
+def _read_arrays(path: Path, folder: Folder, given: dict[str, Path | None], options: Options) -> GraphParts:
+    if zipfile.is_zipfile(path) and holds_graph(archive := Archive(path)):
+        parts = read_archive(archive, options, needs_labels=options.needs_labels and not given["labels"])
+        parts.notes += [f"{path.name}: the graph"] * folder.is_whole
+        _complete(parts, given, options)
         return parts
-    adjacency = read_array(path)
-    features_path = _find(folder, names.features, "features", ("features", "feats", "x"), ARRAYS + TABLES)
-    labels_path = _find(folder, names.labels, "labels", ("labels", "label", "y"), ARRAYS + TABLES)
-    if labels_path is None and options.needs_labels:
+    matrix = read_array(path)
+    is_list = (
+        isinstance(matrix, np.ndarray) and matrix.ndim == 2 and 2 in matrix.shape and matrix.shape != (2, 2)
+    )
+    if is_list or given["nodes"] or _needs_tables(folder, given, options):
+        edges = edge_array(path, matrix) if is_list else None
+        return _read_tables(Tables(_as_table(path, matrix, edges)), path, folder, given, options)
+    by_words = not options.unencoded
+    files = {
+        role: given[role] or folder.find(role, ARRAYS + TEXT, by_words) for role in ("features", "labels")
+    }
+    if files["labels"] is None and options.needs_labels:
         raise LitGuardError(f"{path}: holds only edges. Name the nodes' labels with --data.labels_file.")
-    features = None
-    if features_path is not None and features_path.suffix.lower() in ARRAYS:
-        features = read_array(features_path)
-    elif features_path is not None:
-        features = read_matrix(features_path, encoding=options.encoding, decimal=options.decimal)
-    size = adjacency.shape[0] if adjacency.ndim else 0
+    size = matrix.shape[0] if matrix.ndim else 0
     require_size(path, size)
-    labels = (
-        np.full(size, np.nan) if labels_path is None else read_labels(labels_path, size, options.encoding)
+    found = ", ".join(file.name for file in files.values() if file)
+    parts = from_adjacency(
+        f"{path} with {found}" if found else str(path), matrix, None, np.full(size, np.nan)
     )
-    found = ", ".join(file.name for file in (features_path, labels_path) if file)
-    return from_adjacency(
-        f"{path} with {found}" if found else str(path), adjacency, features, labels, options.no_label
-    )
+    parts.notes.append(f"{path.name}: the edges")
+    _complete(parts, files, options)
+    return parts
 
 
-def _find(
-    folder: Path, given: str | None, key: str, stems: tuple[str, ...], ends: tuple[str, ...]
-) -> Path | None:
-    option = "data.path" if key == "path" else f"data.{key}_file"
-    if given is not None:
-        wanted = Path(given).expanduser()
-        found = [path for path in (wanted, folder / wanted) if path.is_file()][:1]
-        if not found:
-            beside = [entry.name for entry in folder.glob("*")]
-            raise LitGuardError(f"{option}: {given} is not in {folder}. {nearest(wanted.name, beside)}")
-    else:
-        usual = {stem + end for stem in stems for end in ends}
-        found = sorted(path for path in folder.glob("*") if path.name.lower() in usual and path.is_file())
-    if len(found) > 1:
-        raise LitGuardError(f"{found[0]} and {found[1]} could both be meant. Choose one with --{option}.")
-    return found[0] if found else None
+def _needs_tables(folder: Folder, given: dict[str, Path | None], options: Options) -> bool:
+    """Whether the labels for a bare adjacency are in a table of nodes."""
+    found = {role_of(file.name) for file in folder.left}
+    return "nodes" in found and "labels" not in found and not given["labels"] and not options.unencoded
+
+
+def _as_table(path: Path, matrix: np.ndarray, edges: np.ndarray | None) -> FrameTable:
+    """Edges among the nodes with the ids 0 to N-1."""
+    import pandas as pd
+
+    columns = {}
+    if edges is None:
+        parts = from_adjacency(
+            str(path), matrix, None, np.full(matrix.shape[0] if matrix.ndim else 0, np.nan)
+        )
+        edges, columns = parts.edges, {"weight": parts.weights}
+    return FrameTable(pd.DataFrame({"source": edges[0], "target": edges[1], **columns}), str(path), path.name)
+
+
+def _complete(parts: GraphParts, files: dict[str, Path | None], options: Options) -> None:
+    """Give a graph of numbered nodes the features and labels that it lacks."""
+    features, labels = files["features"], files["labels"]
+    if files.get("nodes") or (features and parts.features is not None) or (labels and parts.class_names):
+        raise LitGuardError(
+            f"{parts.source}: has its own features and labels, so name no other files for them."
+        )
+    if features is not None and suffix_of(features) in ARRAYS:
+        parts.features = dense_features(features, read_array(features))
+    elif features is not None:
+        parts.features = read_matrix(features, encoding=options.encoding, decimal=options.mark)
+    if labels is not None:
+        given = read_labels(labels, parts.num_nodes, options.encoding)
+        codes, parts.class_names = encode_labels(labels, given, options.words("no_label"))
+        if len(codes) != parts.num_nodes:
+            raise LitGuardError(
+                f"{labels}: has {len(codes):,} labels for {parts.num_nodes:,} nodes. Give one for each."
+            )
+        parts.labels = codes
+    for role, file in (("features", features), ("labels", labels)):
+        parts.notes += [f"{file.name}: the {role}"] if file else []
+        parts.takes |= FOR_TEXT if file and suffix_of(file) not in ARRAYS else set()
+
+
+def _split_beside(parts: GraphParts, main: Path, folder: Folder, options: Options) -> Path | None:
+    if options.split is not None or options.shares or parts.split or parts.splits:
+        return None
+    # `lit-guard attack` writes the split that the poison was made for beside the graph.
+    if parts.is_ours:
+        return (
+            beside if main.name == "graph.npz" and (beside := folder.path / "split.json").exists() else None
+        )
+    is_own_folder = folder.is_whole or role_of(main.name) in ("edges", "graph")
+    return folder.find("split", (".json", ".npz", *TEXT)) if is_own_folder and not options.unencoded else None

@@ -1,199 +1,191 @@
-"""The table of nodes: id, label, optionally split, and features."""
+"""A table with a row for each node: which of its columns are the id, the label, the split and the features."""
 
 import re
-from dataclasses import dataclass
-from functools import cached_property
-from pathlib import Path
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from datamodules.parts import GraphParts, encode_labels, require_size, split_from_names, split_part
-from datamodules.readers.labels import one_spelling
-from datamodules.readers.options import TableOptions
+from datamodules.options import Options
+from datamodules.parts import Problems, split_from_names, split_part
+from datamodules.readers import roles
 from lit_guard.errors import LitGuardError
-from lit_guard.tables import Numbers, Table, canonical, is_number, unescaped
+from lit_guard.tables import Grid, column_key, is_number, number_matrix
+from lit_guard.tables.dates import looks_like_date
 
-USUAL_NAMES = {
-    "id_column": ("id", "node_id", "node", "name"),
-    "label_column": ("label", "labels", "class", "category", "y"),
-    "split_column": ("split",),
-}
 MASK_NAMES = (("train_mask",), ("val_mask", "valid_mask"), ("test_mask",))
+_OTHER_SPLIT_NAMES = ("set", "subset", "partition", "fold", "dataset")
+#: Where Gephi drew a node.
+_LAYOUT = ("x", "y", "size", "r", "g", "b")
 
 
-@dataclass(frozen=True)
-class Nodes:
-    """A graph with no edges yet, and each node's number by its canonical id."""
+@dataclass
+class NodeTable:
+    """A table whose columns are all read.
 
-    parts: GraphParts
-    numbers: dict[str, int]
-    has_header: bool
+    Attributes:
+        nodes: The node of each row, or -1. By default, they are in order.
+        unused: The columns that are no features, though they have no role.
+    """
 
-    def look_up(self, cells: list[str]) -> np.ndarray:
-        """The number of each cell's node, or -1.
+    grid: Grid
+    id: int | None = None
+    label: int | None = None
+    split: int | None = None
+    masks: list[int] = field(default_factory=list)
+    unused: list[int] = field(default_factory=list)
+    nodes: np.ndarray | None = None
 
-        A dictionary lookup for each cell spends its time waiting for memory, so the 64-bit hashes are looked
-        up together. An unknown id passes for a known one with a chance below 1e-11.
-        """
-        hashes = np.fromiter(map(hash, cells), np.int64, len(cells))
-        found = self._hashes.get_indexer(hashes) if self._hashes.is_unique else np.full(len(cells), -1)
-        for row in np.flatnonzero(found < 0).tolist():
-            found[row] = self.numbers.get(canonical(cells[row]), -1)
-        return found
+    @property
+    def taken(self) -> set[int | None]:
+        return {self.id, self.label, self.split, *self.masks, *self.unused}
 
-    @cached_property
-    def _hashes(self) -> Any:
-        import pandas as pd
+    def of_rows(self, rows: np.ndarray) -> np.ndarray:
+        nodes = rows if self.nodes is None else self.nodes[rows]
+        return nodes[nodes >= 0]
 
-        return pd.Index(np.fromiter(map(hash, self.numbers), np.int64, len(self.numbers)))
-
-
-def read_nodes(path: Path, options: TableOptions) -> Nodes:
-    table = Table(path, options.header_names(USUAL_NAMES), options.encoding)
-    id_column, label_column, split_column = _key_columns(table, options)
-    mask_columns = [column for names in MASK_NAMES if (column := table.find(names)) is not None]
-    ignored = {table.column(name, "data.ignore_columns") for name in options.ignore_columns}
-    if table.header and not table.header[0] and id_column != 0:
-        ignored.add(0)
-        table.remarks.append(f"{path.name}: unnamed first column ignored")
-    taken = {id_column, label_column, split_column, *mask_columns, *ignored}
-    advice = "Replace it with a number, or leave the column out with --data.ignore_columns=NAME."
-    features = Numbers(table, [c for c in range(table.width) if c not in taken], advice, options.decimal)
-    masks = Numbers(table, mask_columns, "Use 1 and 0, or True and False.")
-    ids: list[str] = []
-    labels: list[str] = []
-    splits: list[str] = []
-    lines: list[int] = []
-    for block in table.blocks():
-        ids += map(unescaped, block.column(id_column))
-        labels += (
-            [""] * len(block.lines) if label_column is None else map(unescaped, block.column(label_column))
-        )
-        splits += [] if split_column is None else block.column(split_column)
-        lines += block.lines
-        require_size(path, len(lines), table.width)
-        features.add(block)
-        if mask_columns:
-            masks.add(block)
-    if not ids:
-        raise LitGuardError(f"{path}: has a header but no rows. Export the table again.")
-    split = split_from_names(splits, lambda row: f"{path}, line {lines[row]}")
-    if split is None and len(mask_columns) == len(MASK_NAMES):
-        split = [np.flatnonzero(mask) for mask in masks.result().T]
-    if table.header is None and options.label_column is None and label_column is not None:
-        _require_plausible_labels(table, label_column, labels, lines)
-    codes, class_names = encode_labels(path, one_spelling(labels), ("", *options.no_label))
-    parts = GraphParts(
-        str(path),
-        edges=np.empty((2, 0), dtype=np.int64),
-        labels=codes,
-        class_names=class_names,
-        features=features.result(),
-        node_ids=tuple(ids),
-        split=split,
-        lines=lines,
-        remarks=table.remarks,
-    )
-    return Nodes(parts, _numbered(table, ids, lines), table.header is not None)
-
-
-def unlabelled_nodes(path: Path, ids: list[str]) -> Nodes:
-    """Nodes of which only the ids are known. Of two spellings of one id, the first is kept."""
-    spellings: dict[str, str] = {}
-    for name in ids:
-        spellings.setdefault(canonical(name), unescaped(name))
-    spellings.pop("", None)
-    labels, node_ids = np.full(len(spellings), -1), tuple(spellings.values())
-    parts = GraphParts(str(path), np.empty((2, 0), dtype=np.int64), labels, (), node_ids=node_ids)
-    return Nodes(parts, {name: number for number, name in enumerate(spellings)}, has_header=True)
-
-
-def _key_columns(table: Table, options: TableOptions) -> tuple[int, int | None, int | None]:
-    if table.width < 2 and not options.needs_labels:
-        return 0, None, None
-    if table.width < 2:
-        raise LitGuardError(f"{table.path}: has one column, but needs at least an id and a label. Add them.")
-    if table.header is None and _starts_with_names(table, options):
-        table.take_header()
-    id_column, label_column, split_column = options.columns(table, USUAL_NAMES)
-    if table.header is None:
-        id_column = 0 if id_column is None else id_column
-        others = [column for column in range(table.width) if column not in (id_column, label_column)]
-        if split_column is None:
-            split_column = next((c for c in others[:2] + others[-2:] if _holds_splits(table, c)), None)
-        if label_column is None:
-            label_column = _unnamed_label(table, [column for column in others if column != split_column])
-            table.remarks.append(
-                f"{table.path.name} has no header, so column {label_column + 1} is the label"
+    def given_split(self) -> list[np.ndarray] | None:
+        grid, split = self.grid, None
+        if self.split is not None:
+            split = split_from_names(grid.cells(self.split), grid.place)
+        if split is None and len(self.masks) == len(MASK_NAMES):
+            split = [np.flatnonzero(mask) for mask in number_matrix(grid, self.masks).T]
+        elif split is None and self.masks:
+            raise LitGuardError(
+                f"{grid.header_place}: has only {' and '.join(map(grid.heading, self.masks))} of train_mask, val_mask "
+                "and test_mask. Give all three, or leave them out with --data.ignore_columns."
             )
-        return id_column, label_column, split_column
-    if id_column is None and not table.header[0]:
-        id_column = 0
-    if id_column is None or (label_column is None and options.needs_labels):
-        missing = "id" if id_column is None else "label"
-        raise table.error(
-            table.first_line - 1,
-            f"no column is named {missing} among {', '.join(table.header[:8]):.200}. "
-            f"Name yours with --data.{missing}_column=NAME.",
-        )
-    return id_column, label_column, split_column
+        return split and [self.of_rows(rows) for rows in split]
+
+    def note(self) -> str:
+        named = {"id": self.id, "label": self.label, "split": self.split}
+        found = [
+            f"{role} is {self.grid.heading(column)}" for role, column in named.items() if column is not None
+        ]
+        found += ["split by its masks"] * (self.split is None and len(self.masks) == len(MASK_NAMES))
+        return f"{self.grid.title}: {', '.join(['id is the row number'] * (self.id is None) + found)}"
 
 
-def _starts_with_names(table: Table, options: TableOptions) -> bool:
+def opened(grid: Grid, options: Options) -> NodeTable:
+    """The table with its header found and its rows read."""
+    if grid.header is None and _starts_with_names(grid, options):
+        grid.take_header()
+    grid.read(range(grid.width))
+    return NodeTable(grid)
+
+
+def find_id(
+    table: NodeTable, options: Options, known: Callable[[list[str]], float], is_main: bool = True
+) -> None:
+    grid = table.grid
+    table.id = roles.chosen(grid, options, "id_column", may_lack=not is_main)
+    if table.id is None and grid.header is None:
+        table.id = 0
+    elif table.id is None:
+        others = [
+            roles.chosen(grid, options, name, may_lack=True) for name in ("label_column", "split_column")
+        ]
+        table.id = roles.id_column(grid, others, known)
+
+
+def find_label_and_split(table: NodeTable, options: Options, problems: Problems, seeks_label: bool) -> None:
+    """A column that the user named and this table lacks may be in another, and is missed by the caller."""
+    grid = table.grid
+    with problems.noted():
+        table.split = roles.chosen(grid, options, "split_column", may_lack=True)
+        label = roles.chosen(grid, options, "label_column", may_lack=True)
+        given = [column for column in (table.id, label, table.split) if column is not None]
+        if len(set(given)) < len(given):
+            raise LitGuardError(f"{grid.source}: the id, the label and the split must be different columns.")
+        table.label = table.label if label is None else label
+        if grid.header is None:
+            _find_without_header(table, options, seeks_label)
+            return
+        table.masks = [
+            c for names in MASK_NAMES if (c := grid.find(names)) is not None and c not in table.unused
+        ]
+        if table.split is None:
+            others = [c for name in _OTHER_SPLIT_NAMES if (c := grid.find([name])) is not None]
+            named = [grid.find(["split"]), *(column for column in others if _holds_splits(grid, column))]
+            table.split = next((column for column in named if column not in {None, *table.taken}), None)
+        keys = list(map(column_key, grid.header))
+        if (
+            set(_LAYOUT) <= set(keys)
+            and {"label", "id", ":id"} & set(keys)
+            and grid.width < 100
+            and not options.unencoded
+        ):
+            table.unused += [
+                column for column, key in enumerate(keys) if key in _LAYOUT and column != table.label
+            ]
+        if table.label is None and options.label_column is None and not options.role("label_column"):
+            features = [
+                grid.find([step["name"]])
+                for step in (options.stored or {}).get("columns", ())
+                if roles.is_label_name(step["name"])
+            ]
+            table.label = roles.label_column(grid, {*table.taken, *features}, options)
+        if not grid.header[0] and 0 not in table.taken:
+            table.unused.append(0)
+
+
+def _find_without_header(table: NodeTable, options: Options, seeks_label: bool) -> None:
+    grid = table.grid
+    others = [column for column in range(grid.width) if column not in (table.id, table.label)]
+    if table.split is None:
+        table.split = next((c for c in others[:2] + others[-2:] if _holds_splits(grid, c)), None)
+    others = [column for column in others if column != table.split]
+    if table.label is None and options.label_column is None and seeks_label and others:
+        table.label = _unnamed_label(grid, others)
+        grid.remarks.append(f"{grid.title} has no header, so column {table.label + 1} is the label")
+        _require_plausible_labels(grid, table.label)
+
+
+def _starts_with_names(table: Grid, options: Options) -> bool:
     first, *rest = table.sample
     if {options.id_column, options.label_column} & set(first):
         return True
-    numeric = [
-        column for column in range(1, table.width) if rest and all(is_number(row[column]) for row in rest)
-    ]
-    named = [column for column in numeric if first[column] and not is_number(first[column])]
+    for column, name in enumerate(first):
+        is_name = roles.is_id_name(name) if column == 0 else roles.is_label_name(name)
+        if is_name and all(row[column] != name for row in rest) and not any(map(str.isdigit, name)):
+            return True
+
+    def is_value(cell: str) -> bool:
+        return is_number(cell) or looks_like_date(cell)
+
+    filled = [[row[column] for row in rest if row[column]] for column in range(table.width)]
+    numeric = [c for c in range(1, table.width) if filled[c] and all(map(is_value, filled[c]))]
+    named = [column for column in numeric if first[column] and not is_value(first[column])]
     # Features may be named 0, 1, 2; but one word among numbers is otherwise a bad cell.
     return bool(named) and (named == numeric or named[0] == 1)
 
 
-def _holds_splits(table: Table, column: int) -> bool:
+def _holds_splits(table: Grid, column: int) -> bool:
     parts = [split_part(row[column]) for row in table.sample if row[column]]
     return 2 * sum(part is not None and part >= 0 for part in parts) > len(parts)
 
 
-def _unnamed_label(table: Table, columns: list[int]) -> int:
+def _unnamed_label(table: Grid, columns: list[int]) -> int:
     """The column after the id, unless the table is like Cora's own, with the label last."""
-    if not columns:
-        raise LitGuardError(f"{table.path}: has no column of labels. Add one after the id.")
     values = [{row[column] for row in table.sample} - {""} for column in columns]
-    if not all(map(is_number, values[0])):
-        return columns[0]
-    if not all(map(is_number, values[-1])):
-        return columns[-1]
-    if len(values) > 2 and set().union(*values[:-1]) <= {"0", "1"} and not values[-1] <= {"0", "1"}:
-        raise table.error(
-            table.first_line,
-            "there is no header, and the label may be the second column or the last. "
-            "Give --data.label_column=2 or --data.label_column=-1.",
+    is_text = [not all(map(is_number, its)) for its in values]
+    are_flags = len(values) > 2 and set().union(*values[:-1]) <= {"0", "1"} and not values[-1] <= {"0", "1"}
+    if sum(is_text) > 1 or (any(is_text[1:-1]) or (are_flags and not is_text[-1])):
+        raise table.row_error(
+            0,
+            "there is no header, and the label may be the second column or the last, or another. "
+            "Give its number, as in --data.label_column=2 or --data.label_column=-1.",
         )
-    return columns[0]
+    return columns[-1] if is_text[-1] else columns[0]
 
 
-def _numbered(table: Table, ids: list[str], lines: list[int]) -> dict[str, int]:
-    numbers: dict[str, int] = {}
-    for number, name in enumerate(ids):
-        if not name:
-            raise table.error(lines[number], "the id is empty. Give the node an id, or delete the row.")
-        if (earlier := numbers.setdefault(canonical(name), number)) != number:
-            raise table.error(
-                lines[number],
-                f"the id {name!r:.60} is repeated from line {lines[earlier]}. Give each node one row.",
-            )
-    return numbers
-
-
-def _require_plausible_labels(table: Table, column: int, labels: list[str], lines: list[int]) -> None:
+def _require_plausible_labels(table: Grid, column: int) -> None:
     """With no header to go by, fractions mean that the column is a feature."""
-    for label in dict.fromkeys(labels):
+    codes, labels = table.distinct(column)
+    for code, label in enumerate(map(str.strip, labels)):
         if re.fullmatch(r"-?\d*[.,]0*[1-9]\d*([eE].*)?", label):
-            raise table.error(
-                lines[labels.index(label)],
+            raise table.row_error(
+                int((codes == code).argmax()),
                 f"there is no header, and {label!r:.40} in {table.name(column)} looks like no label. "
                 "Give the label's column, as in --data.label_column=-1 for the last.",
             )

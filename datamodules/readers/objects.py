@@ -1,158 +1,166 @@
 """Graphs that are already in memory. Their libraries are known by their attributes, and not imported."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 
-from datamodules.parts import SPLIT_NAMES, GraphParts, dense_features, encode_labels, split_from_names
+from datamodules.options import Options
+from datamodules.parts import SPLIT_NAMES, GraphParts, dense_features, encode_labels
+from datamodules.readers import roles
+from datamodules.readers.documents import of_networkx
 from datamodules.readers.npz import from_adjacency
+from datamodules.readers.table_graph import Tables, read_tables
+from datamodules.split_files import splits_of_masks
 from lit_guard.errors import LitGuardError
+from lit_guard.tables import FrameTable
+
+_DATA = "the Data object"
 
 
-def read_object(graph: Any, label: str | None, features: str | Sequence[str] | None) -> GraphParts:
+def read_object(graph: Any, options: Options) -> GraphParts:
+    if (frames := _frames(graph)) is not None:
+        nodes, edges = frames
+        node_table = None if nodes is None else FrameTable(nodes, "the nodes DataFrame")
+        return read_tables(Tables(FrameTable(edges, "the edges DataFrame"), node_table), options)
     if hasattr(graph, "is_multigraph"):
-        return _from_networkx(graph, label, features)
+        return _from_networkx(graph, options)
+    if hasattr(graph, "node_types"):
+        raise LitGuardError(
+            "the HeteroData object: has several types of node or edge. Give its to_homogeneous()."
+        )
     if hasattr(graph, "edge_index"):
-        return _from_pyg(graph, label or "y", features or "x")
+        return _from_pyg(graph, options)
     if all(hasattr(graph, name) for name in ("adj", "features", "labels")):
-        return _from_deeprobust(graph)
+        return _from_deeprobust(graph, options)
     raise LitGuardError(
-        f"GraphObject cannot read a {type(graph).__name__}. "
-        "Give one PyG Data with an edge_index, a NetworkX graph or a DeepRobust Dataset."
+        f"GraphObject cannot read a {type(graph).__name__}. Give one PyG Data, a NetworkX graph, "
+        "a DeepRobust Dataset or the pandas DataFrames (nodes, edges)."
+    )
+
+
+def _frames(graph: Any) -> tuple[Any, Any] | None:
+    def is_frame(value: Any) -> bool:
+        return hasattr(value, "iloc") and hasattr(value, "columns")
+
+    if is_frame(graph):
+        return None, graph
+    if isinstance(graph, Mapping) and "edges" in graph and set(graph) <= {"nodes", "edges"}:
+        graph = graph.get("nodes"), graph["edges"]
+    is_pair = isinstance(graph, tuple | list) and len(graph) == 2
+    return (
+        tuple(graph) if is_pair and is_frame(graph[1]) and (graph[0] is None or is_frame(graph[0])) else None
     )
 
 
 def _array(value: Any) -> Any:
     """A tensor as a NumPy array; arrays, sparse matrices and None unchanged."""
     if isinstance(value, torch.Tensor):
+        value = value.as_tensor() if hasattr(value, "as_tensor") else value  # PyG's EdgeIndex
         value = value.detach().cpu().to_dense()
         return (value.float() if value.is_floating_point() else value).numpy()
     return np.asarray(value) if isinstance(value, list | tuple) else value
 
 
-def _from_pyg(data: Any, label: str, features: str | Sequence[str]) -> GraphParts:
-    source = "the Data object"
-
+def _from_pyg(data: Any, options: Options) -> GraphParts:
     def field(name: str) -> Any:
         return _array(getattr(data, name, None))
 
-    names = [features] if isinstance(features, str) else features
-    for name in (label, "edge_index", *(name for name in names if name != "x")):
-        if field(name) is None:
-            raise LitGuardError(f"{source}: has no {name}. Set it, or name another attribute.")
-    edges = field("edge_index")
-    if edges.ndim != 2 or len(edges) != 2 or edges.dtype.kind not in "iu":
-        raise LitGuardError(f"{source}: edge_index is {edges.dtype} {edges.shape}. Give [2, E] integers.")
-    edges = edges.astype(np.int64)
-    codes, class_names = encode_labels(source, field(label))
-    columns = [dense_features(source, field(name)) for name in names if field(name) is not None]
-    masks = [field(f"{name}_mask") for name in SPLIT_NAMES]
-    remarks = []
-    split = None
-    if any(mask is not None for mask in masks):
-        split = [
-            _nodes_of(source, name, mask, len(codes)) for name, mask in zip(SPLIT_NAMES, masks, strict=True)
-        ]
-        if masks[0].ndim == 2:
-            remarks.append(f"the first of {masks[0].shape[1]} splits")
-    keys, reverses = edges[0] * len(codes) + edges[1], edges[1] * len(codes) + edges[0]
-    weights, edge_features = field("edge_weight"), field("edge_attr")
-    return GraphParts(
-        source,
-        edges=edges,
-        labels=codes,
-        class_names=class_names,
-        features=np.hstack(columns) if columns else None,
-        weights=None if weights is None else weights.reshape(-1),
-        edge_features=None if edge_features is None else dense_features(source, edge_features),
-        split=split,
-        directed=not np.isin(reverses, keys).all(),
-        remarks=remarks,
+    label, names = (
+        str(options.label_column or "y"),
+        list(map(str, options.listed("feature_columns"))) or ["x"],
     )
-
-
-def _nodes_of(source: str, name: str, mask: np.ndarray | None, num_nodes: int) -> np.ndarray:
-    if mask is None:
-        raise LitGuardError(
-            f"{source}: has no {name}_mask. Give all three masks, or none for a random split."
+    needed = [label] * (options.needs_labels or (label != "y" and not options.predicting))
+    for name in (*needed, *(name for name in names if name != "x")):
+        if getattr(data, name, None) is None:
+            raise LitGuardError(f"{_DATA}: has no {name}. Set it, or name another attribute.")
+    edges, weights = _pyg_edges(data)
+    columns = [dense_features(_DATA, value) for name in names if (value := field(name)) is not None]
+    if len({len(its) for its in columns}) > 1:
+        raise LitGuardError(f"{_DATA}: {' and '.join(names)} differ in their rows. Give one for each node.")
+    labels = field(label)
+    if labels is None:
+        size = (
+            len(columns[0])
+            if columns
+            else data.num_nodes
+            if "num_nodes" in data
+            else edges.max(initial=-1) + 1
         )
-    if len(mask) == num_nodes and np.isin(mask, (0, 1)).all():
-        return np.flatnonzero(mask.reshape(num_nodes, -1)[:, 0])
-    if mask.dtype.kind not in "iu" or mask.ndim != 1:
-        raise LitGuardError(f"{source}: {name}_mask has the shape {mask.shape}. Give one flag for each node.")
-    return mask.astype(np.int64)
+        size = data.adj_t.size(0) if getattr(data, "adj_t", None) is not None and not columns else size
+        labels = np.full(len(getattr(data, "node_ids", None) or ()) or size, -1)
+    parts = GraphParts(_DATA, edges, *encode_labels(_DATA, labels), weights=weights, encoded=True)
+    parts.features = np.hstack(columns) if columns else None
+    if (edge_features := field("edge_attr")) is not None:
+        parts.edge_features = dense_features(_DATA, edge_features)
+    masks = [field(f"{name}_mask") for name in SPLIT_NAMES]
+    if any(mask is not None and mask.any() for mask in masks):
+        lacking = None if options.needs_labels else np.empty(0, np.int64)
+        parts.splits = splits_of_masks(
+            _DATA, [lacking if its is None else its for its in masks], parts.num_nodes
+        )
+    keys, reverses = edges[0] * parts.num_nodes + edges[1], edges[1] * parts.num_nodes + edges[0]
+    parts.directed = not np.isin(reverses, keys).all()
+    parts.takes |= {"label_column", "feature_columns"}
+    _add_names(parts, data, labels if label == "y" else None)
+    return parts
 
 
-def _from_deeprobust(dataset: Any) -> GraphParts:
-    arrays = (_array(value) for value in (dataset.adj, dataset.features, dataset.labels))
-    parts = from_adjacency("the Dataset object", *arrays)
+def _pyg_edges(data: Any) -> tuple[np.ndarray, np.ndarray | None]:
+    edges, weights = (_array(getattr(data, name, None)) for name in ("edge_index", "edge_weight"))
+    if edges is None and (transposed := getattr(data, "adj_t", None)) is not None:
+        if isinstance(transposed, torch.Tensor):
+            entries = transposed.detach().cpu().to_sparse_coo().coalesce()
+            (targets, sources), values = entries.indices(), entries.values()
+        else:  # torch-sparse's SparseTensor
+            targets, sources, values = transposed.coo()
+        edges = _array(torch.stack([sources, targets]))
+        weights = weights if values is None or weights is not None else _array(values)
+    if edges is None:
+        raise LitGuardError(f"{_DATA}: has no edge_index and no adj_t. Set one.")
+    if edges.ndim != 2 or len(edges) != 2 or edges.dtype.kind not in "iu":
+        raise LitGuardError(f"{_DATA}: edge_index is {edges.dtype} {edges.shape}. Give [2, E] integers.")
+    return edges.astype(np.int64), None if weights is None else weights.reshape(-1)
+
+
+def _add_names(parts: GraphParts, data: Any, labels: np.ndarray | None) -> None:
+    """What `lit_guard.poison` and `lit_guard.repair` put on the Data that they return."""
+    parts.derived = bool(getattr(data, "derived_features", False))
+    if (ids := getattr(data, "node_ids", None)) is not None:
+        parts.node_ids = tuple(map(str, ids.tolist() if hasattr(ids, "tolist") else ids))
+        if not len(set(parts.node_ids)) == len(parts.node_ids) == parts.num_nodes:
+            raise LitGuardError(f"{_DATA}: node_ids does not name each node once. Give one id for each.")
+    if (names := getattr(data, "class_names", None)) is not None and labels is not None:
+        if labels.size != parts.num_nodes or not np.isin(labels, range(-1, len(names))).all():
+            raise LitGuardError(
+                f"{_DATA}: y does not hold indices into class_names. Give a name for each class."
+            )
+        parts.labels, parts.class_names = labels.reshape(-1).astype(np.int64), tuple(map(str, names))
+        parts.is_ours = True
+
+
+def _from_deeprobust(dataset: Any, options: Options) -> GraphParts:
+    adjacency, features, labels = (_array(value) for value in (dataset.adj, dataset.features, dataset.labels))
+    parts = from_adjacency("the Dataset object", adjacency, features, labels, options.words("no_label"))
     split = [getattr(dataset, f"idx_{name}", None) for name in SPLIT_NAMES]
-    if any(nodes is None for nodes in split):
-        return parts
-    return replace(parts, split=[np.asarray(_array(nodes), dtype=np.int64) for nodes in split])
+    if all(nodes is not None for nodes in split):
+        parts.split = [np.asarray(_array(nodes), dtype=np.int64) for nodes in split]
+    return replace(parts, encoded=True)
 
 
-def _from_networkx(graph: Any, label: str | None, features: str | Sequence[str] | None) -> GraphParts:
+def _from_networkx(graph: Any, options: Options) -> GraphParts:
     source = "the NetworkX graph"
-    ids = tuple(map(str, graph.nodes))
-    if len(set(ids)) < len(ids):
-        raise LitGuardError(f"{source}: two nodes have the same id as text, such as 1 and '1'. Rename one.")
-    attributes = [values for _, values in graph.nodes(data=True)]
-    present = {str(name) for values in attributes for name in values}
-    label = label or next((name for name in ("label", "y") if name in present), "label")
-    if label not in present:
+    present = {str(name) for _, values in graph.nodes(data=True) for name in values}
+    label = options.label_column
+    if options.needs_labels and not (label in present if label else any(map(roles.is_label_name, present))):
         raise LitGuardError(
-            f"{source}: no node has the attribute {label!r}, only {sorted(present)[:12]}. "
+            f"{source}: no node has the attribute {label or 'label'!r}, only {sorted(present)[:12]}. "
             "Name the one with the classes, as in label='club'."
         )
-    if features is None:
-        features = [name for name in ("features", "x") if name in present][:1]
-    names = [features] if isinstance(features, str) else list(features)
-    labels = [np.asarray(_array(values.get(label))) for values in attributes]
-    if any(value.size != 1 for value in labels):
-        raise LitGuardError(f"{source}: a node has several values of {label!r}. Give each node one class.")
-    codes, class_names = encode_labels(source, np.array([value.item() for value in labels], dtype=object))
-    number = {node: index for index, node in enumerate(graph.nodes)}
-    edges = list(graph.edges(data="weight"))
-    try:
-        weights = np.array([1 if weight is None else weight for *_, weight in edges], dtype=np.float32)
-    except (TypeError, ValueError):
-        raise LitGuardError(f"{source}: an edge's weight is not a number. Make it one.") from None
-    unused = ", ".join(sorted(present - {label, "split", *names})[:5])
-    return GraphParts(
-        source,
-        edges=np.array([(number[u], number[v]) for u, v, _ in edges], dtype=np.int64).reshape(-1, 2).T,
-        labels=codes,
-        class_names=class_names,
-        features=_node_features(source, ids, attributes, names) if names else None,
-        weights=weights if any(weight is not None for *_, weight in edges) else None,
-        node_ids=ids,
-        split=split_from_names(
-            [str(values.get("split") or "") for values in attributes],
-            lambda row: f"{source}, node {ids[row]}",
-        ),
-        directed=graph.is_directed(),
-        remarks=[f"node attributes not used: {unused}"] if unused else [],
-    )
-
-
-def _node_features(
-    source: str, ids: tuple[str, ...], attributes: list[dict[str, Any]], names: list[str]
-) -> np.ndarray:
-    rows: list[np.ndarray] = []
-    for node, values in zip(ids, attributes, strict=True):
-        try:
-            rows.append(np.hstack([np.asarray(_array(values[name]), np.float32).ravel() for name in names]))
-        except (KeyError, TypeError, ValueError):
-            raise LitGuardError(
-                f"{source}: node {node} lacks numbers in {', '.join(names)}. Give every node its features."
-            ) from None
-        if len(rows[-1]) != len(rows[0]):
-            raise LitGuardError(
-                f"{source}: node {node} has {len(rows[-1])} features, but node {ids[0]} has {len(rows[0])}. "
-                "Give every node the same number."
-            )
-    return np.stack(rows)
+    vectors: list[int | str] = [name for name in ("features", "x") if name in present][:1]
+    if options.feature_columns is None and (vectors or options.unencoded):
+        options = replace(options, feature_columns=vectors)
+    parts = read_tables(replace(of_networkx(graph, source), has_array_labels=True), options)
+    return replace(parts, edge_rows=None)

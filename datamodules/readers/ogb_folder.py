@@ -8,7 +8,7 @@ from datamodules.parts import GraphParts, dense_features, encode_labels, require
 from datamodules.readers.arrays import Archive
 from datamodules.readers.labels import read_labels
 from lit_guard.errors import LitGuardError
-from lit_guard.tables import Numbers, Table, read_matrix
+from lit_guard.tables import Table, number_matrix, read_matrix
 
 
 def raw_folder(folder: Path) -> Path | None:
@@ -25,8 +25,8 @@ def read_ogb(raw: Path) -> GraphParts:
     parts = _read_binary(raw) if (raw / "node-label.npz").exists() else _read_text(raw)
     schemes = sorted(path for path in (raw.parent / "split").glob("*") if path.is_dir())
     if raw.name == "raw" and schemes:
-        parts.split = read_ogb_split(schemes[0], parts.num_nodes)
-        parts.remarks.append(f"split {schemes[0].name!r}")
+        parts.splits = [read_ogb_split(scheme, parts.num_nodes) for scheme in schemes]
+        parts.remarks.append(f"split {', '.join(repr(scheme.name) for scheme in schemes)}")
     return parts
 
 
@@ -74,15 +74,14 @@ def _node_numbers(path: Path, width: int, num_nodes: int) -> np.ndarray:
     table = Table(path)
     if table.width != width:
         raise table.error(table.first_line, f"has {table.width} columns, but OGB's format has {width}.")
-    numbers = Numbers(table, range(width), dtype=np.float64)
-    for block in table.blocks():
-        nodes = numbers.add(block)
-        if (bad := np.argwhere((nodes < 0) | (nodes >= num_nodes) | (nodes % 1 != 0))).size:
-            raise table.error(
-                block.lines[bad[0, 0]],
-                f"names the unknown node {nodes[tuple(bad[0])]:.15g}: the nodes are 0 to {num_nodes - 1}.",
-            )
-    return numbers.result().astype(np.int64)
+    table.read(range(width))
+    nodes = number_matrix(table, range(width), dtype=np.float64)
+    if (bad := np.argwhere((nodes < 0) | (nodes >= num_nodes) | (nodes % 1 != 0))).size:
+        raise table.row_error(
+            bad[0, 0],
+            f"names the unknown node {nodes[tuple(bad[0])]:.15g}: the nodes are 0 to {num_nodes - 1}.",
+        )
+    return nodes.astype(np.int64)
 
 
 def _file(folder: Path, stem: str) -> Path | None:

@@ -21,6 +21,8 @@ def write_scenario(folder: Path, scenario: Scenario) -> None:
         np.savez_compressed(temporary, **_arrays(graph))
     masks = {"idx_train": graph.train_mask, "idx_val": graph.val_mask, "idx_test": graph.test_mask}
     split = {key: mask.nonzero().view(-1).tolist() for key, mask in masks.items()}
+    if scenario.flips.targets:
+        split["attacked_test_nodes"] = list(scenario.flips.targets)
     write_json(folder / "split.json", {"format": FORMAT, **split})
     write_csv(folder / "flips.csv", FLIP_COLUMNS, flip_rows(scenario))
 
@@ -48,6 +50,8 @@ def _arrays(graph: Graph) -> dict[str, Any]:
         arrays |= {
             f"{prefix}_{part}": getattr(matrix, part) for part in ("data", "indices", "indptr", "shape")
         }
+    if graph.derived_features:
+        arrays["derived_features"] = True
     if graph.node_ids is not None:
         arrays["node_ids"] = graph.node_ids
     if graph.edge_attr is not None:

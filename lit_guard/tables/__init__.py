@@ -1,7 +1,22 @@
-"""Reads text tables however people saved them, in time linear in their size."""
+"""Reads tables however people saved them, in time linear in their size."""
 
-from lit_guard.tables.layout import is_number
-from lit_guard.tables.numbers import Numbers, read_matrix
-from lit_guard.tables.table import Block, Table, canonical, read_column, unescaped
+from lit_guard.tables.formats import open_table
+from lit_guard.tables.frames import FrameTable
+from lit_guard.tables.grid import Grid, canonical, unescaped
+from lit_guard.tables.layout import column_key, is_number
+from lit_guard.tables.numbers import number_matrix, read_matrix
+from lit_guard.tables.table import Table, read_column
 
-__all__ = ["Block", "Numbers", "Table", "canonical", "is_number", "read_column", "read_matrix", "unescaped"]
+__all__ = [
+    "FrameTable",
+    "Grid",
+    "Table",
+    "canonical",
+    "column_key",
+    "is_number",
+    "number_matrix",
+    "open_table",
+    "read_column",
+    "read_matrix",
+    "unescaped",
+]

@@ -12,6 +12,14 @@ from typing import Any, NamedTuple
 SEPARATORS = ("\t", ";", ",", "|", " ")
 MAX_TITLE_LINES = 50
 _NUMBER = re.compile(r"[-+−]?(\d+([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?|true|false|nan|-?inf", re.IGNORECASE)
+_NEO4J_ROLE = re.compile(
+    r"[^:]*:(id|start_id|end_id|label|type|ignore)(?:[({].*)?|_(id|start|end|labels|type)"
+)
+_NEO4J_EXTRAS = re.compile(
+    r"^[a-z]\.(?=[^\W\d])|(?<=.):(int|long|float|double|boolean|byte|short|char|string|(local)?(date|time)+)(\[\])?$"
+)
+#: Names that no cell of data is likely to have.
+_HEADING = re.compile(r"\w+[_ ][iI][dD]|\w*[a-z]I[dD]|(is|has|from|to|source|target)_[a-z_]{2,}|\w\.id")
 _COMMENT = re.compile(r"\s*([#%]+(\s|$)|[#%]{2}|//\s|```|sep=.\s*$)")
 
 
@@ -45,8 +53,17 @@ def is_number(cell: str) -> bool:
 
 
 def column_key(name: str) -> str:
-    """`Node ID`, `node_id` and `#NodeId` name the same column."""
-    return re.sub(r"[\W_]+", "", name.casefold()) or name.strip()
+    """`Node ID`, `node_id`, `#NodeId` and Neo4j's `n.nodeId` and `nodeId:int` name the same column."""
+    name = name.strip().casefold()
+    if role := _NEO4J_ROLE.fullmatch(name):
+        return ":" + (role[1] or role[2]).removesuffix("_id").removesuffix("s")
+    return re.sub(r"[\W_]+", "", _NEO4J_EXTRAS.sub("", name)) or name
+
+
+def name_words(name: str) -> list[str]:
+    """`fromAccount2` and `FROM_ACCOUNT_2` are from, account and 2."""
+    name = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", _NEO4J_EXTRAS.sub("", name))
+    return re.findall(r"[^\W\d_]+|\d+", name.casefold())
 
 
 def split_rows(lines: Iterable[str], separator: str, width: int = 0) -> Any:
@@ -72,7 +89,12 @@ def find_layout(head: list[tuple[int, str]], names: Collection[str]) -> Layout:
             return layout
     regularity = {separator: _regularity(rows) for separator, rows in readings.items()}
     best = max(regularity.values())
-    separator = next(separator for separator in SEPARATORS if regularity[separator] >= 0.8 * best)
+    separator, *others = (separator for separator in SEPARATORS if regularity[separator] >= 0.8 * best)
+    if not _header_width(readings[separator]):
+        # It may stand within the cells of one column, as in a list of tags.
+        separator = next(
+            (its for its in others if its != " " and _header_width(readings[its]) > 2), separator
+        )
     if separator == "," and _has_decimal_commas(readings[" "]):
         separator = " "
     return _without_header(readings[separator], separator)
@@ -102,7 +124,7 @@ def _with_header(rows: list[_Row], separator: str, keys: set[str]) -> Layout | N
         cells = row.cells[: _filled(row.cells)]
         if cells[0] in ("#", "%") and separator == " ":
             cells = cells[1:]
-        known = keys.intersection(map(column_key, cells))
+        known = {column_key(cell) for cell in cells if column_key(cell) in keys or _HEADING.fullmatch(cell)}
         # An unnamed first column is the index that pandas and R write.
         if len(known) + (cells[:1] == [""]) >= 2:
             below = [other.cells for other in rows[index + 1 :] if not other.is_comment]
@@ -125,6 +147,18 @@ def _regularity(rows: list[_Row]) -> float:
     """The number of rows that have the commonest width above 1."""
     widths = Counter(len(row.cells) for row in rows if not row.is_comment and len(row.cells) > 1)
     return max(widths.values(), default=0)
+
+
+def _header_width(rows: list[_Row]) -> int:
+    """The width of the first row, if it holds no number and most rows are as wide; else 0."""
+    data = [row.cells for row in rows if not row.is_comment]
+    if (
+        not data
+        or any(map(is_number, data[0]))
+        or 2 * sum(len(its) == len(data[0]) for its in data) <= len(data)
+    ):
+        return 0
+    return len(data[0])
 
 
 def _has_decimal_commas(rows: list[_Row]) -> bool:

@@ -7,9 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from lit_guard.errors import LitGuardError
+from lit_guard.tables.grid import canonical
 from lit_guard.tables.layout import is_number
-from lit_guard.tables.numbers import Numbers
-from lit_guard.tables.table import Table, canonical
+from lit_guard.tables.numbers import number_matrix
+from lit_guard.tables.table import Table
 
 ID_NAMES = ("id", "node_id", "node", "gene_id", "protein_id", "gene", "protein", "name")
 WIDTHS = (73, 15)
@@ -28,32 +29,29 @@ def read_orbit_counts(path: Path, node_ids: Sequence[str], degree: np.ndarray, o
         raise LitGuardError(f"{path}: has {len(count_columns)} orbits, not {orbits}. Ask for that many.")
     if table.header:
         count_columns.sort(key=lambda column: _orbit_number(table.name(column)))
-    counts = Numbers(table, count_columns[:orbits], dtype=np.float64)
-    rows = np.full(len(node_ids), -1)
-    total = 0
-    for block in table.blocks():
-        values = counts.add(block)
-        if (odd := np.argwhere((values < 0) | (values % 1 != 0))).size:
-            message = f"{values[tuple(odd[0])]:g} is no count. Give whole numbers, with no thousands marks."
-            raise table.error(block.lines[odd[0, 0]], message)
-        for offset, name in enumerate([] if id_column is None else block.column(id_column)):
-            if (number := numbers.get(canonical(name))) is not None:
-                if rows[number] >= 0:
-                    raise table.error(block.lines[offset], f"the id {name!r:.60} is repeated. Keep one row.")
-                rows[number] = total + offset
-        total += len(block.lines)
+    table.read(range(table.width))
+    counts = number_matrix(table, count_columns[:orbits], dtype=np.float64)
+    if (odd := np.argwhere((counts < 0) | (counts % 1 != 0))).size:
+        message = f"{counts[tuple(odd[0])]:g} is no count. Give whole numbers, with no thousands marks."
+        raise table.row_error(odd[0, 0], message)
     if id_column is None:
-        if total != len(node_ids):
+        if len(counts) != len(node_ids):
             raise LitGuardError(
-                f"{path}: has {total:,} rows for {len(node_ids):,} nodes. Add a column of ids."
+                f"{path}: has {len(counts):,} rows for {len(node_ids):,} nodes. Add a column of ids."
             )
-        return counts.result()
+        return counts
+    rows = np.full(len(node_ids), -1)
+    for row, name in enumerate(table.cells(id_column)):
+        if (number := numbers.get(canonical(name))) is not None:
+            if rows[number] >= 0:
+                raise table.row_error(row, f"the id {name!r:.60} is repeated. Keep one row.")
+            rows[number] = row
     if (missing := np.flatnonzero((rows < 0) & (degree > 0))).size:
         raise LitGuardError(
             f"{path}: has no row for node {node_ids[missing[0]]} ({len(missing):,} such in all). "
             "Count the orbits of the whole graph."
         )
-    return np.concatenate([counts.result(), np.zeros((1, orbits))])[rows]
+    return np.concatenate([counts, np.zeros((1, orbits))])[rows]
 
 
 def _orbit_number(name: str) -> int:

@@ -3,20 +3,23 @@
 import csv
 import io
 import re
-import unicodedata
 from collections import deque
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain, islice
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from lit_guard.console import progress
-from lit_guard.errors import LitGuardError, nearest
-from lit_guard.files import as_csv_text
-from lit_guard.tables.layout import column_key, find_layout, split_rows
-from lit_guard.tables.text import TextFile
+from lit_guard.errors import LitGuardError
+from lit_guard.tables.grid import Grid, require_table_size, unescaped
+from lit_guard.tables.layout import find_layout, split_rows
+from lit_guard.tables.text import Text, TextFile
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 BLOCK_CHARACTERS = 2**18
 HEAD_LINES = 200
@@ -35,26 +38,28 @@ class Block:
         return self.cells[index :: self.width]
 
 
-class Table:
+class Table(Grid):
     """A CSV-like file.
 
     Args:
         path: The file, which may be gzipped.
         names: Column names by which to know its header.
         encoding: Its code page, if it has no byte-order mark and is not UTF-8.
+        text: Its lines, if they are not the file's own: a workbook's sheet.
     """
 
-    def __init__(self, path: Path, names: Collection[str] = (), encoding: str | None = None) -> None:
-        self.path = path
-        self._text = TextFile(path, encoding)
+    def __init__(
+        self, path: Path, names: Collection[str] = (), encoding: str | None = None, text: Text | None = None
+    ) -> None:
+        self.path, self.source, self.title = path, str(path), path.name
+        self._text = text or TextFile(path, encoding)
+        self._columns: dict[int, list[str]] = {}
         layout = find_layout(self._head(), names)
         self.separator = layout.separator
         self.width = layout.width
         self.header = layout.header
-        #: The first rows, trimmed.
         self.sample = layout.sample
         self._skip = layout.skip
-        #: What was assumed or left out.
         self.remarks = [f"{path.name} read as {self._text.encoding}"] if self._text.guessed else []
         if layout.titles:
             self.remarks.append(f"{path.name}: title above line {self._skip + (not self.header)} skipped")
@@ -65,41 +70,41 @@ class Table:
     def first_line(self) -> int:
         return self._skip + 1
 
+    @property
+    def header_place(self) -> str:
+        return f"{self.source}, {self.unit} {self._skip + (self.header is None)}"
+
     def take_header(self) -> None:
-        """The first row holds column names, although none that were expected."""
         self.header, self.sample, self._skip = self.sample[0], self.sample[1:], self._skip + 1
 
-    def find(self, names: Sequence[str]) -> int | None:
-        """The column with the earliest of `names` that the header has, in any letter case."""
-        header = self.header or []
-        keys = [column_key(name) for name in header]
-        for name in names:
-            found = [index for index, key in enumerate(keys) if key == column_key(name)]
-            exact = [index for index in found if header[index] == name]
-            if len(found) > 1 and len(exact) != 1:
-                raise self.error(self._skip, f"{len(found)} columns are named {name!r}. Rename all but one.")
-            if found:
-                return (exact or found)[0]
-        return None
+    def read(self, columns: Iterable[int]) -> None:
+        # A block's cells are joined again: as separate strings they would take ten times the memory.
+        self._columns = {column: [] for column in columns}
+        lines, rows = [], 0
+        for block in self.blocks():
+            rows += len(block.lines)
+            require_table_size(self.source, rows, len(self._columns))
+            lines.append(np.fromiter(block.lines, np.int64, len(block.lines)))
+            for column, pieces in self._columns.items():
+                pieces.append("\0".join(block.column(column)))
+        if not lines:
+            raise LitGuardError(f"{self.source}: has a header but no rows. Export the table again.")
+        self.lines = np.concatenate(lines)
 
-    def column(self, wanted: str | int, option: str) -> int:
-        """The column that the user named, or numbered from 1; -1 is the last."""
-        if (found := self.find([str(wanted)])) is not None:
-            return found
-        if isinstance(wanted, int) and 0 < abs(wanted) <= self.width:
-            return wanted - 1 if wanted > 0 else self.width + wanted
-        advice = f"Give its number, 1 to {self.width}."
-        if self.header and isinstance(wanted, str):
-            advice = nearest(wanted, self.header[:1000])
-        raise LitGuardError(f"{self.path}: has no column {wanted!r}, which {option} names. {advice}")
+    def release(self) -> None:
+        self._columns = {}
 
-    def name(self, column: int) -> str:
-        """A column, for messages."""
-        named = self.header and self.header[column]
-        return f"column {named!r:.40}" if named else f"column {column + 1}"
+    def cells(self, column: int) -> list[str]:
+        return "\0".join(self._columns[column]).split("\0")
+
+    def frame(self) -> "DataFrame":
+        import pandas as pd
+
+        cells = np.array([cell for block in self.blocks() for cell in block.cells], dtype=object)
+        return pd.DataFrame(cells.reshape(-1, self.width), columns=self.header, dtype=object)
 
     def error(self, line: int, message: str) -> LitGuardError:
-        return LitGuardError(f"{self.path}, line {line}: {message}")
+        return LitGuardError(f"{self.source}, {self.unit} {line}: {message}")
 
     def blocks(self) -> Iterator[Block]:
         """Every row of data, without blank rows and comments."""
@@ -193,14 +198,3 @@ def read_column(path: Path, encoding: str | None = None) -> list[str]:
                 )
             cells.append(unescaped(cell))
     return cells
-
-
-def unescaped(cell: str) -> str:
-    """A trimmed cell, without the apostrophe that `write_csv` puts before what looks like a formula."""
-    cell = cell.strip()
-    return cell[1:] if cell.startswith("'") and as_csv_text(cell[1:]) == cell else cell
-
-
-def canonical(cell: str) -> str:
-    """The same for two spellings of one name: macOS stores an accent as a character of its own."""
-    return unicodedata.normalize("NFC", unescaped(cell))
