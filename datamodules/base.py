@@ -97,6 +97,9 @@ class GraphDataModule(LightningDataModule):
         A dataset whose features are fixed has nothing to do.
         """
 
+    def _forget(self) -> None:
+        self._clean, self._scenario, self._known = {}, None, None
+
     def edge_rows(self) -> "tuple[DataFrame, np.ndarray] | None":
         """The user's table of edges as written, and each row's nodes [2, rows]; -1 if it was dropped."""
         return None

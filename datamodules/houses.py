@@ -41,6 +41,10 @@ class Houses(GraphDataModule):
         random_edges: The number of edges added between random nodes.
         recount: Count the orbits again after an attack. If off, the features describe the clean graph,
             which no real defender has.
+
+    Example:
+        >>> from datamodules import Houses
+        >>> Houses(houses=5, random_edges=0).clean().class_names
     """
 
     def __init__(
@@ -52,6 +56,7 @@ class Houses(GraphDataModule):
         self.houses = houses
         self.random_edges = random_edges
         self.recount = recount
+        self._marks_derived = True
 
     def load(self, task: str) -> Graph:
         size = len(STRETCH_ROLES) * self.houses
@@ -64,7 +69,14 @@ class Houses(GraphDataModule):
             pairs |= {(min(pair), max(pair)) for pair in drawn if pair[0] != pair[1]}
         parts = GraphParts("Houses", np.array(sorted(pairs)).T, np.tile(STRETCH_ROLES, self.houses), ROLES)
         graph = assemble(parts, self.seed)
-        return replace(graph, x=graphlet_vectors(graph))
+        return replace(
+            graph, x=graphlet_vectors(graph), derived_features=self.recount and self._marks_derived
+        )
+
+    def use_encoding(self, stored: dict[str, Any] | None) -> None:
+        # The defense of a checkpoint with no encoding took these features for the nodes' own.
+        self._marks_derived = stored is not None
+        self._forget()
 
     def after_attack(self, graph: Graph) -> Graph:
         return replace(graph, x=graphlet_vectors(graph)) if self.recount else graph

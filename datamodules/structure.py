@@ -9,10 +9,11 @@ import torch
 from torch import Tensor
 
 from lit_guard.graph import Graph
-from lit_guard.graphlets import standardised_logs, undirected_adjacency
+from lit_guard.graphlets import graphlet_vectors, standardised_logs, undirected_adjacency
 
 POSITION_SIZE = 64
 DERIVED_WIDTH = 5 + POSITION_SIZE
+ORBITS = 73
 POSITION_STEPS = 4
 POSITION_LENGTH = 0.8
 
@@ -21,6 +22,8 @@ def refreshed(graph: Graph) -> Graph:
     """The graph with its derived features derived again, after its edges changed. Any other is unchanged."""
     if not graph.derived_features or is_identity(graph.x.numpy(force=True)):
         return graph
+    if graph.x.size(1) == ORBITS:  # As Houses has them.
+        return replace(graph, x=graphlet_vectors(graph))
     return with_derived_features(graph)
 
 

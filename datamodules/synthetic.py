@@ -27,6 +27,10 @@ class Synthetic(GraphDataModule):
         features: The number of features.
         classes: The number of classes, which are of equal size.
         dense: Continuous features of either sign, like word embeddings, instead of sparse 0/1 words.
+
+    Example:
+        >>> from datamodules import Synthetic
+        >>> Synthetic(nodes=60, features=20, classes=3).clean().num_edges
     """
 
     def __init__(

@@ -125,7 +125,7 @@ class _UserGraph(GraphDataModule):
             require_format(Path("the checkpoint's encoding"), stored, FORMAT)
         unencoded = stored is None or stored.get("unencoded", False)
         self._options = replace(self._options, stored=None if unencoded else stored, unencoded=unencoded)
-        self._clean, self._loaded, self._scenario, self._known = {}, None, None, None
+        self._forget()
 
     def edge_rows(self) -> "tuple[DataFrame, np.ndarray] | None":
         return self._result.edge_rows()

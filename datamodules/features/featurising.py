@@ -10,7 +10,7 @@ from datamodules.features.columns import Column, Values, read_column
 from datamodules.features.encoding import Step, applied, described, fitted, need_scaling, width_of
 from datamodules.options import Options
 from datamodules.parts import GraphParts, listing
-from datamodules.structure import is_identity
+from datamodules.structure import DERIVED_WIDTH, is_identity
 from lit_guard.console import progress
 from lit_guard.errors import LitGuardError
 from lit_guard.tables import column_key
@@ -49,7 +49,7 @@ def _fit(parts: GraphParts, options: Options) -> dict[str, Any]:
         parts.features, parts.derived = matrix, True
         owners = matrix.argmax(0).tolist()
         return about | {"features": "identity", "ids": [parts.node_id(node) for node in owners]}
-    if parts.derived:
+    if parts.derived and (matrix is None or matrix.shape[1] == DERIVED_WIDTH):
         return about | {"features": "derived"}
     if matrix is not None and parts.encoded and not options.scale:
         if (

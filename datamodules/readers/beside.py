@@ -128,8 +128,7 @@ def _from_mapping(path: Path, rows: list[Any], options: Options) -> Values:
     are_whole = all(type(value) is int and value >= 0 for row in given for value in row)
     one_length = len({len(row) for row in rows if row is not None}) == 1
     are_indices = are_whole and not (
-        (one_length
-        and any(len(set(row)) < len(row) for row in given))
+        (one_length and any(len(set(row)) < len(row) for row in given))
         or (one_length and max(map(max, given)) <= 1 < len(given[0]))
     )
     trained = [step["kind"] for step in (options.stored or {}).get("columns", ()) if step["name"] == MATRIX]
