@@ -25,6 +25,14 @@ class RobustGCN(Defense):
     Args:
         gamma: How sharply a node's variance lowers the attention paid to it.
         kl_weight: The weight in the loss of the first layer's distance from a standard Gaussian.
+
+    Example:
+        >>> from datamodules import Synthetic
+        >>> from lit_guard.backbones import GCN
+        >>> defense = RobustGCN(gamma=0.5)
+        >>> graph = defense.prepare(Synthetic(nodes=90, features=40, classes=3).known_graph)
+        >>> model = defense.wrap(GCN(40, 16, 2, 3), graph)
+        >>> logits = model(graph.x, graph.edge_index)
     """
 
     def __init__(self, gamma: float = 1.0, kl_weight: float = 5e-4) -> None:

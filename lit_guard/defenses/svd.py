@@ -31,6 +31,14 @@ class SVD(Defense):
         rank: The singular values to keep.
         neighbours: A backbone that needs real edges, as GAT and GraphSAINT do, gets this many of each
             row's largest positive entries.
+
+    Example:
+        >>> from datamodules import Synthetic
+        >>> from lit_guard.backbones import GCN
+        >>> defense = SVD(rank=5)
+        >>> graph = defense.prepare(Synthetic(nodes=90, features=40, classes=3).known_graph)
+        >>> model = defense.wrap(GCN(40, 16, 2, 3), graph)
+        >>> logits = model(graph.x, graph.edge_index, edge_weight=graph.edge_weight, node_vectors=graph.node_vectors)
     """
 
     def __init__(self, rank: int = 15, neighbours: int = 5) -> None:
