@@ -17,23 +17,31 @@ def floored(similarity: Tensor, floor: float) -> Tensor:
     return F.threshold(similarity, max(floor - _ROUNDING, 0.0), 0.0)
 
 
-def importance(similarity: Tensor, edges: Edges) -> Coefficients:
+def importance(similarity: Tensor, edges: Edges, ends: Tensor | None = None) -> Coefficients:
     """α_uv = s_uv / Σ_v s_uv · N_u / (N_u + 1) and α_uu = 1 / (N_u + 1), where N_u counts the s_uv ≠ 0.
 
-    An edge's weight multiplies both its s_uv and its share of N_u.
+    An edge's weight multiplies both its s_uv and its share of N_u. `ends` is each edge's u: its target, by default.
     """
-    counted = similarity.sign()
+    counted, ends = similarity.sign(), edges.row if ends is None else ends
     if edges.weight is not None:
         similarity, counted = similarity * edges.weight, counted * edges.weight
-    neighbours, total = edges.row_sum(counted), edges.row_sum(similarity)
+    neighbours, total = (
+        its.new_zeros(edges.num_nodes).scatter_add_(0, ends, its) for its in (counted, similarity)
+    )
     own = (neighbours + 1).reciprocal()
     scale = neighbours * own / total.masked_fill(total == 0, 1.0)
-    return Coefficients(edges, similarity * scale.index_select(0, edges.row), own)
+    return Coefficients(edges, similarity * scale.index_select(0, ends), own)
 
 
-def both_ways(alpha: Coefficients) -> Tensor:
-    """[α_uv, α_vu] as [2, E]. With no reverse edge, α_vu = 0."""
-    return torch.stack([alpha.neighbour, pick(alpha.neighbour, alpha.edges.reverse)])
+def both_ways(alpha: Coefficients, similarity: Tensor) -> Tensor:
+    """[α_uv, α_vu] as [2, E]. With no reverse edge α_vu = 0, but a relation between two node types has its mirror."""
+    edges = alpha.edges
+    back = (
+        importance(similarity, edges, edges.col).neighbour
+        if edges.offset
+        else pick(alpha.neighbour, edges.reverse)
+    )
+    return torch.stack([alpha.neighbour, back])
 
 
 def prune(pairs: Tensor, weight: Tensor, bias: Tensor, threshold: float) -> Tensor:

@@ -1,27 +1,68 @@
-"""The guard's learned part: it turns a layer's input into that layer's defense coefficients."""
+"""The guard's learned part: it turns similarities into a layer's defense coefficients."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor, nn
 
-from lit_guard.errors import LitGuardError, require_range
+from lit_guard.errors import require_range
 from lit_guard.gnnguard.equations import both_ways, floored, importance, prune, remember
+from lit_guard.gnnguard.settings import Comparison, Comparisons, Similarities
 from lit_guard.sparse.edges import Coefficients, Edges
 from lit_guard.sparse.memo import TensorMemo
 from lit_guard.sparse.products import full_precision
-from lit_guard.sparse.similarity import Similarity, measure, require_known
+from lit_guard.sparse.similarity import is_identity, measure
 
 # "Keep nearly all": a random start prunes half the edges for good, and costs accuracy.
 _START_WEIGHT, _START_BIAS = 4.0, -0.2
+_CROWDED = (
+    "The guard's learned pruning cuts nearly all the edges that pass the floor, as it does at first where nodes "
+    "have dozens of neighbours. Train the guard's own parameters too, or set pruning=False."
+)
+
+
+@dataclass(eq=False)
+class Judgement:
+    """One layer's ω for a set of edges.
+
+    Attributes:
+        edges: All the edges. `omega` may hold fewer.
+        step: Gives `omega` from the `previous` judgement's.
+        similarity: Before the floor, on `edges`; only for a first judgement.
+        blind: There was nothing to compare, so every edge is kept.
+    """
+
+    edges: Edges
+    omega: Coefficients
+    step: Callable[..., Coefficients]
+    previous: "Judgement | None" = None
+    similarity: Tensor | None = None
+    blind: bool = False
+
+    def chain(self) -> list["Judgement"]:
+        found = [self]
+        while found[-1].previous is not None:
+            found.append(found[-1].previous)
+        return found[::-1]
+
+    def afresh(self) -> Coefficients:
+        """`omega` again, with an autograd graph of its own."""
+        first, *later = self.chain()
+        omega = first.step()
+        for judgement in later:
+            omega = judgement.step(omega)
+        return omega
 
 
 class CoefficientEstimator(nn.Module):
     """Similarity, importance, pruning and memory. `guard` describes the settings."""
 
-    vectors: Tensor | None
-
     def __init__(
         self,
-        similarity: Similarity | None,
+        similarity: Similarities,
         floor: float,
         stay_dropped: bool,
         weighting: bool,
@@ -33,18 +74,14 @@ class CoefficientEstimator(nn.Module):
         super().__init__()
         require_range("floor", floor, 0, 1)
         require_range("threshold", threshold, 0.001, 0.999)
-        if similarity is not None:
-            require_known(similarity)
-        given = isinstance(similarity, Tensor)
-        self.register_buffer("vectors", similarity if isinstance(similarity, Tensor) else None, False)
-        self.similarity = "cosine" if given else similarity
+        self.comparisons = Comparisons(similarity, self)
         self.floor = 0.0 if bare else floor
         self.stay_dropped = stay_dropped and not bare
         self.weighting, self.threshold = weighting, threshold
         self.weight = nn.Parameter(torch.empty(2)) if pruning else None
         self.bias = nn.Parameter(torch.empty(1)) if pruning and not bare else None
         self.beta_logit = nn.Parameter(torch.empty(())) if memory else None
-        self._memo = TensorMemo()
+        self._memo, self._has_judged = TensorMemo(), False
         self.reset_parameters()
 
     def reset_parameters(self) -> None:
@@ -56,53 +93,74 @@ class CoefficientEstimator(nn.Module):
             if parameter is not None:
                 nn.init.constant_(parameter, start)
 
-    def forward(
-        self, h: Tensor, edges: Edges, previous: Coefficients | None, vectors: Tensor | None
-    ) -> tuple[Coefficients, Tensor | None]:
-        """ω for a layer with input `h`, and the first layer's raw similarities. `vectors` replace `h`."""
-        vectors = self.vectors if vectors is None else vectors
-        if vectors is not None:
-            if vectors.dim() != 2 or vectors.size(0) != h.size(0):
-                raise LitGuardError(
-                    f"similarity: the node vectors have shape {list(vectors.shape)}, but the graph has "
-                    f"{h.size(0)} nodes. Give one row a node."
-                )
-            h = vectors
-        with torch.autocast(h.device.type, enabled=False):
-            if previous is None:
-                # The first layer's input rarely changes, so this runs once a graph.
-                alpha, pairs, raw = self._memo.get(
-                    "first", (h, edges.col, edges.weight), lambda: self._first(h, edges)
-                )
-                return self._pruned(alpha, pairs), raw
-            similarity, _ = self._similarity(h, edges)
+    def first(self, comparison: Comparison, edges: Edges) -> Judgement:
+        """For edges that no layer has seen. What is compared rarely changes, so most of this runs once a graph."""
+        with torch.autocast(edges.col.device.type, enabled=False):
+            sources = (*comparison.ends, edges.col, edges.weight)
+            found = self._memo.get(id(comparison.measure), sources, lambda: self._first(comparison, edges))
+            if found is None:
+                return self.blind(edges)
+            step = partial(self._pruned, *found[:2])
+            omega = step()
+        if not self._has_judged:  # once, as it waits for the device
+            self._has_judged = True
+            if (
+                omega.neighbour.numel() > 100
+                and omega.neighbour.count_nonzero() < found[0].neighbour.count_nonzero() / 10
+            ):
+                warnings.warn(_CROWDED, stacklevel=1)
+        return Judgement(edges, omega, step, similarity=found[2])
+
+    def later(self, comparison: Comparison, edges: Edges, previous: Judgement) -> Judgement:
+        """For the edges of `previous`, or some of them."""
+        carried = previous.omega.edges if edges is previous.edges else edges
+        with torch.autocast(edges.col.device.type, enabled=False):
+            similarity, _ = self._similarity(comparison, carried)
             if self.stay_dropped:
-                similarity = similarity * previous.on(edges).detach().sign()
-            current = self._pruned(importance(similarity, edges))
-            if self.beta_logit is None:
-                return current, None
-            return remember(previous, current, self.beta_logit.to(current.neighbour.dtype).sigmoid()), None
+                similarity = similarity * previous.omega.on(carried).detach().sign()
+            step = partial(self._remembered, similarity, carried)
+            return Judgement(edges, step(previous.omega), step, previous)
 
-    def _first(self, h: Tensor, edges: Edges) -> tuple[Coefficients, Tensor, Tensor | None]:
-        similarity, raw = self._similarity(h, edges)
+    def blind(self, edges: Edges) -> Judgement:
+        alpha = importance(torch.ones_like(edges.col, dtype=torch.float), edges)
+        return Judgement(edges, alpha, lambda: alpha, blind=True)
+
+    def _first(
+        self, comparison: Comparison, edges: Edges
+    ) -> tuple[Coefficients, Tensor, Tensor | None] | None:
+        if isinstance(comparison.measure, str) and all(map(is_identity, comparison.ends)):
+            return None
+        similarity, raw = self._similarity(comparison, edges)
         # What the floor drops here never returns, so later layers need not carry it.
-        carried = similarity > 0 if self.stay_dropped else torch.ones_like(similarity, dtype=torch.bool)
-        alpha = importance(similarity[carried], edges.subset(carried))
-        return alpha, both_ways(alpha), raw
+        carried = (similarity if self.stay_dropped else torch.ones_like(similarity)).nonzero().view(-1)
+        similarity = similarity[carried]
+        alpha = importance(similarity, edges.subset(carried))
+        return alpha, both_ways(alpha, similarity), raw
 
-    def _similarity(self, h: Tensor, edges: Edges) -> tuple[Tensor, Tensor | None]:
-        h = full_precision(h.detach())
-        if self.similarity is None:
-            return h.new_ones(edges.col.numel()), None
-        assert not isinstance(self.similarity, Tensor)
-        raw = measure(self.similarity, h, edges)
+    def _similarity(self, comparison: Comparison, edges: Edges) -> tuple[Tensor, Tensor | None]:
+        """After the floor, and before it."""
+        ends = [
+            its.detach() if its.layout is torch.strided else its.detach().to_dense()
+            for its in comparison.ends
+        ]
+        ends = [full_precision(its).to(edges.col.device) for its in ends]
+        if comparison.measure is None:
+            return torch.ones_like(edges.col, dtype=ends[0].dtype if ends else torch.float), None
+        raw = measure(comparison.measure, ends, edges)
         similarity = floored(raw, self.floor)
         return similarity if self.weighting else similarity.sign(), raw
 
-    def _pruned(self, alpha: Coefficients, pairs: Tensor | None = None) -> Coefficients:
+    def _remembered(self, similarity: Tensor, edges: Edges, previous: Coefficients) -> Coefficients:
+        current = importance(similarity, edges)
+        if self.weight is not None:
+            current = self._pruned(current, both_ways(current, similarity))
+        if self.beta_logit is None:
+            return current
+        return remember(previous, current, self.beta_logit.to(current.neighbour.dtype).sigmoid())
+
+    def _pruned(self, alpha: Coefficients, pairs: Tensor) -> Coefficients:
         if self.weight is None:
             return alpha
-        pairs = both_ways(alpha) if pairs is None else pairs
         bias = pairs.new_zeros(1) if self.bias is None else self.bias.to(pairs.dtype)
         return Coefficients(
             alpha.edges, prune(pairs, self.weight.to(pairs.dtype), bias, self.threshold), alpha.own

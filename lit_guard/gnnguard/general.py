@@ -1,149 +1,191 @@
 """The general path: a layer runs its own code on the kept edges, and PyG's hooks scale its messages by ω."""
 
 from contextlib import ExitStack
+from functools import partial
 from typing import Any
+from weakref import WeakSet
 
 import torch
-from torch import Tensor
-from torch.nn import functional as F
+from torch import Tensor, nn
 from torch_geometric import nn as pyg
-from torch_geometric.utils import coalesce, scatter
 
-from lit_guard.sparse.calls import LayerCall, Overridden
+from lit_guard.gnnguard.kept import Kept, edge_attributes
+from lit_guard.gnnguard.relations import Relation
+from lit_guard.gnnguard.weighting import Weighting, share_of_each
+from lit_guard.sparse.calls import LayerCall, Overridden, own
 from lit_guard.sparse.edges import Coefficients
+
+#: A layer's relations, each with its ω, or None if it is left unguarded.
+Judged = list[tuple[Relation, Coefficients | None]]
 
 # ω replaces these layers' degree normalisation.
 _NORMALISED = (pyg.GCNConv, pyg.SGConv, pyg.SSGConv, pyg.APPNP, pyg.GCN2Conv)
-# These take the node's own term from the second of a pair of inputs.
+# These take the node's own term from the second of a pair of inputs, and ω replaces their sum or mean.
 _ROOTED = (pyg.GINConv, pyg.GINEConv, pyg.SAGEConv, pyg.GraphConv)
 _ATTENDING = (pyg.GATConv, pyg.GATv2Conv)
-_NODE_ARGUMENTS = ("x_0", "pos", "normal", "batch")
-_NO_CACHE = {"cached": False, "_cached_edge_index": None, "_cached_x": None, "_cached_h": None}
+# This tells a node's neighbours apart by their places in the list, so the node itself takes a pruned one's.
+_POSITIONAL = pyg.MeshCNNConv
+# Layers that turned out to normalise only after their messages were summed.
+_LATE: WeakSet[nn.Module] = WeakSet()
 
 
-def run_general(call: LayerCall, omega: Coefficients) -> Any:
-    layer, x = call.layer, call.features()
-    rooted = any(type(layer).forward is kind.forward for kind in _ROOTED)
-    normalised, attending = isinstance(layer, _NORMALISED), isinstance(layer, _ATTENDING)
+class _Reading:
+    """What the paper's equations make of a layer."""
 
-    # An input self-loop is the own term of a layer that has no other.
-    has_own = (
-        rooted or normalised or isinstance(layer, pyg.SignedConv) or getattr(layer, "root_weight", False)
-    )
-    replaced = _kept_edges(call, omega, keep_loops=not has_own, add_loops=normalised)
-    settings: dict[str, Any] = {name: off for name, off in _NO_CACHE.items() if name in vars(layer)}
-    if rooted:
-        replaced[call.feature_name] = (x, omega.own_term(x).to(x.dtype))
-        if isinstance(layer.aggr_module, pyg.MeanAggregation):
-            settings["aggr_module"] = pyg.SumAggregation()  # ω has divided by the degree already
-    if normalised and hasattr(layer, "normalize"):
-        settings["normalize"] = False
-    if attending:
-        settings |= {"add_self_loops": True, "dropout": 0.0}
+    def __init__(self, call: LayerCall) -> None:
+        layer, aggregation = call.layer, type(call.layer.aggr_module)
+        plain = type(layer).aggregate is pyg.MessagePassing.aggregate
+        sums = plain and aggregation is pyg.SumAggregation
+        self.rooted = (sums or (plain and aggregation is pyg.MeanAggregation)) and any(
+            type(layer).forward is kind.forward for kind in _ROOTED
+        )
+        self.normalised = sums and isinstance(layer, _NORMALISED)
+        self.attending = isinstance(layer, _ATTENDING)
+        self.positional = isinstance(layer, _POSITIONAL)
+        #: Whether the table in the docs has a formula for it.
+        self.known = self.rooted or self.normalised or self.attending
+        told = any(call.arguments.get(name) is not None for name in ("norm", "deg"))
+        self.relative = not self.known and (not sums or told or self.positional or layer in _LATE)
+        # An input self-loop is the own term of a layer that has no other.
+        self.has_own = (
+            self.rooted
+            or self.normalised
+            or isinstance(layer, pyg.SignedConv)
+            or getattr(layer, "root_weight", None) is True
+        )
 
-    hooks = _Hooks(call, omega, unit_weights=normalised and "normalize" not in settings)
+
+def run_general(call: LayerCall, judged: Judged) -> Any:
+    layer, reading = call.layer, _Reading(call)
+    replaced: dict[str, Any] = {}
+    shares, kept = [], []
+    for relation, omega in judged:
+        lists, its_kept = _kept_edges(call, relation, omega, reading, replaced)
+        if relation.in_dict is None:
+            replaced |= lists
+        else:
+            replaced.setdefault(relation.in_dict, {}).update(lists)
+        # Without weights of its own, an edge's weight is the number of its copies.
+        weighs_itself = not reading.normalised and (relation.weight is None or "edge_weight" in replaced)
+        share = _ones if omega is None else partial(share_of_each, omega, weighs_itself=weighs_itself)
+        shares.append((next(iter(lists.values())), share))
+        kept += its_kept
+    settings = _settings(call, reading, judged, replaced)
+    if len(kept) == 1:
+        settings |= kept[0].settings(layer)
+
+    hooks = Weighting(call, shares, reading.relative, unit=reading.normalised and "normalize" not in settings)
     with ExitStack() as stack:
+        stack.enter_context(Overridden(layer, **settings))
         stack.enter_context(layer.register_propagate_forward_pre_hook(hooks.before_propagate))
-        if attending:
+        if reading.attending:
             stack.enter_context(layer.register_edge_update_forward_hook(hooks.after_attention))
         else:
             stack.enter_context(layer.register_message_forward_hook(hooks.after_message))
-        stack.enter_context(Overridden(layer, **settings))
+        if not reading.known:
+            stack.enter_context(layer.register_aggregate_forward_hook(hooks.after_aggregate))
+            stack.enter_context(hooks)
         out = call.run(**replaced)
-    delegates = any(isinstance(inner, pyg.MessagePassing) for inner in list(layer.modules())[1:])
-    if not hooks.scaled and not delegates and getattr(layer, "K", None) != 0:
-        raise call.refusal("it passed no message through propagate(). Send its messages that way.")
-    return out
+    if hooks.normalised_late:
+        _LATE.add(layer)
+        return run_general(call, judged)
+    if hooks.by_hand and not hooks.scaled and not delegates(layer):
+        raise call.refusal("it passes its messages without propagate(). Send them that way.")
+    return _with_all_edges(out, kept, replaced)
 
 
-def _kept_edges(call: LayerCall, omega: Coefficients, keep_loops: bool, add_loops: bool) -> dict[str, Any]:
-    """The call's edge arguments without the pruned edges, which must count in no degree, mean or softmax."""
-    edge_sets, x = call.edge_sets(), call.features()
-    replaced: dict[str, Any] = {}
-    for name, edge_index in edge_sets.items():
-        edge_index = edge_index.long()
-        source, target = call.source_first(edge_index)
-        kept = omega.of(source, target) > 0
-        if not keep_loops:
-            kept &= source != target
-        attributes = _edge_attributes(call, edge_sets, edge_index.size(1))
-        replaced |= {key: call.arguments[key][kept] for key in attributes}
-        # Copies of an edge that carry attributes may differ, so they stay apart and share its ω.
-        edge_index = edge_index[:, kept]
-        if not attributes:
-            edge_index = coalesce(edge_index, num_nodes=x.size(0), sort_by_row=False)
-            if add_loops:
-                edge_index = torch.cat(
-                    [edge_index, torch.arange(x.size(0), device=x.device).expand(2, -1)], 1
-                )
-        replaced[name] = edge_index
-        if len(edge_sets) == 1 and (
-            "edge_weight" in call.parameters.named or "edge_weight" in call.arguments
-        ):
-            replaced["edge_weight"] = x.new_ones(edge_index.size(1))  # ω holds the weights
-    return replaced
+def delegates(layer: nn.Module) -> bool:
+    return any(isinstance(inner, pyg.MessagePassing) and inner is not layer for inner in layer.modules())
 
 
-def _edge_attributes(call: LayerCall, edge_sets: dict[str, Tensor], num_edges: int) -> list[str]:
-    """The names of the other arguments that hold a row for each edge."""
-    skipped = (call.feature_name, "edge_weight", *edge_sets, *_NODE_ARGUMENTS)
-    names = [
-        name
-        for name, value in call.arguments.items()
-        if name not in skipped and isinstance(value, Tensor) and value.dim() and value.size(0) == num_edges
-    ]
-    for name in names:
-        if len(edge_sets) > 1 or (num_edges == call.features().size(0) and "edge" not in name):
+def run_on_trusted(call: LayerCall, relation: Relation, trusted: Tensor, num_nodes: int) -> Any:
+    """For a module that builds a new graph from these edges: it gets those that the mask `trusted` keeps."""
+    ((name, edge_index),) = relation.lists.items()
+    positions = trusted.nonzero().view(-1)
+    names = edge_attributes(call, relation, edge_index.size(1), (num_nodes,))
+    return call.run(
+        **{name: edge_index[:, positions]}, **{its: call.arguments[its][positions] for its in names}
+    )
+
+
+def _ones(edge_index: Tensor) -> Tensor:
+    return torch.ones_like(edge_index[0], dtype=torch.float)
+
+
+def _kept_edges(
+    call: LayerCall,
+    relation: Relation,
+    omega: Coefficients | None,
+    reading: _Reading,
+    replaced: dict[str, Any],
+) -> tuple[dict[Any, Tensor], list[Kept]]:
+    """The relation's lists without the pruned edges. What holds a row an edge follows them, into `replaced`."""
+    if omega is None:
+        return relation.lists, []
+    lists, kept = {}, []
+    offset, num_nodes = omega.edges.offset, omega.edges.num_nodes
+    for key, given in relation.lists.items():
+        given = given.long()
+        source, target = edge_index = call.source_first(given)
+        trusted = omega.of_list(edge_index).detach() > 0
+        if reading.positional:
+            lists[key] = call.source_first(torch.stack([source.where(trusted, target), target]))
+            continue
+        loop = source + offset == target
+        positions = (trusted & ~loop if reading.has_own else trusted).nonzero().view(-1)
+        kept.append(Kept(given, positions))
+        lists[key] = given[:, positions]
+        if relation.in_dict is None:
+            for name in edge_attributes(
+                call, relation, given.size(1), (num_nodes - offset, offset or num_nodes)
+            ):
+                replaced[name] = call.arguments[name][positions]
+            if (weight := replaced.get("edge_weight")) is not None:  # a loop's weight is ω_uu
+                replaced["edge_weight"] = weight.masked_fill(loop[positions].view(-1, *weight.shape[1:]), 1)
+        if reading.normalised:
+            loops = torch.arange(num_nodes, device=given.device).expand(2, -1)
+            lists[key] = torch.cat([lists[key], loops], dim=1)
+            x = call.arguments[call.feature_name]
+            replaced["edge_weight"] = torch.ones_like(lists[key][0], dtype=x.dtype)
+            if "edge_weight" not in call.parameters.named and "edge_weight" not in call.arguments:
+                del replaced["edge_weight"]
+    return lists, kept
+
+
+def _settings(call: LayerCall, reading: _Reading, judged: Judged, replaced: dict[str, Any]) -> dict[str, Any]:
+    """The layer's attributes for this call. A rooted layer's own term goes into `replaced`."""
+    layer, omega = call.layer, judged[0][1] if judged else None
+    # A cache would hold the edges that an earlier pass kept, and a fused product passes no hook.
+    settings: dict[str, Any] = {name: None for name in vars(layer) if name.startswith("_cached")}
+    settings |= {"cached": False, "fuse": False, "propagate": own(layer.propagate)}
+    if reading.rooted and omega is not None:
+        x = call.arguments[call.feature_name]
+        source, target = x if isinstance(x, tuple | list) else (x, x)
+        if call.reverses and source is not target:
             raise call.refusal(
-                f"it is unclear what the rows of its argument {name} belong to. "
-                "Give the layer one list of edges, and put 'edge' in the name of what holds a row an edge."
+                "it takes a pair of inputs with flow='target_to_source'. Flip the edges instead."
             )
-    return names
+        if target is not None:
+            own_share = omega.own[: target.size(layer.node_dim)].unsqueeze(1)
+            replaced[call.feature_name] = (source, (own_share * target).to(target.dtype))
+        settings["aggr_module"] = pyg.SumAggregation()  # ω has divided by the degree already
+    if reading.normalised and hasattr(layer, "normalize"):
+        settings["normalize"] = False
+    if reading.attending and omega is not None:
+        settings |= {"add_self_loops": layer.add_self_loops or not omega.edges.offset, "dropout": 0.0}
+    return settings
 
 
-class _Hooks:
-    """Looks ω up for whatever edges the layer finally uses: it may have reordered them or added self-loops."""
+def _with_all_edges(out: Any, kept: list[Kept], replaced: dict[str, Any]) -> Any:
+    """A layer that returns new edge features beside the nodes' must return them for the caller's edges."""
+    if len(kept) != 1 or type(out) is not tuple or not isinstance(out[0], Tensor):
+        return out
+    size = kept[0].positions.shape
+    shapes = [its.shape for its in replaced.values() if isinstance(its, Tensor)]
 
-    def __init__(self, call: LayerCall, omega: Coefficients, unit_weights: bool) -> None:
-        self._call, self._omega, self._unit_weights = call, omega, unit_weights
-        self._attention_dropout = getattr(call.layer, "dropout", 0.0)
-        self._edge_index: Tensor | None = None
-        self.scaled = False
+    def is_of_edges(value: Any) -> bool:
+        if not isinstance(value, Tensor) or value.shape[:1] != size:
+            return False
+        return out[0].shape[:1] != size or value.shape in shapes  # as many edges as nodes may be left
 
-    def _look_up(self, edge_index: Any) -> None:
-        if edge_index is self._edge_index:
-            return
-        if not isinstance(edge_index, Tensor) or edge_index.layout is not torch.strided:
-            raise self._call.refusal("it propagates over a sparse matrix. Propagate over the edge_index.")
-        source, self._target = self._call.source_first(edge_index)
-        num_nodes = self._omega.edges.num_nodes
-        inside = not edge_index.numel() or int(edge_index.max()) < num_nodes
-        if not inside or not bool(((scale := self._omega.of(source, self._target)) > 0).all()):
-            raise self._call.refusal(
-                "it sends messages along edges that it was not given. Build its edges before the layer."
-            )
-        _, pair, copies = (self._target * num_nodes + source).unique(return_inverse=True, return_counts=True)
-        self._edge_index, self._scale = edge_index, scale / copies[pair]
-
-    def before_propagate(self, _: Any, inputs: tuple[Any, Any, dict[str, Any]]) -> Any:
-        edge_index, size, arguments = inputs
-        self._look_up(edge_index)
-        if self._unit_weights:
-            arguments = arguments | {"edge_weight": torch.ones_like(arguments["edge_weight"])}
-        return edge_index, size, arguments
-
-    def after_message(self, layer: Any, _: Any, message: Any) -> Tensor:
-        if not isinstance(message, Tensor) or message.size(layer.node_dim) != self._scale.numel():
-            raise self._call.refusal("its message() does not return one tensor with a row for each edge.")
-        shape = [1] * message.dim()
-        shape[layer.node_dim] = self._scale.numel()
-        self.scaled = True
-        return message * self._scale.view(shape).to(message.dtype)
-
-    def after_attention(self, layer: Any, inputs: tuple[Any, ...], attention: Tensor) -> Tensor:
-        self._look_up(inputs[0])
-        weighted = attention * self._scale.unsqueeze(1)
-        total = scatter(weighted, self._target, dim_size=self._omega.edges.num_nodes)
-        self.scaled = True
-        weighted = (weighted / total[self._target]).to(attention.dtype)
-        return F.dropout(weighted, self._attention_dropout, layer.training)
+    return (out[0], *(kept[0].restored(its) if is_of_edges(its) else its for its in out[1:]))

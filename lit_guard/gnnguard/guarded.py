@@ -1,30 +1,48 @@
 """`guard(model)`: GNNGuard around an unmodified PyG model."""
 
-from dataclasses import replace
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable
+from contextlib import nullcontext
+from functools import partial
+from typing import Any, NamedTuple, NoReturn
 
-from torch import Tensor, nn
+import torch
+from torch import Tensor, distributed, nn
 from torch_geometric.nn import MessagePassing
+from torch_geometric.nn.models.basic_gnn import BasicGNN
 
+from lit_guard.gnnguard import coverage
 from lit_guard.gnnguard.estimator import CoefficientEstimator
-from lit_guard.gnnguard.general import run_general
-from lit_guard.sparse.calls import LayerCall, Overridden, Parameters, UnguardableLayer
-from lit_guard.sparse.edges import Coefficients
-from lit_guard.sparse.interception import AcceleratedModel, Pass
+from lit_guard.gnnguard.general import Judged, delegates, run_general
+from lit_guard.gnnguard.lineage import Lineage
+from lit_guard.gnnguard.passes import Guarding, Weighed, map_tensors
+from lit_guard.gnnguard.relations import Name
+from lit_guard.gnnguard.settings import Similarities
+from lit_guard.gnnguard.standing_in import StandIn
+from lit_guard.sparse.calls import LayerCall, UnguardableLayer, stand_in
+from lit_guard.sparse.interception import Pass
 from lit_guard.sparse.kernels import kernel_for
-from lit_guard.sparse.similarity import Similarity
+from lit_guard.sparse.replay import Replay
 
 
 class LayerCoefficients(NamedTuple):
-    """One layer's defense coefficients.
+    """One layer's defense coefficients for one set of edges.
 
-    Attributes:
-        layer: The layer's name in the model.
+    Args:
+        layer: The layer's name in the model; for a layer that takes a dict of edges, with the relation's.
         edge_index: The edges that the layer was given, sources first, [2, E].
         edges: ω_uv for each of them, [E]; 0 if pruned. Each copy of a repeated edge shows their joint ω.
-        own: ω_uu for each node, [N].
+        own: ω_uu for each node, [N]; between two sets of nodes, for each target.
         similarity: The similarity of each edge's ends before the floor, [E]; 1 for a self-loop. Only the
-            first judgement of a set of edges has it, and with `similarity=None` none has.
+            first judgement of a set of edges has it, and only if there was something to compare.
+
+    Example:
+        >>> import torch
+        >>> from torch_geometric.nn import GCNConv
+        >>> from lit_guard import guard
+        >>> model = guard(GCNConv(2, 3))
+        >>> out = model(torch.tensor([[1.0, 0], [1, 0], [0, 1]]), torch.tensor([[1, 2], [0, 0]]))
+        >>> model.coefficients[0].edges
+        tensor([0.5000, 0.0000])
     """
 
     layer: str
@@ -34,22 +52,58 @@ class LayerCoefficients(NamedTuple):
     similarity: Tensor | None = None
 
 
-class GuardedModel(AcceleratedModel):
-    """What `guard` returns. `backbone` is the user's model, and `estimator` holds W and β."""
+class GuardedModel(StandIn):
+    """What `guard` returns. It stands in for the model, whose attributes, methods and submodules it has.
 
-    def __init__(self, backbone: nn.Module, estimator: CoefficientEstimator, fast: bool) -> None:
-        _require_guardable(backbone)
+    Args:
+        backbone: The user's model.
+        estimator: It holds W and β.
+        fast: Run the common layers as sparse products.
+        unguarded: The relations and submodules to leave as they are.
+
+    Example:
+        >>> import torch
+        >>> from torch_geometric.nn import GAE, GCN
+        >>> from lit_guard import guard
+        >>> model = guard(GAE(GCN(8, 16, num_layers=2)))
+        >>> edge_index = torch.randint(20, (2, 60))
+        >>> loss = model.recon_loss(model.encode(torch.rand(20, 8), edge_index), edge_index)
+        >>> len(model.coefficients), model.beta
+        (2, 0.5)
+    """
+
+    def __init__(
+        self,
+        backbone: nn.Module,
+        estimator: CoefficientEstimator,
+        fast: bool,
+        unguarded: Iterable[str | Name] = (),
+    ) -> None:
         super().__init__(backbone)
+        self._unguarded = coverage.Unguarded(unguarded)
+        coverage.require_guardable(list(backbone.named_modules()), self._unguarded)
+        if not coverage.has_layers(backbone):
+            raise UnguardableLayer(
+                "", backbone, "it has no PyG MessagePassing layer, so nothing can be guarded."
+            )
         device = next((parameter.device for parameter in backbone.parameters()), None)
         self.estimator = estimator if device is None else estimator.to(device)
         self.fast = fast
-        self._latest: list[tuple[str, Tensor, Coefficients, Coefficients | None]] = []
+        self._latest: list[Weighed] = []
+        self._unchecked_keys = self._unguarded.keys | estimator.comparisons.keys
+        self._stands_in = True
 
     @property
     def coefficients(self) -> list[LayerCoefficients]:
-        """The coefficients of the latest forward pass, in the order that the layers ran."""
+        """The coefficients of the latest call that ran a layer, in the order that the layers ran."""
         return [
-            LayerCoefficients(name, given, omega.of(given[0], given[1]), omega.own, raw and raw.of(*given))
+            LayerCoefficients(
+                name,
+                given,
+                omega.of_list(given),
+                omega.own[: omega.edges.offset or None],
+                raw and raw.of_list(given),
+            )
             for name, given, omega, raw in self._latest
         ]
 
@@ -59,83 +113,119 @@ class GuardedModel(AcceleratedModel):
         logit = self.estimator.beta_logit
         return 0.0 if logit is None else float(logit.detach().sigmoid())
 
-    def _stand_ins(
-        self, state: Pass, name: str, layer: MessagePassing, parameters: Parameters
-    ) -> dict[str, Any]:
-        own_propagate = layer.propagate
+    def _run_pass(
+        self,
+        method: Callable[..., Any],
+        args: tuple[Any, ...],
+        kwargs: dict[str, Any],
+        state: Pass,
+        _: Any = None,
+    ) -> Any:
+        lineage = Lineage(state.arguments, partial(coverage.on_aggregation, self.backbone, self._unguarded))
+        guarding = Guarding(self.estimator, self._unguarded, state, lineage)
+        # PyG's stock models are plain stacks, unless they trim. Not following them saves a small graph 5%.
+        stacks = type(method).forward is BasicGNN.forward if isinstance(method, BasicGNN) else False
+        follows = not stacks or state.arguments.get("num_sampled_nodes_per_hop") is not None
+        try:
+            with lineage if follows else nullcontext():
+                out = super()._run_pass(method, args, kwargs, state, guarding)
+        finally:
+            lineage.close()
+        if guarding.weighed:
+            vars(self)["_latest"] = list(guarding.weighed.values())
+            if self._unchecked_keys:
+                coverage.warn_of_unused(
+                    self._unchecked_keys, list(self.backbone.named_modules()), lineage.keys
+                )
+                self._unchecked_keys = set()
+        if (
+            method is self.backbone
+            and state.with_grad
+            and distributed.is_available()
+            and distributed.is_initialized()
+        ):
+            # DDP wants a gradient for every parameter, and one layer has no use for β.
+            nothing = 0 * sum(parameter.sum() for parameter in self.estimator.parameters())
+            out = map_tensors(lambda its: its + nothing if its.requires_grad else its, out)
+        return out
 
-        def refuse(*_: Any, **__: Any) -> None:
-            raise UnguardableLayer(
-                name, layer, "its propagate() is called from outside. Call the layer itself."
-            )
-
-        refuse.__wrapped__ = own_propagate  # type: ignore[attr-defined]
-        return super()._stand_ins(state, name, layer, parameters) | {"propagate": refuse}
-
-    def _run_layer(self, call: LayerCall, state: Pass) -> Any:
-        h = call.features()
-        given, edges = self._edges(call, state)
-        previous, carried = None, edges
-        if state.weighed and state.weighed[-1][2].num_nodes == edges.num_nodes:
-            _, _, edges_before, previous, _ = state.weighed[-1]
-            if edges is edges_before:
-                carried = previous.edges
-        omega, raw = self.estimator(h, carried, previous, state.node_vectors)
-        state.weighed.append((call.name, given, edges, omega, raw))
-        if self.fast and (kernel := kernel_for(call)) is not None:
-            return self._run_kernel(kernel, call, state, omega)
-        with Overridden(call.layer, propagate=call.layer.propagate.__wrapped__):
-            return run_general(call, omega)
-
-    def _finish(self, state: Pass) -> None:
-        if not state.weighed:
-            raise UnguardableLayer("", self.backbone, "this call ran none of its message-passing layers.")
-        self._latest = [
-            (
-                name,
-                given,
-                _detached(omega),
-                None if raw is None else Coefficients(edges, raw, raw.new_ones(()).expand(edges.num_nodes)),
-            )
-            for name, given, edges, omega, raw in state.weighed
+    def _intercepted(self, modules: coverage.Modules) -> coverage.Modules:
+        coverage.require_guardable(modules, self._unguarded)
+        return [
+            its for its in modules if isinstance(its[1], MessagePassing) or coverage.rewires(type(its[1]))
         ]
+
+    def _stand_ins(
+        self, state: Pass, handler: Any, calls: Replay, name: str, layer: nn.Module
+    ) -> dict[str, Any]:
+        stand_ins = super()._stand_ins(state, handler, calls, name, layer)
+        if isinstance(layer, MessagePassing):
+
+            def refuse(*_: Any, **__: Any) -> None:
+                raise UnguardableLayer(
+                    name, layer, "its propagate() is called from outside. Call the layer itself."
+                )
+
+            if not self._unguarded.has_module(name):
+                stand_ins["propagate"] = stand_in(refuse, layer.propagate)
+        return stand_ins
+
+    def _call_layer(self, call: LayerCall, state: Pass, guarding: Guarding, calls: Replay) -> Any:
+        lineage = guarding.lineage
+        if not isinstance(call.layer, MessagePassing):
+            with lineage.paused():
+                plan = self._planned(call, state, calls, guarding.plan_rewiring)
+            return plan(call)
+        with lineage.paused():
+            plan = self._planned(
+                call, state, calls, partial(guarding.plan, run=partial(self._run_judged, state))
+            )
+        # The layers inside a layer need their input followed too.
+        with lineage.paused(not (lineage.follows and delegates(call.layer))):
+            out = plan(call)
+        with lineage.paused():
+            guarding.note_output(call, out)
+        return out
+
+    def _run_judged(self, state: Pass, call: LayerCall, judged: Judged) -> Any:
+        omega = judged[0][1]
+        if (
+            self.fast
+            and omega is not None
+            and not omega.edges.offset
+            and (kernel := kernel_for(call)) is not None
+        ):
+            return self._run_kernel(kernel, call, state, omega)
+        return run_general(call, judged)
+
+    def _before_pass(self, args: tuple[Any, ...]) -> None:
+        super()._before_pass(args)
+        if isinstance(args, torch.fx.Proxy):
+            self._refuse(
+                "torch.fx or to_hetero", "Convert the model first: guard(to_hetero(model, metadata))."
+            )
+        if torch.jit.is_tracing():
+            self._refuse("torch.jit.trace")
+        if torch._C._are_functorch_transforms_active():
+            self._refuse("torch.func", "Use torch.autograd.grad.")
+        if torch._guards.detect_fake_mode(args) is not None:
+            self._refuse("torch.export")
+
+    def _refuse(self, tool: str, remedy: str = "Run it in Python; torch.compile is allowed.") -> NoReturn:
+        cause = f"a guarded model does not run under {tool}, as its work depends on the values of the edges."
+        raise UnguardableLayer("", self.backbone, f"{cause} {remedy}")
+
+    def __prepare_scriptable__(self) -> NoReturn:
+        self._refuse("torch.jit.script")
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_latest": []}
 
 
-def _detached(omega: Coefficients) -> Coefficients:
-    return replace(omega, neighbour=omega.neighbour.detach(), own=omega.own.detach())
-
-
-# These take edges but pass no messages.
-_HARMLESS_PACKAGES = ("torch_geometric.nn.pool", "torch_geometric.utils")
-
-
-def _require_guardable(model: nn.Module) -> None:
-    for name, module in model.named_modules():
-        if isinstance(module, AcceleratedModel):
-            raise UnguardableLayer(name, module, "it is wrapped already. Guard its .backbone instead.")
-        if any(isinstance(inner, MessagePassing) for inner in module.modules()):
-            continue
-        if not name:
-            raise UnguardableLayer(
-                name, module, "it has no PyG MessagePassing layer, so nothing can be guarded."
-            )
-        takes_edges = getattr(module.forward, "__code__", None) is not None and any(
-            "edge_index" in parameter or parameter in ("adj", "adj_t")
-            for parameter in Parameters(module.forward).named
-        )
-        if takes_edges and not type(module).__module__.startswith(_HARMLESS_PACKAGES):
-            raise UnguardableLayer(
-                name, module, "it takes edges but is no MessagePassing layer. Make it one."
-            )
-
-
 def guard(
     model: nn.Module,
     *,
-    similarity: Similarity | None = "cosine",
+    similarity: Similarities = "cosine",
     floor: float = 0.1,
     stay_dropped: bool = True,
     weighting: bool = True,
@@ -144,15 +234,18 @@ def guard(
     memory: bool = True,
     bare: bool = False,
     fast: bool = True,
+    unguarded: Iterable[str | Name] = (),
 ) -> GuardedModel:
-    """Defend a PyG model with GNNGuard. The result shares the model's weights and is called as before.
+    """Defend a PyG model with GNNGuard. The result shares the model's weights and stands in for it.
 
     Make the optimiser from the result's parameters, so that W and β learn.
 
     Args:
         model: Any module built from PyG `MessagePassing` layers.
-        similarity: "cosine" or "jaccard" of each layer's input; fixed node vectors [N, D], compared by cosine;
-            a function of (h, edge_index) that returns a value an edge; or None, for all edges alike.
+        similarity: "cosine" or "jaccard" of the model's input, and then of each later layer's; fixed node
+            vectors [N, D], compared by cosine, or a pair of them for the sources and the targets; a function of
+            (h, edge_index) that returns a value an edge; or None, for all edges alike. A dict gives one of these
+            for each relation or layer, or vectors for each node type.
         floor: Similarities under this count as 0.
         stay_dropped: An edge whose ω is 0 in one layer is left out of the later ones.
         weighting: Weight the edges by similarity. If off, those that pass the floor count equally.
@@ -161,11 +254,19 @@ def guard(
         memory: Mix each layer's coefficients with those of the layer before.
         bare: Use the paper's equations alone: no floor, no staying dropped and no bias in the pruning.
         fast: Run the common layers as sparse products. If off, every layer runs its own code.
+        unguarded: Relations, such as ("user", "rates", "movie"), and names of submodules, to leave as they are.
 
     Raises:
         LitGuardError: If a layer cannot be guarded, here or when it is first called. The message names it.
+
+    Example:
+        >>> import torch
+        >>> from torch_geometric.nn import GraphSAGE
+        >>> from lit_guard import guard
+        >>> model = guard(GraphSAGE(32, 16, num_layers=2, out_channels=4))
+        >>> logits = model(torch.rand(100, 32), torch.randint(100, (2, 500)))
     """
     estimator = CoefficientEstimator(
         similarity, floor, stay_dropped, weighting, pruning, threshold, memory, bare
     )
-    return GuardedModel(model, estimator, fast)
+    return GuardedModel(model, estimator, fast, unguarded)

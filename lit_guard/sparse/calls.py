@@ -4,13 +4,14 @@ import inspect
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
+from functools import cached_property, lru_cache
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch_geometric.nn import MessagePassing
 
 from lit_guard.errors import LitGuardError
+from lit_guard.sparse.formats import is_about_edges, is_edge_list
 
 
 class UnguardableLayer(LitGuardError):
@@ -34,15 +35,28 @@ class Overridden(AbstractContextManager[None]):
         self._state.update(self._before)
 
 
-class Parameters:
-    """A `forward` method's parameter names, for binding arguments faster than `inspect` does."""
+def own(method: Any) -> Any:
+    """The layer's own method, even while one of ours stands in for it."""
+    return getattr(method, "stands_in_for", method)
 
-    def __init__(self, forward: Callable[..., Any]) -> None:
-        parameters = inspect.signature(forward).parameters.values()
+
+def stand_in(function: Any, method: Any) -> Any:
+    function.stands_in_for = own(method)
+    return function
+
+
+class Parameters:
+    """A method's parameter names, for binding arguments faster than `inspect` does."""
+
+    def __init__(self, function: Callable[..., Any], bound: bool) -> None:
+        parameters = list(inspect.signature(function).parameters.values())
+        if bound and parameters[0].kind is not parameters[0].VAR_POSITIONAL:
+            del parameters[0]
         self.positional = [
             p.name for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)
         ]
         self.named = {p.name for p in parameters}
+        self.optional = {p.name for p in parameters if p.default is not p.empty}
         self.takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters)
 
     def bind(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> dict[str, Any]:
@@ -50,16 +64,27 @@ class Parameters:
         return dict(zip(names, args, strict=False)) | kwargs
 
 
+_of_function = lru_cache(maxsize=1024)(Parameters)
+
+
+def parameters_of(method: Any) -> Parameters:
+    return _of_function(method.__func__, True) if inspect.ismethod(method) else Parameters(method, False)
+
+
 @dataclass
 class LayerCall:
-    """`arguments` holds the call by parameter name; the first `positional` of them came by position."""
+    """`arguments` holds the call by parameter name; the first `positional` of them came by position.
+
+    `number` counts the layers that ran before it in the pass.
+    """
 
     name: str
-    layer: MessagePassing
+    layer: Any
     forward: Callable[..., Any]
     parameters: Parameters
     arguments: dict[str, Any]
     positional: int
+    number: int = 0
 
     def refusal(self, cause: str) -> UnguardableLayer:
         return UnguardableLayer(self.name, self.layer, cause)
@@ -71,33 +96,27 @@ class LayerCall:
             *(value for _, value in items[: self.positional]), **dict(items[self.positional :])
         )
 
-    @property
+    @cached_property
     def feature_name(self) -> str:
-        first = self.parameters.positional[:1]
-        return first[0] if first and first[0] in self.arguments else next(iter(self.arguments), "x")
+        """The first argument that is not about the edges, if there is one."""
+        for name in (*self.parameters.positional, *self.arguments):
+            if name in self.arguments and (
+                name == "x" or not (is_about_edges(name) or is_edge_list(self.arguments[name]))
+            ):
+                return name
+        return ""
 
     def features(self) -> Tensor:
-        x = self.arguments.get(self.feature_name)
-        if isinstance(x, tuple | list) and len(x) == 2 and x[0] is x[1]:
-            x = x[0]
-        if not isinstance(x, Tensor) or x.dim() != 2 or not x.is_floating_point():
-            raise self.refusal(
-                "its first argument is not one matrix of node features. "
-                "Bipartite, heterogeneous and batched inputs are not supported."
-            )
-        return x if x.layout is torch.strided else x.to_dense()
+        """The node features of a plain call."""
+        return self.arguments["x"]
 
-    def edge_sets(self) -> dict[str, Tensor]:
-        """The arguments that are lists of edges. SignedConv has two."""
-        found = {name: value for name, value in self.arguments.items() if _is_edge_list(value)}
-        if not found or "hyperedge_index" in found:
-            raise self.refusal(
-                "it was given no edge_index. Pass the edges as an integer tensor of shape [2, E]."
-            )
-        return found
+    @property
+    def reverses(self) -> bool:
+        """Whether the layer takes its edges' targets first."""
+        return getattr(self.layer, "flow", None) == "target_to_source"
 
     def source_first(self, edge_index: Tensor) -> Tensor:
-        return edge_index if self.layer.flow == "source_to_target" else edge_index.flip(0)
+        return edge_index.flip(0) if self.reverses else edge_index
 
     def is_plain(self) -> bool:
         """Whether the call is `layer(x, edge_index)`, perhaps with weights, and nothing else."""
@@ -107,19 +126,9 @@ class LayerCall:
             isinstance(x, Tensor)
             and x.dim() == 2
             and x.layout is torch.strided
-            and _is_edge_list(edge_index)
+            and is_edge_list(edge_index)
             and all(value is None for value in others)
         )
 
 
 _PLAIN_ARGUMENTS = ("x", "edge_index", "edge_weight")
-
-
-def _is_edge_list(value: object) -> bool:
-    return (
-        isinstance(value, Tensor)
-        and value.layout is torch.strided
-        and value.dtype in (torch.int64, torch.int32)
-        and value.dim() == 2
-        and value.size(0) == 2
-    )

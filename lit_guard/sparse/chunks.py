@@ -57,4 +57,5 @@ class Chunking:
             )
         )
         part = Coefficients(Edges(row, col, None, h.size(0)), neighbour, own)
-        return kernel(layer, Input(h), part)[:count].to(x.device)
+        # Mixed precision is on for the device alone, so the host needs its own type back.
+        return kernel(layer, Input(h), part)[:count].to(x.device, x.dtype)

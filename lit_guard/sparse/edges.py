@@ -8,44 +8,65 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from lit_guard.errors import LitGuardError
+from lit_guard.sparse.memo import fit_for_training
 from lit_guard.sparse.products import Pattern, full_precision
 
 
 class Edges(Pattern):
     """Each pair v → u once, sorted by u (`row`) and then v (`col`), without self-loops.
 
-    `weight` is None when every weight is 1.
+    `weight` is None when every weight is 1. Edges from one set of nodes to another number both as one:
+    first the targets, then from `offset` the sources. Within one set, `offset` is 0.
     """
 
     def __init__(self, row: Tensor, col: Tensor, weight: Tensor | None, num_nodes: int) -> None:
         super().__init__(row, col, (num_nodes, num_nodes))
         self.weight, self.num_nodes = weight, num_nodes
-        self.had_loops = False
+        self.had_loops, self.offset = False, 0
 
     @classmethod
     def merged(cls, edge_index: Tensor, weight: Tensor | None, num_nodes: int) -> "Edges":
         """From sources and targets [2, E]. Duplicates add their weights up."""
-        if edge_index.numel() and not 0 <= int(edge_index.min()) <= int(edge_index.max()) < num_nodes:
-            raise LitGuardError(f"edge_index names a node outside 0..{num_nodes - 1}. Check it against x.")
-        if weight is not None and not bool(((weight >= 0) & weight.isfinite()).all()):
+        inside = ((edge_index >= 0) & (edge_index < num_nodes)).all()
+        # One question to the device, unless something is wrong.
+        if not bool(inside if weight is None else inside & ((weight >= 0) & weight.isfinite()).all()):
+            if not bool(inside):
+                raise LitGuardError(
+                    f"edge_index names a node outside 0..{num_nodes - 1}. Check it against x."
+                )
             raise LitGuardError(
                 "edge_weight has a negative, infinite or NaN value. Use weights of 0 or more."
             )
         source, target = edge_index.long()
-        proper = source != target
+        proper = (source != target).nonzero().view(-1)
         keys, slot = (target * num_nodes + source)[proper].unique(return_inverse=True)
         if weight is not None:
             weight = full_precision(weight.reshape(-1))[proper]
             weight = weight.new_zeros(keys.numel()).index_add(0, slot, weight)
         elif keys.numel() < slot.numel():
-            weight = torch.bincount(slot).float()
+            weight = torch.zeros_like(keys).scatter_add_(0, slot, torch.ones_like(slot)).float()
         edges = cls(keys // num_nodes, keys % num_nodes, weight, num_nodes)
         edges.had_loops = slot.numel() < source.numel()
         return edges
 
+    @classmethod
+    def between(cls, edge_index: Tensor, weight: Tensor | None, sources: int, targets: int) -> "Edges":
+        """From one set of nodes to another, each numbered from 0."""
+        source, target = edge_index.long()
+        if bool(((source < 0) | (source >= sources) | (target >= targets)).any()):
+            raise LitGuardError(
+                f"edge_index names a node outside its {sources} sources or {targets} targets. Check it against x."
+            )
+        edges = cls.merged(torch.stack([source + targets, target]), weight, sources + targets)
+        edges.offset = targets
+        return edges
+
     def subset(self, chosen: Tensor) -> "Edges":
+        """The edges that a mask or a rising index picks."""
         weight = None if self.weight is None else self.weight[chosen]
-        return Edges(self.row[chosen], self.col[chosen], weight, self.num_nodes)
+        edges = Edges(self.row[chosen], self.col[chosen], weight, self.num_nodes)
+        edges.offset = self.offset
+        return edges
 
     def locate(self, source: Tensor, target: Tensor) -> Tensor:
         """The position of each pair, or the number of edges for a pair that is no edge. See `pick`."""
@@ -57,6 +78,7 @@ class Edges(Pattern):
         return torch.empty_like(position).scatter_(0, order, position)
 
     @cached_property
+    @fit_for_training()
     def reverse(self) -> Tensor:
         """Where u → v stands, for each v → u."""
         return self.locate(self.row, self.col)
@@ -79,6 +101,10 @@ class Coefficients:
         """ω for any pairs, self-loops too."""
         between = pick(self.neighbour, self.edges.locate(source, target))
         return torch.where(source == target, self.own[target], between)
+
+    def of_list(self, edge_index: Tensor) -> Tensor:
+        """ω for sources and targets [2, E] as the caller numbers them."""
+        return self.of(edge_index[0].long() + self.edges.offset, edge_index[1].long())
 
     def on(self, edges: Edges) -> Tensor:
         return self.neighbour if edges is self.edges else self.of(edges.col, edges.row)

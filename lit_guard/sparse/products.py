@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from lit_guard.sparse.memo import fit_for_training
+
 # torch announces once that CSR tensors are in beta; use that up here, where it can be hidden.
 with warnings.catch_warnings():
     warnings.simplefilter("ignore")
@@ -26,9 +28,11 @@ class Pattern:
 
     def __init__(self, row: Tensor, col: Tensor, shape: tuple[int, int]) -> None:
         self.row, self.col, self.shape = row, col, shape
-        self.pointer = F.pad(torch.bincount(row, minlength=shape[0]).cumsum(0), (1, 0))
+        # bincount would wait for the device.
+        self.pointer = torch.searchsorted(row.contiguous(), torch.arange(shape[0] + 1, device=row.device))
 
     @cached_property
+    @fit_for_training()
     def transposed(self) -> tuple["Pattern", Tensor]:
         """The transposed pattern, and the order that brings values into it."""
         col, order = self.col.sort(stable=True)

@@ -107,9 +107,12 @@ def appnp(layer, h, omega):
     return out
 
 
-def transformer(layer, h, omega):
+def transformer(layer, h, omega, copies):
+    """Each copy of an edge is a message, and ω comes in divided by its mean over a node's messages."""
     _, neighbours = parts(omega)
+    copies = copies * (neighbours != 0)
+    relative = neighbours * copies.sum(1, keepdim=True) / neighbours.sum(1, keepdim=True).clamp_min(1e-300)
     scores = layer.lin_query(h) @ layer.lin_key(h).t() / layer.out_channels**0.5
     attention = scores.exp() * (neighbours != 0)
-    attention = attention / attention.sum(1, keepdim=True).clamp_min(1e-300)
-    return (attention * neighbours) @ layer.lin_value(h) + layer.lin_skip(h)
+    attention = attention / (attention * copies).sum(1, keepdim=True).clamp_min(1e-300)
+    return (attention * relative) @ layer.lin_value(h) + layer.lin_skip(h)

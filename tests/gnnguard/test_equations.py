@@ -75,7 +75,8 @@ def literal(model, name, x, edge_index, weight, vectors=None, **settings):
         omegas.append(
             dense.coefficients(x if vectors is None else vectors, weights, omegas[-1], **learned, **settings)
         )
-        x = LAYERS[name][1](layer, x, omegas[-1]).tanh()
+        copies = [dense.adjacency(edge_index, len(x))] if name == "Transformer" else []
+        x = LAYERS[name][1](layer, x, omegas[-1], *copies).tanh()
     return x, omegas[1:]
 
 

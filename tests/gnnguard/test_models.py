@@ -11,22 +11,11 @@ from torch import nn
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch_geometric import nn as pyg
 from torch_geometric.data import Data
-from torch_geometric.utils import add_self_loops, to_undirected
+from torch_geometric.utils import add_self_loops
 
 from lit_guard import LitGuardError, backbones, guard
 from tests.gnnguard import dense
-
-HALF, WIDTH = 10, 8
-
-
-def two_communities():
-    """Real edges within two groups that share no feature, and forged ones between them."""
-    torch.manual_seed(0)
-    x = torch.block_diag(torch.rand(HALF, WIDTH // 2) + 0.2, torch.rand(HALF, WIDTH // 2) + 0.2)
-    real = torch.cat([torch.randint(HALF, (2, 25)), torch.randint(HALF, 2 * HALF, (2, 25))], dim=1)
-    forged = torch.stack([torch.arange(HALF), torch.arange(HALF) + HALF])
-    real = to_undirected(real[:, real[0] != real[1]])
-    return x, real, torch.cat([real, to_undirected(forged)], dim=1)
+from tests.gnnguard.graphs import HALF, WIDTH, two_communities
 
 
 class UsersLayer(pyg.MessagePassing):
@@ -138,7 +127,7 @@ def test_signed_conv_is_guarded_on_both_kinds_of_edge():
 
     def mean(chosen):
         kept = omega * dense.adjacency(chosen, len(x)).float()
-        return kept @ x / (kept != 0).sum(1, keepdim=True).clamp_min(1)
+        return kept @ x / kept.sum(1, keepdim=True).clamp_min(1e-30)
 
     expected = [
         layer.lin_pos_l(mean(positive)) + layer.lin_pos_r(x),
@@ -198,7 +187,6 @@ class Holder(nn.Module):
         Holder(pyg.DenseGCNConv(WIDTH, 2)),
         Holder(pyg.HypergraphConv(WIDTH, 2)),
         Holder(pyg.SAGEConv(WIDTH, 2), lambda layer, x, edges: layer((x, x[:5]), edges)),
-        Holder(pyg.GCNConv(WIDTH, 2), lambda layer, x, edges: layer(x, torch.eye(len(x)).to_sparse())),
         Holder(UsersLayer(), lambda layer, x, edges: layer.propagate(edges, h=x)),
     ],
 )

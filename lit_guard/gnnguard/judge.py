@@ -1,0 +1,237 @@
+"""Decides what each judgement compares, and which earlier judgement it remembers."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from lit_guard.errors import LitGuardError
+from lit_guard.gnnguard.estimator import CoefficientEstimator, Judgement
+from lit_guard.gnnguard.inputs import LABELS, Rows, new_memory
+from lit_guard.gnnguard.lineage import LEARNED, Lineage, Trace
+from lit_guard.gnnguard.relations import Ends, Name, Relation, by_node, in_one_set, node_count
+from lit_guard.gnnguard.settings import Comparison, Measure
+from lit_guard.sparse.calls import LayerCall
+from lit_guard.sparse.edges import Edges
+from lit_guard.sparse.interception import Pass
+
+# How many of the latest sets of edges are searched for one that holds a new set.
+_SEARCHED = 8
+_IDENTITY = (
+    "The node features are the identity, so no two nodes are alike, and the guard keeps every edge. "
+    "Pass vectors that describe the nodes, as guard(model, similarity=vectors)."
+)
+_LABELS = (
+    "{layer} spreads labels, which the guard must not read, so it keeps every edge. "
+    "Pass the node features, as guard(model, similarity=x)."
+)
+_LEARNED = (
+    "The guard is judging edges by learned embeddings, which start at random, so it will prune real edges. "
+    "Pass fixed vectors that describe the nodes, as guard(model, similarity=vectors)."
+)
+
+
+@dataclass
+class End:
+    """The sources or targets of a relation: the layer's input `h`, the nodes' `rows`, and any fixed `vectors`."""
+
+    h: Tensor | None
+    trace: Trace
+    rows: Rows | None
+    vectors: Tensor | None
+    count: int | None
+
+
+class _Remembered(NamedTuple):
+    name: Name | None
+    depth: int
+    judgement: Judgement
+
+
+class Judge:
+    """The guard's memory in one pass. A set of edges is first judged by the model's own input.
+
+    After that each layer judges it by its own input, and remembers the judgement before it. "Before" is by
+    the number of layers that its input has passed, so branches side by side don't remember one another.
+    """
+
+    def __init__(self, estimator: CoefficientEstimator, state: Pass, lineage: Lineage) -> None:
+        self._estimator, self._state, self._lineage = estimator, state, lineage
+        self._unplaced = new_memory()
+
+    def end(self, call: LayerCall, h: Tensor | None, kind: object, vectors: Tensor | None = None) -> End:
+        lineage = self._lineage
+        if h is None:
+            rows = lineage.input_with(None if vectors is None else len(vectors), kind)
+            return End(
+                None,
+                Trace(),
+                rows,
+                vectors,
+                rows.count if rows else None if vectors is None else len(vectors),
+            )
+        trace, count = lineage.trace(h), node_count(call, h)
+        rows = trace.rows if trace.rows and trace.rows.count == count else None
+        if (
+            call.feature_name in LABELS
+            and call.arguments.get("mask") is not None
+            and not trace.flags & LEARNED
+        ):
+            rows = lineage.input_with(count, kind, but=rows)
+        elif rows is None:
+            rows = lineage.input_with(count, kind)
+        return End(h, trace, rows, vectors, count)
+
+    def __call__(
+        self, call: LayerCall, relation: Relation, ends: Ends, keep: bool = True
+    ) -> tuple[Judgement, End]:
+        """The judgement, and the targets. Unless it is to `keep`, it is the one that the edges have so far."""
+        estimator, name = self._estimator, relation.name
+        measure, vectors = estimator.comparisons.of(estimator, call.name, name, self._state.node_vectors)
+        target = self.end(call, ends.target, name and name[-1], vectors[1])
+        source = (
+            target
+            if ends.source is ends.target
+            else self.end(call, ends.source, name and name[0], vectors[0])
+        )
+        if source is target and name and name[0] != name[-1]:
+            source = self.end(call, ends.source, name[0], vectors[0])
+        judged = [source] if in_one_set(relation, ends) else [source, target]
+        counts = [_count(call, relation, end, place) for place, end in enumerate(judged)]
+        edges = self._state.merged(call, tuple(relation.lists.values()), relation.weight, *counts)
+
+        if (
+            len(judged) < 2
+            and target.count not in (None, counts[0])
+            and bool((edges.row >= target.count).any())
+        ):
+            raise call.refusal(
+                f"its edges lead to more than the {target.count} targets that it has features for."
+            )
+
+        nodes = judged[-1]
+        if (
+            (rows := nodes.rows)
+            and rows.picks
+            and any(its.judgement.edges is edges for its in rows.root.judgements)
+        ):
+            # The same graph with its features shuffled, as contrastive learning has it.
+            nodes.rows = rows.root if rows.count == rows.root.count else rows
+        memory = nodes.rows.judgements if nodes.rows else self._unplaced
+        depth = max(source.trace.depth, target.trace.depth)
+        previous = _before(memory, name, depth, edges)
+        if previous is not None and not keep:
+            return previous, target
+        if previous is not None and previous.blind:
+            judgement = previous if previous.edges is edges else estimator.blind(edges)
+        elif (comparison := _compared(call, relation, measure, judged, previous is None)) is None:
+            warnings.warn(_LABELS.format(layer=type(call.layer).__name__), stacklevel=1)
+            judgement = estimator.blind(edges)
+        elif previous is not None:
+            judgement = estimator.later(comparison, edges, previous)
+        elif (judgement := estimator.first(comparison, edges)).blind:
+            warnings.warn(_IDENTITY, stacklevel=1)
+        if keep:
+            memory.append(_Remembered(name, depth, judgement))
+        return judgement, target
+
+
+def _before(memory: Any, name: Name | None, depth: int, edges: Edges) -> Judgement | None:
+    """The latest judgement of these edges on the way here, or else of the smallest set that holds them all."""
+    others: dict[Edges, Judgement] = {}
+    for its in sorted(memory, key=lambda its: its.depth)[::-1]:
+        if its.depth < depth and its.name == name:
+            if its.judgement.edges is edges:
+                return its.judgement
+            others.setdefault(its.judgement.edges, its.judgement)
+    for known in sorted(list(others)[:_SEARCHED], key=lambda its: its.col.numel()):
+        size, same_nodes = (
+            known.col.numel(),
+            (known.num_nodes, known.offset) == (edges.num_nodes, edges.offset),
+        )
+        if (
+            same_nodes
+            and size >= edges.col.numel()
+            and bool((known.locate(edges.col, edges.row) < size).all())
+        ):
+            return others[known]
+    return None
+
+
+def _count(call: LayerCall, relation: Relation, end: End, place: int) -> int:
+    size = call.arguments.get("size")
+    if end.h is None and size is not None and size[place] is not None:
+        if end.rows is not None and end.rows.count != size[place]:
+            end.rows = None
+        return size[place]
+    if end.count is None:
+        raise _incomparable(call, relation, "an end of its edges has no features")
+    return end.count
+
+
+def _compared(
+    call: LayerCall, relation: Relation, measure: Measure, judged: list[End], first: bool
+) -> Comparison | None:
+    """None if there are only labels."""
+    holds_labels = call.feature_name in LABELS
+    # Two node types' hidden features come from different weights, and have no reason to be alike.
+    by_input = first or holds_labels or len(judged) > 1
+    tables = []
+    for end in judged:
+        own = end.h if end.h is not None and end.h.is_floating_point() and not holds_labels else None
+        if end.vectors is not None:
+            tables.append(_vectors_of(end, end.vectors))
+        elif end.rows is not None and (by_input or own is None):
+            source = end.rows.source
+            if source.layout is torch.strided and source.numel() and not source.untyped_storage().size():
+                raise call.refusal("a reversible block has freed the model's input. Give that block a clone.")
+            tables.append(end.rows.of(source if source.dim() == 2 else source.flatten(1)))
+        elif own is not None:
+            tables.append(by_node(call, own))
+        elif measure is not None:
+            if holds_labels:
+                return None
+            raise _incomparable(call, relation, "an end of its edges has no features")
+    if isinstance(measure, str):
+        if tables[0].size(1) != tables[-1].size(1):
+            widths = f"{tables[0].size(1)} and {tables[-1].size(1)}"
+            raise _incomparable(call, relation, f"the two ends of its edges have {widths} features")
+        if first and any(map(_is_learned, judged)):
+            warnings.warn(_LEARNED, stacklevel=1)
+    return Comparison(measure, tuple(tables))
+
+
+def _vectors_of(end: End, vectors: Tensor) -> Tensor:
+    if vectors.dim() == 2:
+        if end.rows is not None and len(vectors) == end.rows.root.count:
+            return end.rows.of(vectors)
+        if end.count in (None, len(vectors)):
+            return vectors
+    raise LitGuardError(
+        f"similarity: the node vectors have shape {list(vectors.shape)}, but the graph has {end.count} nodes. "
+        "Give one row a node; for a sampled subgraph, call the model with node_vectors=vectors[n_id]."
+    )
+
+
+def _is_learned(end: End) -> bool:
+    if end.vectors is not None:
+        return False
+    if end.rows is None:
+        return not end.trace.depth and bool(end.trace.flags & LEARNED)
+    source = end.rows.source
+    if not source.requires_grad:
+        return False
+    return isinstance(source, nn.Parameter) or type(source.grad_fn).__name__.startswith("Embedding")
+
+
+def _incomparable(call: LayerCall, relation: Relation, cause: str) -> LitGuardError:
+    key = repr(relation.name or call.name)
+    similarity = (
+        f"{{{key}: (source_vectors, target_vectors)}}" if relation.name else "vectors, or a pair of them"
+    )
+    return call.refusal(
+        f"{f'in the relation {key}, ' if relation.name else ''}{cause}, so they cannot be compared. "
+        f"Give guard() similarity={similarity}, or unguarded=[{key}] to leave these edges as they are."
+    )
