@@ -29,6 +29,16 @@ class GNNGuard(Defense):
         bare: Use the paper's equations alone: no floor, no staying dropped and no bias in the pruning.
         orbits: For graphlets: 73, or the 15 of graphlets with up to four nodes, which are quicker to count.
         orbit_file: For graphlets: a table of orbit counts to use instead of counting.
+
+    Features that are the identity, or derived from the edges, say nothing of an edge. On such a graph cosine
+    and jaccard have nothing to compare, and the backbone runs undefended, with a warning.
+
+    Example:
+        >>> from datamodules import Synthetic
+        >>> from lit_guard.backbones import GCN
+        >>> graph = Synthetic().known_graph
+        >>> model = GNNGuard(floor=0.05).wrap(GCN(graph.x.size(1), 16, 2, graph.num_classes), graph)
+        >>> logits = model(graph.x, graph.edge_index)
     """
 
     path_arguments = ("orbit_file",)
@@ -72,7 +82,7 @@ class GNNGuard(Defense):
         return replace(graph, node_vectors=graphlet_vectors(graph, self.orbits, self.orbit_file))
 
     def wrap(self, backbone: nn.Module, graph: Graph) -> nn.Module:
-        if not getattr(backbone, "uses_edges", True):
+        if not getattr(backbone, "uses_edges", True) or self._is_blind(graph):
             return super().wrap(backbone, graph)
         return guard(
             backbone,
@@ -86,9 +96,20 @@ class GNNGuard(Defense):
             bare=self.bare,
         )
 
+    def warnings(self, model: nn.Module, prepared: Graph) -> list[str]:
+        if not self._is_blind(prepared):
+            return []
+        return [
+            "The graph has no features to compare, so GNNGuard kept every edge and the model is undefended. "
+            "Give the nodes features, or try --model.defense.similarity=graphlets."
+        ]
+
+    def _is_blind(self, graph: Graph) -> bool:
+        return graph.derived_features and self.similarity in MEASURES
+
     def trust(self, graph: Graph) -> Trust | None:
         """The pairs that pass the first layer's floor."""
-        if self.similarity is None:
+        if self.similarity is None or self._is_blind(graph):
             return None
         vectors = self.prepare(graph).node_vectors
         measure = jaccard_rows if self.similarity == "jaccard" else cosine_rows
