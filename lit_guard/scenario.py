@@ -13,11 +13,15 @@ from lit_guard.graph import Graph
 class Flips:
     """What an attack did.
 
-    Attributes:
+    Args:
         pairs: The node pairs whose edge was added or removed, [2, F], in the order chosen.
             An undirected pair stands once.
         targets: The nodes that it aimed at, if any.
         notes: JSON values for the result, such as the flips taken a step or a budget left unspent.
+
+    Example:
+        >>> import torch
+        >>> flips = Flips(torch.tensor([[0, 0], [1, 2]]), notes={"unspent": 0})  # 0-1 and 0-2
     """
 
     pairs: Tensor = field(default_factory=lambda: torch.empty(2, 0, dtype=torch.long))

@@ -8,14 +8,26 @@ from lit_guard.scenario import Flips
 
 
 class Attack:
-    """A way to poison a graph. Its public attributes are its settings, and part of its cache key."""
+    """A way to poison a graph. Its public attributes are its settings, and part of its cache key.
+
+    Example:
+        >>> from lit_guard.attacks import DICE
+        >>> isinstance(DICE(rate=0.1), Attack)
+    """
 
     #: Raise this when the same settings come to give other flips, so that cached ones are not served.
     revision: ClassVar[int] = 1
 
 
 class GlobalAttack(Attack, ABC):
-    """Makes one poisoned graph, to lower the accuracy on all nodes."""
+    """Makes one poisoned graph, to lower the accuracy on all nodes.
+
+    Example:
+        >>> from lit_guard.attacks import Flips
+        >>> class CutFirst(GlobalAttack):
+        ...     def flips(self, graph, seed):
+        ...         return Flips(graph.edge_index[:, :1])
+    """
 
     #: Otherwise the attack is handed the training labels alone.
     knows_all_labels: ClassVar[bool] = False
@@ -26,7 +38,16 @@ class GlobalAttack(Attack, ABC):
 
 
 class TargetedAttack(Attack, ABC):
-    """Makes one poisoned graph for each target."""
+    """Makes one poisoned graph for each target.
+
+    Example:
+        >>> from lit_guard.attacks import Flips
+        >>> class Isolate(TargetedAttack):
+        ...     def choose_targets(self, graph, seed):
+        ...         return graph.test_mask.nonzero()[:3, 0].tolist()
+        ...     def flips(self, graph, target, seed):
+        ...         return Flips(graph.edge_index[:, graph.edge_index[1] == target])
+    """
 
     @abstractmethod
     def choose_targets(self, graph: Graph, seed: int) -> list[int]:

@@ -15,6 +15,11 @@ class Random(BudgetedAttack):
     Args:
         rate: The number of new edges, as a share of the clean graph's edges, rounded down.
         num_flips: An exact number of new edges. If given, `rate` is ignored.
+
+    Example:
+        >>> from datamodules import Synthetic
+        >>> graph = Synthetic(nodes=100, features=40).clean()
+        >>> poisoned = graph.flipped(Random(rate=0.1).flips(graph, seed=0).pairs)
     """
 
     def flips(self, graph: Graph, seed: int) -> Flips:
@@ -34,6 +39,11 @@ class DICE(BudgetedAttack):
     Args:
         rate: The number of flips, as a share of the clean graph's edges, rounded down.
         num_flips: An exact number of flips. If given, `rate` is ignored.
+
+    Example:
+        >>> from datamodules import Synthetic
+        >>> graph = Synthetic(nodes=100, features=40).clean()
+        >>> poisoned = graph.flipped(DICE(rate=0.1).flips(graph, seed=0).pairs)
     """
 
     knows_all_labels = True

@@ -51,6 +51,10 @@ class DeepRobustMetattack(BudgetedAttack):
         rate: The number of steps, as a share of the clean graph's edges, rounded down.
         num_flips: An exact number of steps. If given, `rate` is ignored.
         variant: `self` (Meta-Self, DeepRobust's lambda_=0) or `train` (Meta-Train, lambda_=1).
+
+    Example:
+        >>> from datamodules import Synthetic
+        >>> data = Synthetic(nodes=100, attack=DeepRobustMetattack(num_flips=2))
     """
 
     def __init__(self, rate: float = 0.2, num_flips: int | None = None, variant: Variant = "self") -> None:
@@ -83,6 +87,10 @@ class DeepRobustNettack(ProtocolAttack):
         targets: The ids of the nodes to attack instead.
         num_flips: The flips for each target, instead of the protocol's budget.
         direct: If false, the influence attack. DeepRobust pads its five influencers with non-neighbours.
+
+    Example:
+        >>> from datamodules import Synthetic
+        >>> data = Synthetic(nodes=100, attack=DeepRobustNettack(num_targets=2))
     """
 
     def __init__(

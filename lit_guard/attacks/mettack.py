@@ -50,6 +50,11 @@ class Mettack(BudgetedAttack, Restrictable):
             `train` (Meta-Train) raises the loss on the training nodes.
         degree_constraint: Make only flips that pass Nettack's test of the degree distribution.
         flips_per_step: The most flips to take from one gradient. By default 1, and more on large graphs.
+
+    Example:
+        >>> from datamodules import Synthetic
+        >>> graph = Synthetic(nodes=100, features=40).clean()
+        >>> poisoned = graph.flipped(Mettack(num_flips=2).flips(graph, seed=0).pairs)
     """
 
     def __init__(

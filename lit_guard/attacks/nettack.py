@@ -168,6 +168,11 @@ class NettackDirect(Nettack):
         targets: The ids of the nodes to attack instead.
         num_flips: The flips for each target, instead of its degree.
         degree_constraint: Make only flips that pass the test of the degree distribution.
+
+    Example:
+        >>> from datamodules import Synthetic
+        >>> graph = Synthetic(nodes=100, features=40).clean()
+        >>> flips = NettackDirect().flips(graph, target=int(graph.test_mask.nonzero()[0]), seed=0)
     """
 
     def _attackers(self, margins: TargetMargins, target: int) -> np.ndarray:
@@ -183,6 +188,11 @@ class NettackInfluence(Nettack):
         num_flips: The flips for each target, instead of the sum of the influencers' degrees.
         degree_constraint: Make only flips that pass the test of the degree distribution.
         num_influencers: The most neighbours to work through: those whose loss would hurt the target most.
+
+    Example:
+        >>> from datamodules import Synthetic
+        >>> graph = Synthetic(nodes=100, features=40).clean()
+        >>> flips = NettackInfluence().flips(graph, target=int(graph.test_mask.nonzero()[0]), seed=0)
     """
 
     def __init__(

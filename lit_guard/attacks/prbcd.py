@@ -28,6 +28,11 @@ class PRBCD(BudgetedAttack):
         epochs: Gradient steps. The block is redrawn in the first four fifths of them.
         loss: What to raise on the validation and test nodes, as PyG names it.
         lr: PyG's learning rate, which it scales by the flips a node.
+
+    Example:
+        >>> from datamodules import Synthetic
+        >>> graph = Synthetic(nodes=100, features=40).clean()
+        >>> poisoned = graph.flipped(PRBCD(rate=0.05, epochs=5, block_size=500).flips(graph, seed=0).pairs)
     """
 
     def __init__(

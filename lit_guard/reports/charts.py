@@ -10,8 +10,9 @@ from typing import Any
 import matplotlib
 from matplotlib.figure import Figure
 
+from lit_guard.reports.certificates import BUDGET, RADIUS, proven
 from lit_guard.reports.curves import Panel, rate_of
-from lit_guard.reports.entries import MLP, Entry
+from lit_guard.reports.entries import FLOOR, MLP, Entry
 from lit_guard.reports.layout import metric_title
 
 #: Users' names are never read as mathematics, and the same results give the same file.
@@ -33,10 +34,12 @@ _LOOKS = {
     "RobustGCN": ("#56B4E9", "v"),
     "GNNGuard": (REAL, "D"),
     "RepairGuard": ("#009E73", "P"),
+    "AnchorGuard": ("#332288", "h"),
+    FLOOR: ("#000000", ""),
     MLP: ("#777777", ""),
 }
 _OTHER_LOOKS = list(
-    zip(("#000000", "#8C564B", "#9467BD", "#BCBD22", "#17BECF", "#E377C2"), "X*<>hp", strict=True)
+    zip(("#999933", "#8C564B", "#9467BD", "#BCBD22", "#17BECF", "#E377C2"), "X*<>hp", strict=True)
 )
 
 
@@ -69,6 +72,21 @@ def _draw_line(axes: Any, line: list[Entry], colour: str, marker: str) -> Any:
     high = [its.mean if its.high is None else its.high for its in estimates]
     axes.fill_between(rates, low, high, color=colour, alpha=0.15, linewidth=0)
     return axes.plot(rates, means, "-" if marker else "--", color=colour, marker=marker, markersize=4.5)[0]
+
+
+@matplotlib.rc_context(STYLE)
+def proof_chart(entry: Entry) -> Figure:
+    figure = Figure(figsize=(5.6, 2.6), layout="constrained")
+    sides = ((RADIUS, 1, "Flips against a node"), (BUDGET, 100, "Edges flipped in all (%)"))
+    for axes, (kind, scale, label) in zip(figure.subplots(1, 2, sharey=True), sides, strict=True):
+        shares = proven(entry, kind)
+        axes.plot(
+            [scale * size for size in shares], [*shares.values()], color=REAL, marker="o", markersize=4.5
+        )
+        axes.set(xlabel=label, ylim=(0, 1))
+        axes.grid(alpha=0.25)
+    figure.axes[0].set_ylabel("Proven accuracy")
+    return figure
 
 
 def layers_of(entry: Entry) -> list[str]:

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from lit_guard.reports.certificates import certificate_tables
 from lit_guard.reports.entries import MLP, NONE, Entry, Protocol, grouped, in_usual_order
 from lit_guard.reports.layout import (
     INAPPLICABLE,
@@ -36,8 +37,10 @@ def rivals(entries: list[Entry]) -> list[Entry]:
 
 
 def comparisons(entries: list[Entry]) -> list[Table]:
+    """A table for each attack, and one of what is proven against any."""
     groups = grouped(rivals(entries), lambda entry: (Name(entry.protocol.attack.kind), entry.metric))
-    return [comparison(groups[key]) for key in sorted(groups, key=lambda key: in_usual_order(key[0]))]
+    tables = [comparison(groups[key]) for key in sorted(groups, key=lambda key: in_usual_order(key[0]))]
+    return tables + certificate_tables(entries)
 
 
 def comparison(entries: list[Entry]) -> Table:
@@ -59,7 +62,7 @@ def comparison(entries: list[Entry]) -> Table:
         )
         labels = [protocol.dataset, *[threat] * several, protocol.backbone]
         figures = [
-            figure(entry, judged is not None and _level(entry, judged.best))
+            figure(entry, judged is not None and entry is judged.winner)
             if (entry := present.get(defense))
             else absent(protocol, defense)
             for defense in columns
@@ -67,10 +70,6 @@ def comparison(entries: list[Entry]) -> Table:
         ahead = Field(str(judged)) if judged else INAPPLICABLE
         table.rows.append([*(Field(str(label)) for label in labels), *figures, what_ran(row), ahead])
     return table
-
-
-def _level(entry: Entry, best: Entry) -> bool:
-    return bool(entry.scores) and best.mean - entry.mean < 1e-9
 
 
 def defense_columns(entries: list[Entry]) -> dict[Name, str]:

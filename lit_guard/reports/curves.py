@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from lit_guard.reports.comparisons import rivals
-from lit_guard.reports.entries import MLP, NONE, Entry, grouped, in_usual_order
+from lit_guard.reports.entries import FLOOR, MLP, NONE, Entry, grouped, in_usual_order
 
 
 class Panel(NamedTuple):
@@ -19,7 +19,7 @@ def rate_of(entry: Entry) -> float:
 
 
 def panels(entries: list[Entry]) -> list[Panel]:
-    """Wherever a model was run at two rates or more. The clean graph is rate 0, and an MLP joins every panel."""
+    """Wherever a model was run at two rates or more. The clean graph is rate 0. EdgeFree and an MLP join it."""
     ran = [entry for entry in rivals(entries) if entry.scores]
     attacked = (entry for entry in ran if entry.protocol.rate)
     found = []
@@ -32,11 +32,14 @@ def panels(entries: list[Entry]) -> list[Panel]:
             if (entry.protocol.dataset, entry.metric) == (dataset, metric)
             and (entry.protocol.attack.kind == NONE or entry.protocol.attack == attack)
         ]
-        own = [entry for entry in points if entry.protocol.backbone == backbone]
+        own = [e for e in points if e.protocol.backbone == backbone and e.protocol.defense.kind != FLOOR]
         own.sort(key=lambda entry: in_usual_order(entry.protocol.defense))
         lines = grouped(own, lambda entry: entry.protocol.defense_label)
         if backbone.kind == MLP or all(len(set(map(rate_of, line))) < 2 for line in lines.values()):
             continue
+        floors = [entry for entry in points if entry.protocol.defense.kind == FLOOR]
+        # It is the same whatever the attack and the backbone.
+        lines |= {FLOOR: floors[:1]} if floors else {}
         mlps = (e for e in points if e.protocol.backbone.kind == MLP and e.protocol.defense.kind == NONE)
         lines |= grouped(mlps, lambda entry: str(entry.protocol.backbone))
         ordered = {label: sorted(line, key=rate_of) for label, line in lines.items()}

@@ -14,11 +14,11 @@ from lit_guard.reports.variants import Name, Variants
 T = TypeVar("T")
 K = TypeVar("K", bound=Hashable)
 
-NONE, MLP = "none", "MLP"
+NONE, MLP, FLOOR = "none", "MLP", "EdgeFree"
 TEST, TARGET = "test/accuracy", "target/accuracy"
 _USUAL_ORDER = (
     *(NONE, "Cora", "Citeseer", "GCN", "GAT", "GIN", "JKNet", "GraphSAINT", "GraphSAGE"),
-    *("Jaccard", "SVD", "RobustGCN", "GNNGuard", "RepairGuard"),
+    *("Jaccard", "SVD", "RobustGCN", "GNNGuard", "RepairGuard", "AnchorGuard", FLOOR),
 )
 
 
@@ -66,7 +66,10 @@ class Protocol(NamedTuple):
 
 @dataclass
 class Entry:
-    """One figure of a report. `targets` holds each target's outcome by seed, if the metric is their accuracy."""
+    """One figure of a report. `targets` holds each target's outcome by seed, if the metric is their accuracy.
+
+    `means` holds every metric's mean, and `clean_graph` a hash of the graph before the attack.
+    """
 
     protocol: Protocol
     settings: dict[str, Any]
@@ -76,6 +79,8 @@ class Entry:
     histograms: dict[str, list[int]] = field(default_factory=dict)
     failure: str = ""
     paper: float | None = None
+    means: dict[str, float] = field(default_factory=dict)
+    clean_graph: str = ""
 
     @property
     def mean(self) -> float:
@@ -119,6 +124,8 @@ class _Parts:
         self.adaptive = bool(own) and own == aimed_at
         if self.adaptive:
             self.of["attack"] = {key: value for key, value in attack.items() if key not in own}
+        elif own and not aimed_at and self.kind("attack").startswith("Adaptive"):
+            attack["defense"] = NONE
 
     def kind(self, part: str) -> str:
         return self.of[part].get("class", NONE).rpartition(".")[2]
@@ -134,6 +141,7 @@ _PARTS = ("dataset", "attack", "backbone", "training", "defense")
 
 def _protocols(measurements: list[Measurement]) -> tuple[list[Protocol], list[str]]:
     parts = [_Parts(measurement) for measurement in measurements]
+    _drop_shared_settings_of_aims([its.of["attack"] for its in parts])
     variants = {
         peers: Variants(its.of[part] for its in group)
         for part in _PARTS
@@ -155,6 +163,15 @@ def _protocols(measurements: list[Measurement]) -> tuple[list[Protocol], list[st
     return protocols, [f"Where a name does not say otherwise: {'; '.join(sorted(unsaid))}."] if unsaid else []
 
 
+def _drop_shared_settings_of_aims(attacks: list[dict[str, Any]]) -> None:
+    """The class is enough to name the defense that an attack aims at, but for settings in which such aims differ."""
+    for group in grouped(attacks, lambda attack: attack.get("defense")).values():
+        for key in [key for key in group[0] if key.startswith("defense.")]:
+            if all(attack.get(key) == group[0][key] for attack in group):
+                for attack in group:
+                    del attack[key]
+
+
 def _split_by_graph(
     protocols: list[Protocol], part: str, hashes: list[str], scopes: list[Any]
 ) -> list[Protocol]:
@@ -174,13 +191,16 @@ def pooled(measurements: list[Measurement], metric: str | None = None) -> tuple[
     if metric is not None and metric not in known:
         raise LitGuardError(f"--metric: no result has {metric}. {nearest(metric, known)}")
     protocols, notes = _protocols(measurements)
-    entries = []
+    entries, warned = [], defaultdict(list)
     for protocol, pairs in grouped(zip(protocols, measurements, strict=True), lambda pair: pair[0]).items():
         # The one with the most seeds first: it gives the histograms.
         group = sorted((measurement for _, measurement in pairs), key=lambda its: -len(its.seeds))
         targeted = group[0].targets or "data.attack.num_targets" in group[0].settings
         entry = Entry(protocol, group[0].settings, metric or (TARGET if targeted else TEST))
-        entry.histograms = group[0].histograms
+        entry.histograms, entry.clean_graph = group[0].histograms, group[0].clean_graph
+        entry.means = {name: fmean(runs) for name, runs in group[0].metrics.items() if runs}
+        for warning in dict.fromkeys(warning for measurement in group for warning in measurement.warnings):
+            warned[warning].append(str(protocol))
         if conflicts := sorted({seed for measurement in group for seed in _add(entry, measurement)}):
             notes.append(
                 f"{protocol}: seed {conflicts[0]} stands twice with different scores. One is counted."
@@ -189,6 +209,7 @@ def pooled(measurements: list[Measurement], metric: str | None = None) -> tuple[
             notes.append(f"{protocol} failed: {entry.failure}")
         if entry.scores or entry.failure:
             entries.append(entry)
+    notes += [f"Warning for {'; '.join(names)}: {warning}" for warning, names in warned.items()]
     releases = sorted({its.versions["lit-guard"] for its in measurements if "lit-guard" in its.versions})
     if len(releases) > 1:
         notes.append(f"These results come from different releases of lit-guard: {', '.join(releases)}.")

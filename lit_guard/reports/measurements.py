@@ -27,6 +27,7 @@ class Measurement:
         targets: For each target, a 1 for each seed that got it right and a 0 for the others.
         histograms: Counts of the defense coefficients of real and of forged edges.
         failure: Why it did not finish, if a sweep recorded that.
+        warnings: What was doubtful about its runs.
     """
 
     settings: dict[str, Any]
@@ -38,15 +39,17 @@ class Measurement:
     histograms: dict[str, list[int]] = field(default_factory=dict)
     versions: dict[str, str] = field(default_factory=dict)
     failure: str = ""
+    warnings: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         """Raises ValueError, TypeError or AttributeError for what a damaged file would hold."""
-        texts = [self.clean_graph, self.graph, self.failure, *self.versions.values()]
+        texts = [self.clean_graph, self.graph, self.failure, *self.versions.values(), *self.warnings]
         texts += [self.settings["data"], self.settings["model.backbone"]]
         texts += [self.settings.get(key, "") for key in ("data.attack", "model.defense")]
         numbers = chain(*self.metrics.values(), *self.histograms.values())
         if not (
-            all(isinstance(text, str) for text in texts)
+            isinstance(self.warnings, list)
+            and all(isinstance(text, str) for text in texts)
             and all(isinstance(seed, int) for seed in self.seeds)
             and all(len(row) == len(self.seeds) for row in (*self.metrics.values(), *self.targets.values()))
             and not any(row.strip("01") for row in self.targets.values())
@@ -80,6 +83,7 @@ def from_result(result: dict[str, Any]) -> Measurement:
             if name.endswith(("/real", "/forged"))
         },
         versions={name: version for name, version in result.get("versions", {}).items() if version},
+        warnings=result.get("warnings") or [],
     )
 
 

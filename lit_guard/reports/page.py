@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 
 from lit_guard.console import progress
 from lit_guard.reports import charts
+from lit_guard.reports.certificates import certified
 from lit_guard.reports.comparisons import rivals
 from lit_guard.reports.curves import panels, rate_of
 from lit_guard.reports.entries import Entry
@@ -21,7 +22,7 @@ MAX_CHARTS = 12
 def html_page(
     title: str, entries: list[Entry], tables: list[Table], legend: list[str], notes: list[str]
 ) -> str:
-    curves = panels(entries)
+    curves, proofs = panels(entries), certified(entries)
     with_forged = [entry for entry in rivals(entries) if charts.layers_of(entry)]
     with_forged.sort(key=lambda entry: -rate_of(entry))
     template = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
@@ -34,6 +35,8 @@ def html_page(
         notes=notes,
         curves=[(panel.title, _address(charts.rate_chart([panel]))) for panel in curves[:MAX_CHARTS]],
         curves_in_all=len(curves),
+        proofs=[(str(entry.protocol), _address(charts.proof_chart(entry))) for entry in proofs[:MAX_CHARTS]],
+        proofs_in_all=len(proofs),
         histograms=[
             (str(entry.protocol), _address(charts.histogram_chart(entry)))
             for entry in progress(with_forged[:MAX_CHARTS], what="Histograms", unit="chart")

@@ -14,7 +14,10 @@ COLUMNS = (
 
 
 def records(entries: list[Entry]) -> list[list[Any]]:
-    """A row for each entry. The best of a contest has the largest p-value of its tests against the others."""
+    """A row for each entry. The highest of a contest has the largest p-value of its tests against the others.
+
+    It counts as the best only if it is clearly ahead.
+    """
     verdicts = {
         id(its.best): its for row in grouped(rivals(entries), contest).values() if (its := verdict(row))
     }
@@ -29,7 +32,7 @@ def records(entries: list[Entry]) -> list[list[Any]]:
                 *(str(dataset), str(attack), 0.0 if attack.kind == "none" else rate),
                 *(str(backbone), str(defense), entry.metric),
                 *(None if value is None else round(value, 6) for value in (mean, spread, low, high)),
-                *(len(entry.scores), len(entry.targets), won is not None, won.p if won else None),
+                *(len(entry.scores), len(entry.targets), bool(won and won.winner), won.p if won else None),
                 *(entry.paper, entry.failure),
             ]
         )

@@ -25,7 +25,9 @@ def for_terminal(tables: list[Table], notes: list[str]) -> str:
         rows.insert(1, ["-" * width for width in widths])
         lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
         blocks.append("\n".join([_one_line(table.title), *lines]))
-    return "\n\n".join([*blocks, "\n".join(map(_one_line, ["* marks the best of a row.", *notes]))])
+    return "\n\n".join(
+        [*blocks, "\n".join(map(_one_line, ["* marks the best of a row, if it is clearly ahead.", *notes]))]
+    )
 
 
 def _markdown(text: str) -> str:

@@ -27,10 +27,15 @@ class Verdict(NamedTuple):
     rival: Entry
     p: float | None
 
+    @property
+    def winner(self) -> Entry | None:
+        """The best, if it is clearly ahead."""
+        return self.best if self.p is not None and self.p < LEVEL else None
+
     def __str__(self) -> str:
         if self.p is None:
             return "too few runs to say"
-        if self.p < LEVEL:
+        if self.winner:
             return f"yes, {p_text(self.p)}"
         rival = self.rival.protocol.defense_label.replace("No defense", "no defense")
         return f"unclear, {p_text(self.p)} against {rival}"

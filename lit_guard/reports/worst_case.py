@@ -1,10 +1,14 @@
-"""Each defense's lowest score over the attacks of one budget, beside an MLP."""
+"""Each defense's lowest score over the attacks of one budget, beside the models that use no edges."""
 
+from collections.abc import Iterator
 from typing import Any
 
 from lit_guard.reports.comparisons import absent, defense_columns, rivals
-from lit_guard.reports.entries import MLP, NONE, Entry, grouped, in_usual_order
+from lit_guard.reports.entries import FLOOR, MLP, NONE, Entry, grouped, in_usual_order
 from lit_guard.reports.layout import NOT_RUN, Field, Table, figure, metric_title, what_ran
+from lit_guard.reports.verdicts import verdict
+
+_AIM, _SEED = "data.attack.aim", "data.seed"
 
 
 def _budget(entry: Entry) -> tuple[str, float]:
@@ -20,64 +24,97 @@ def _budget(entry: Entry) -> tuple[str, float]:
 
 
 def _setting(entry: Entry) -> tuple[Any, ...]:
-    """Attacks on other targets are no rivals."""
-    return entry.protocol.dataset, entry.metric, frozenset(entry.targets)
+    """Attacks on other targets are no rivals. Those of another `data.seed` are, if it left the clean graph alone."""
+    data = {
+        key: value
+        for key, value in entry.settings.items()
+        if key.partition(".")[0] == "data" and key != _SEED and not key.startswith("data.attack")
+    }
+    return repr(sorted(data.items())), entry.clean_graph, entry.metric, frozenset(entry.targets)
+
+
+def _reference(entry: Entry) -> str | None:
+    if entry.protocol.defense.kind == FLOOR:
+        return FLOOR
+    return MLP if entry.protocol.backbone.kind == MLP else None
 
 
 def worst_cases(entries: list[Entry]) -> list[Table]:
     """A table for each metric under which some model met two attacks of one budget."""
     tables = []
     for metric, its in grouped((e for e in rivals(entries) if e.scores), lambda entry: entry.metric).items():
-        models = [entry for entry in its if entry.protocol.backbone.kind != MLP]
+        models = [entry for entry in its if not _reference(entry)]
         groups = grouped(models, lambda entry: (_setting(entry), entry.protocol.backbone)).values()
         contested = [entry for group in groups if _meets_two_attacks(group) for entry in group]
         if contested:
-            mlps = [entry for entry in its if entry.protocol.backbone.kind == MLP]
-            tables.append(_table(metric, contested, mlps))
+            tables.append(_table(metric, contested, [entry for entry in its if _reference(entry)]))
     return tables
 
 
 def _meets_two_attacks(entries: list[Entry]) -> bool:
-    groups = grouped(entries, lambda entry: (entry.protocol.defense, _budget(entry))).values()
-    return any(len({entry.protocol.attack for entry in group}) > 1 for group in groups)
+    attacked = (entry for entry in entries if entry.protocol.attack.kind != NONE)
+    groups = grouped(attacked, lambda entry: (entry.protocol.defense, _budget(entry))).values()
+    return any(len(group) > 1 for group in groups)
 
 
-def _table(metric: str, entries: list[Entry], mlps: list[Entry]) -> Table:
+def _table(metric: str, entries: list[Entry], references: list[Entry]) -> Table:
     columns = defense_columns(entries)
     table = Table(
         f"{metric_title(metric)} in the worst case over the attacks",
-        ["Dataset", "Backbone", "Budget", *columns.values(), MLP, "Ran"],
+        ["Dataset", "Backbone", "Budget", *columns.values(), FLOOR, MLP, "Ran"],
     )
-    rows = grouped(entries, lambda entry: (_setting(entry), entry.protocol.backbone, _budget(entry))).values()
-    for row in sorted(rows, key=lambda row: _place(row[0])):
-        first = row[0]
-        by_defense = grouped(row, lambda entry: entry.protocol.defense)
-        peers = [entry for entry in mlps if _setting(entry) == _setting(first)]
-        # Unless features derive from the edges, an MLP scores the same at any budget.
-        mlp = [entry for entry in peers if _budget(entry) == _budget(first)]
-        mlp = mlp or [entry for entry in peers if entry.protocol.attack.kind == NONE]
-        top = max(_lowest(group).mean for group in [*by_defense.values(), *[mlp] * bool(mlp)])
-        figures = [
-            _worst(by_defense[name], top) if name in by_defense else absent(first.protocol, name)
-            for name in columns
-        ]
-        reference = figure(_lowest(mlp), _lowest(mlp).mean == top) if mlp else NOT_RUN
-        labels = [first.protocol.dataset, first.protocol.backbone, _budget(first)[0]]
-        table.rows.append([*(Field(str(label)) for label in labels), *figures, reference, what_ran(row)])
+    names = {
+        setting: min((entry.protocol.dataset for entry in its), key=in_usual_order)
+        for setting, its in grouped(entries, _setting).items()
+    }
+    groups = grouped(entries, lambda entry: (_setting(entry), entry.protocol.backbone, _budget(entry)))
+    for setting, backbone, (budget, size) in sorted(
+        groups, key=lambda key: (in_usual_order(names[key[0]]), in_usual_order(key[1]), key[2][1])
+    ):
+        group = groups[setting, backbone, (budget, size)]
+        beside = [_beside(group[0], name, references) for name in (FLOOR, MLP)]
+        for remark, row in _by_knowledge(group):
+            by_defense = grouped(row, lambda entry: entry.protocol.defense)
+            judged = verdict([*map(_lowest, by_defense.values()), *filter(None, beside)])
+            winner = judged.winner if judged else None
+            figures = [
+                _worst(by_defense[name], winner) if name in by_defense else absent(row[0].protocol, name)
+                for name in columns
+            ]
+            figures += [figure(entry, entry is winner) if entry else NOT_RUN for entry in beside]
+            labels = [names[setting], backbone, budget + remark]
+            table.rows.append([*(Field(str(label)) for label in labels), *figures, what_ran(row)])
     return table
 
 
-def _place(entry: Entry) -> tuple[Any, ...]:
-    return in_usual_order(entry.protocol.dataset), in_usual_order(entry.protocol.backbone), _budget(entry)[1]
+def _by_knowledge(entries: list[Entry]) -> Iterator[tuple[str, list[Entry]]]:
+    """All the attacks, then those that cannot tell the validation nodes from the test nodes.
+
+    A defense stands in the second row only if it met an adaptive attack of that kind.
+    """
+    tried = {entry.protocol.defense for entry in entries if entry.settings.get(_AIM) == "held_out"}
+    fair = [entry for entry in entries if entry.settings.get(_AIM) != "test"]
+    if not tried or len(fair) < len(entries):
+        yield "", entries
+    if tried:
+        yield ", validation hidden", [entry for entry in fair if entry.protocol.defense in tried]
+
+
+def _beside(entry: Entry, name: str, references: list[Entry]) -> Entry | None:
+    peers = [its for its in references if _reference(its) == name and _setting(its) == _setting(entry)]
+    # Unless features derive from the edges, these score the same at any budget.
+    found = [its for its in peers if _budget(its) == _budget(entry)]
+    found = found or [its for its in peers if its.protocol.attack.kind == NONE] or peers * (name == FLOOR)
+    return _lowest(found) if found else None
 
 
 def _lowest(entries: list[Entry]) -> Entry:
     return min(entries, key=lambda entry: entry.mean)
 
 
-def _worst(entries: list[Entry], top: float) -> Field:
-    """It says how many attacks it is the worst of, because a defense that met fewer looks better."""
+def _worst(entries: list[Entry], winner: Entry | None) -> Field:
+    """It says how many graphs it is the worst of, because a defense that met fewer looks better."""
     worst = _lowest(entries)
     attack = worst.protocol.attack
     aside = "" if attack.kind == NONE else f"{attack}, {'worst of' if entries[1:] else 'only'} {len(entries)}"
-    return figure(worst, worst.mean == top)._replace(aside=aside)
+    return figure(worst, worst is winner)._replace(aside=aside)

@@ -103,6 +103,8 @@ def test_the_best_is_ahead_only_if_it_beats_every_other_in_a_paired_test(put, re
     put([0.9, 0.1, 0.5], "SVD")  # last by its mean, yet the least clearly behind
     report()
     assert markdown_rows(tmp_path, "Mettack")[0]["Is the best ahead?"] == "unclear, p = .695 against SVD"
+    assert "**" not in (tmp_path / "report.md").read_text("utf-8")
+    assert {row["best"] for row in report()} == {"False"}
 
 
 def test_one_run_has_no_interval_and_no_verdict_and_a_gap_says_so(put, report, tmp_path):
@@ -175,6 +177,7 @@ def test_an_attack_on_each_models_own_defense_has_one_row(put, report, tmp_path)
     put([0.8], guard, slot("AdaptivePRBCD", rate=0.2, defense=None), first_seed=2)
     guarded = {row["mean"]: row["attack"] for row in report() if row["defense"] == "GNNGuard"}
     assert guarded.keys() == {"0.5", "0.8", "0.9"}
+    assert (guarded["0.5"], guarded["0.8"]) == ("AdaptivePRBCD", "AdaptivePRBCD (defense=none)")
     assert guarded["0.9"] == "AdaptivePRBCD (defense=SVD)"
 
 
@@ -210,9 +213,43 @@ def test_the_worst_case_is_taken_at_each_budget_beside_an_mlp(put, report, tmp_p
         for row in markdown_rows(tmp_path, "worst")
     ]
     assert shown == [
-        ["10%", ".700<br><sub>Mettack, worst of 2</sub>", "**.720**<br><sub>PRBCD, worst of 2</sub>", ".650"],
-        ["20%", ".500<br><sub>Mettack, only 1</sub>", ".600<br><sub>PRBCD, worst of 2</sub>", "**.650**"],
+        ["10%", ".700<br><sub>Mettack, worst of 2</sub>", ".720<br><sub>PRBCD, worst of 2</sub>", ".650"],
+        ["20%", ".500<br><sub>Mettack, only 1</sub>", ".600<br><sub>PRBCD, worst of 2</sub>", ".650"],
     ]
+
+
+def test_the_worst_case_covers_seeds_and_other_defenses_graphs_beside_the_floor(put, report, tmp_path):
+    put([0.7, 0.7], "EdgeFree", None, data={"seed": 0})
+    put([0.1, 0.1], "SVD", slot("AdaptivePRBCD", rate=0.2, aim="test"), data={"seed": 3}, clean="c" * 64)
+    for seed, aim, aimed_at, score in (
+        (0, "test", slot("SVD"), 0.66),
+        (1, "test", slot("GNNGuard", **GUARD), 0.6),
+        (0, "held_out", slot("SVD"), 0.8),
+        (1, "held_out", slot("SVD"), 0.75),
+    ):
+        attack = slot("AdaptivePRBCD", rate=0.2, aim=aim, defense=aimed_at)
+        put([score, score], "SVD", attack, data={"seed": seed})
+    report()
+    known, hidden = markdown_rows(tmp_path, "worst")
+    assert (known["Budget"], hidden["Budget"]) == ("20%", "20%, validation hidden")
+    assert known["SVD"].startswith(".600")
+    assert "defense=GNNGuard), worst of 4" in known["SVD"]
+    assert hidden["SVD"].startswith("**.750**")
+    assert [known["EdgeFree"], hidden["EdgeFree"]] == ["**.700** ± .000", ".700 ± .000"]
+
+
+def test_warnings_and_certificates_are_shown_also_from_a_pack(put, report, tmp_path):
+    proofs = {"test/accuracy": 0.8, "certified/radius_2": 0.6, "certified/budget_0.05": 0.5}
+    metrics = {name: {"runs": [value]} for name, value in proofs.items()}
+    put([0.8], "AnchorGuard", None, metrics=metrics, warnings=["It ignores <the> edges."])
+    report(f"--pack={tmp_path / 'packed.json'}")
+    assert main(["report", str(tmp_path / "packed.json"), f"--out={tmp_path / 'again'}"]) == 0
+    page = Page(tmp_path / "again/report.html")
+    assert "Warning for GCN with AnchorGuard on Cora, clean: It ignores <the> edges." in page.text
+    (picture,) = (base64.b64decode(its.partition(",")[2]) for its in page.addresses if its[0] != "#")
+    assert b"Proven accuracy" in picture
+    (row,) = markdown_rows(tmp_path / "again", "proven")
+    assert [row["Radius 0"], row["Radius 2"], row["5% of the edges"]] == [".800", ".600", ".500"]
 
 
 class Page(HTMLParser):

@@ -48,6 +48,12 @@ class AdaptiveMettack(Mettack):
 
     Args:
         defense: The defense to get past. In a config, the model's unless given.
+
+    Example:
+        >>> from datamodules import Synthetic
+        >>> from lit_guard.defenses import Jaccard
+        >>> graph = Synthetic(nodes=100, features=40).clean()
+        >>> poisoned = graph.flipped(AdaptiveMettack(Jaccard(), num_flips=2).flips(graph, seed=0).pairs)
     """
 
     def __init__(self, defense: Defense | None, **kwargs: Any) -> None:
@@ -82,6 +88,12 @@ class AdaptiveNettackDirect(NettackDirect, _AdaptiveNettack):
 
     Args:
         defense: The defense to get past. In a config, the model's unless given.
+
+    Example:
+        >>> from datamodules import Synthetic
+        >>> from lit_guard.defenses import Jaccard
+        >>> graph = Synthetic(nodes=100, features=40).clean()
+        >>> flips = AdaptiveNettackDirect(Jaccard()).flips(graph, target=int(graph.test_mask.nonzero()[0]), seed=0)
     """
 
     def __init__(self, defense: Defense | None, **kwargs: Any) -> None:
@@ -94,6 +106,12 @@ class AdaptiveNettackInfluence(NettackInfluence, _AdaptiveNettack):
 
     Args:
         defense: The defense to get past. In a config, the model's unless given.
+
+    Example:
+        >>> from datamodules import Synthetic
+        >>> from lit_guard.defenses import Jaccard
+        >>> graph = Synthetic(nodes=100, features=40).clean()
+        >>> flips = AdaptiveNettackInfluence(Jaccard()).flips(graph, target=int(graph.test_mask.nonzero()[0]), seed=0)
     """
 
     def __init__(self, defense: Defense | None, **kwargs: Any) -> None:

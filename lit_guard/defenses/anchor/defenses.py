@@ -70,6 +70,8 @@ class AnchorGuard(Defense):
         >>> classes, radii = model(graph.x, graph.edge_index).argmax(1), defense.radii(model, graph)
     """
 
+    revision = 2
+
     def __init__(self, certified: bool = False, strength: float | None = None) -> None:
         if strength is not None:
             require_range("model.defense.strength", strength, 0, 1000)

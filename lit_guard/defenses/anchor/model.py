@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from lit_guard.console import progress
 from lit_guard.defenses.anchor import choice
 from lit_guard.defenses.anchor.edge_free import Anchor, has_identity_features
-from lit_guard.defenses.anchor.votes import ROUNDS, Ballot, Rule
+from lit_guard.defenses.anchor.votes import Ballot, Rule
 from lit_guard.graph import Graph
 
 
@@ -57,7 +57,7 @@ class AnchoredVotes(nn.Module):
         device = ballot.weight.device
         anchor, labelled = self.anchor.scores(rule.use_features).to(device), self.anchor.labelled.to(device)
         table = self.table.float() if rule.learned else None
-        return ballot.outcome(anchor, labelled, rule.strength, table, 1 if self.certified else ROUNDS)
+        return ballot.outcome(anchor, labelled, rule.strength, table, 1 if self.certified else rule.rounds)
 
     def _choose(self, graph: Graph) -> Rule:
         """Also keeps the table, if the chosen rule has one."""

@@ -12,6 +12,8 @@ from lit_guard.sparse.edges import Edges
 
 NEIGHBOURS = 10
 _STEPS = 10
+#: The most multiplications to spend on finding the nearest nodes by every feature.
+_MAX_SEARCH = 2**38
 
 
 class FeatureMap(NamedTuple):
@@ -57,9 +59,12 @@ class Vectors:
         rows = feature_map.rows(x)
         self.main = unit(rows @ feature_map.basis)
         self.full = torch.cat([rows, ~x.any(1, keepdim=True)], dim=1)
-        pairs = torch.empty(2, 0, dtype=torch.long)
-        if self.main.any():
-            pairs = nearest_neighbours(self.main, NEIGHBOURS, torch.Generator().manual_seed(0))
+        spaces = [self.main] if self.main.any() else []
+        # The components lose the rare words that two nodes share.
+        if x.size(1) > 2 * COMPONENTS and len(x) * x.numel() <= _MAX_SEARCH:
+            spaces.append(rows)
+        found = [nearest_neighbours(space, NEIGHBOURS, torch.Generator().manual_seed(0)) for space in spaces]
+        pairs = torch.cat([torch.empty(2, 0, dtype=torch.long), *found], dim=1)
         self._nearest = nearest = Edges.merged(
             torch.cat([pairs, pairs.flip(0)], dim=1), torch.ones(2 * pairs.size(1)), len(x)
         )

@@ -11,7 +11,8 @@ from lit_guard.sparse.edges import Edges
 STRENGTH = 8.0
 #: As if each node had this many more neighbours, who abstain. It keeps a lone edge from deciding.
 ABSTAINERS = 4.0
-ROUNDS = 8
+#: Further rounds carry a forged vote further, and pay only where the anchor is weak or a table reads the votes.
+ROUNDS, MORE_ROUNDS = 4, 8
 # Without it, the two sides of a bipartite part would swap classes in every round.
 _DAMPING = 0.25
 _DEGREE_SCALE = 0.2
@@ -31,6 +32,10 @@ class Rule(NamedTuple):
     both_ways: bool = False
     learned: bool = False
     use_features: bool = True
+
+    @property
+    def rounds(self) -> int:
+        return MORE_ROUNDS if self.learned or self.strength > STRENGTH else ROUNDS
 
 
 class Ballot:
@@ -54,7 +59,7 @@ class Ballot:
         return self.edges.matmul(self.weight, values - values.mean(0)) / (self.degree + ABSTAINERS)
 
     def outcome(
-        self, anchor: Tensor, labelled: Tensor, strength: float, table: Tensor | None, rounds: int = ROUNDS
+        self, anchor: Tensor, labelled: Tensor, strength: float, table: Tensor | None, rounds: int
     ) -> Tensor:
         """The logits [N, classes]. The nodes of the mask `labelled` vote, but keep their scores."""
         if strength == 0:

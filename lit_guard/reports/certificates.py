@@ -1,0 +1,38 @@
+"""The proven accuracy of the results that have certificates."""
+
+from lit_guard.reports.entries import TEST, Entry
+from lit_guard.reports.layout import NOT_RUN, Field, Table, number
+
+RADIUS, BUDGET = "radius", "budget"
+
+
+def certified(entries: list[Entry]) -> list[Entry]:
+    return [entry for entry in entries if proven(entry, RADIUS)]
+
+
+def proven(entry: Entry, kind: str) -> dict[float, float]:
+    """The accuracy proven at each radius or budget, from 0 up. Empty if the entry has no certificate."""
+    prefix = f"certified/{kind}_"
+    sizes = {name.removeprefix(prefix): mean for name, mean in entry.means.items() if name.startswith(prefix)}
+    found = {float(size): mean for size, mean in sizes.items() if size.replace(".", "", 1).isdecimal()}
+    if found and TEST in entry.means:
+        found[0] = entry.means[TEST]
+    return dict(sorted(found.items()))
+
+
+def certificate_tables(entries: list[Entry]) -> list[Table]:
+    entries = certified(entries)
+    columns = sorted(
+        {(kind, size) for entry in entries for kind in (RADIUS, BUDGET) for size in proven(entry, kind)}
+        - {(BUDGET, 0)},
+        key=lambda column: (column[0] == BUDGET, column[1]),
+    )
+    header = [
+        f"Radius {size:g}" if kind == RADIUS else f"{size * 100:g}% of the edges" for kind, size in columns
+    ]
+    table = Table("Test nodes that are right and proven to stay so", ["Experiment", *header])
+    for entry in entries:
+        shares = [proven(entry, kind).get(size) for kind, size in columns]
+        figures = [NOT_RUN if share is None else Field(number(share)) for share in shares]
+        table.rows.append([Field(str(entry.protocol)), *figures])
+    return [table] if entries else []
