@@ -12,7 +12,8 @@ import torch
 from benchmarks.epochs import epoch_of, seconds_each, spread
 from benchmarks.processes import run_command
 from lit_guard import backbones, guard
-from lit_guard.config.resolving import build, parse
+from lit_guard.config.layers import overlaid
+from lit_guard.config.resolving import build
 from lit_guard.console import silenced
 from lit_guard.experiment.runner import run_experiment
 
@@ -22,7 +23,9 @@ OPTIONS = ["--config=gin_mettack.yaml", "--wandb.mode=offline"]
 def epoch_times(backbone: str) -> tuple[float, float]:
     """CPU seconds an epoch: of the bare loop, and of a whole experiment divided by its epochs."""
     with tempfile.TemporaryDirectory() as out, silenced():
-        experiment = build(parse("train", "", [*OPTIONS, f"--model.backbone={backbone}", f"--out={out}"]))
+        experiment = build(
+            overlaid("gin_mettack.yaml", None, {"wandb.mode": "offline", "backbone": backbone, "out": out})
+        )
         graph = experiment.data.select().graph
         bare = epoch_of(guard(getattr(backbones, backbone)(graph.x.size(1), 16, 2, graph.num_classes)), graph)
         bare()
@@ -30,7 +33,6 @@ def epoch_times(backbone: str) -> tuple[float, float]:
         started = time.process_time()
         result = run_experiment(experiment)
         spent = time.process_time() - started
-    assert result is not None
     return (before + seconds_each(bare, 50)) / 2, spent / (result["epochs"] * len(result["seeds"]))
 
 

@@ -7,19 +7,17 @@ features, without the parts that are there for those.
 from collections.abc import Callable
 from dataclasses import replace
 from statistics import fmean, stdev
-from tempfile import TemporaryDirectory
 from typing import Any
 
 import torch
 from torch import Tensor
 from torchmetrics.functional.classification import binary_auroc
 
+import lit_guard
 from benchmarks.repair_audit import ATTACKS, resplit
 from datamodules import Cora
-from lit_guard.config.resolving import build, resolve
 from lit_guard.console import silenced
 from lit_guard.defenses.repair.judgement import EVIDENCE, Judgement
-from lit_guard.experiment.runner import run_experiment
 from lit_guard.graph import Graph
 from lit_guard.scenario import Scenario
 
@@ -53,11 +51,7 @@ def roc_area(scenario: Scenario, seed: int, without: list[str]) -> float:
 
 
 def accuracy(data: Cora, defense: dict[str, Any] | None) -> str:
-    with TemporaryDirectory() as out:
-        config = resolve({"data": {"class_path": "Cora"}, "model": {"defense": defense}, "out": out})
-        config["wandb"]["mode"] = "disabled"
-        result: Any = run_experiment(replace(build(config), data=data))
-    runs = result["metrics"]["test/accuracy"]["runs"]
+    runs = lit_guard.train(data=data, defense=defense).metrics["test/accuracy"].runs
     return f"{fmean(runs):.3f} ± {stdev(runs):.3f}"
 
 

@@ -1,4 +1,4 @@
-"""Errors that the user can mend, and the checks that raise them."""
+"""Errors that the user can correct, the checks that raise them, and the ways in which work is stopped."""
 
 import difflib
 import math
@@ -6,7 +6,23 @@ from collections.abc import Iterable
 
 
 class LitGuardError(ValueError):
-    """Bad input. The message names the file or key, the cause and the fix; the command line prints it alone."""
+    """Bad input. The message names the file or key, the cause and the fix; the command line prints it alone.
+
+    Example:
+        >>> import lit_guard
+        >>> try:
+        ...     lit_guard.train(data="Cara")
+        ... except lit_guard.LitGuardError as error:
+        ...     print(error)
+    """
+
+
+class Interrupted(Exception):
+    """Ctrl-C or SIGTERM during training. Lightning would turn a KeyboardInterrupt into an exit of its own."""
+
+
+class Requeued(BaseException):
+    """SLURM's warning that the job's time is nearly up. Like Ctrl-C, it is no failure for anyone to catch."""
 
 
 def nearest(name: str, choices: Iterable[str]) -> str:

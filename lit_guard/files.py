@@ -34,6 +34,10 @@ def atomic_path(path: Path) -> Iterator[Path]:
     try:
         yield temporary
         temporary.replace(path)
+    except OSError as error:
+        if error.errno is not None and error.filename in (None, str(temporary)):
+            error.filename = str(path)  # a failed write names no file, or one that is about to go
+        raise
     finally:
         temporary.unlink(missing_ok=True)
 
@@ -62,12 +66,12 @@ def read_json(path: Path) -> Any:
     except OSError as error:
         raise LitGuardError(f"{path}: {error.strerror}. Check the path.") from None
     except (json.JSONDecodeError, UnicodeDecodeError) as error:
-        raise LitGuardError(f"{path}: not valid JSON ({error}). Mend or replace the file.") from None
+        raise LitGuardError(f"{path}: not valid JSON ({error}). Correct or replace the file.") from None
     except RecursionError:
         raise LitGuardError(f"{path}: nested too deeply to be a file that lit-guard reads.") from None
 
 
-def require_format(path: Path, content: Any, newest: int) -> None:
+def require_format(path: object, content: Any, newest: int) -> None:
     """Refuse stored content that has no format number, or one from a later release."""
     found = content.get("format") if isinstance(content, dict) else None
     if not isinstance(found, int):
@@ -84,6 +88,16 @@ def as_csv_text(cell: object) -> object:
     if not isinstance(cell, str) or not cell.startswith(("=", "+", "-", "@", "\t", "\r")):
         return cell
     return cell if re.fullmatch(r"[-+@][\w.]*|[-+][\d.]+[eE][-+]\d+", cell) else f"'{cell}"
+
+
+def write_frame(path: Path, table: Any) -> None:
+    """A DataFrame as CSV, with an empty cell for what is missing."""
+    # NumPy prints a float32 with just the digits that bring it back.
+    columns = [
+        column.astype(object).where(column.notna(), None) if column.hasnans else column.to_numpy()
+        for _, column in table.items()
+    ]
+    write_csv(path, list(table.columns), zip(*columns, strict=True))
 
 
 def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

@@ -14,6 +14,8 @@ QUICK = [
 
 def resolved(*options):
     """The config that `lit-guard train` makes of these options."""
-    from lit_guard.config.resolving import parse
+    from lit_guard.cli.options import layers_of
+    from lit_guard.config.layers import combined
+    from lit_guard.config.resolving import resolve
 
-    return parse("train", "", options)
+    return resolve(combined(layers_of(options)))

@@ -6,8 +6,9 @@ from pathlib import Path
 
 import pytest
 
-from lit_guard.config.resolving import build, parse
-from lit_guard.experiment.training import quiet_lightning
+from lit_guard.config.resolving import build
+from lit_guard.experiment.trainers import quiet_lightning
+from tests.quick import resolved
 
 ROOT = Path(__file__).parent.parent
 PAGES = pytest.mark.parametrize(
@@ -43,4 +44,4 @@ def test_samples(page, tmp_path, monkeypatch):
             exec(code, {"__name__": "sample"})
     for line in "".join(blocks(page, "")).replace("\\\n", " ").splitlines():
         if "train.py" in line and "help" not in line:
-            assert build(parse("train", "", shlex.split(line.partition("train.py")[2], comments=True))).seeds
+            assert build(resolved(*shlex.split(line.partition("train.py")[2], comments=True))).seeds

@@ -1,20 +1,41 @@
 """What an audit finds in one graph."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
 from torch import Tensor
-from torchmetrics.functional.classification import binary_auroc
 
 from lit_guard.defenses.repair.backing_off import HOMOPHILY
 from lit_guard.defenses.repair.judgement import Judgement
+from lit_guard.errors import LitGuardError, require_range
 from lit_guard.graph import Graph
 
 THRESHOLD = 0.5
 #: Beyond this share of edges like random pairs, real ones that the evidence cannot explain are the likelier cause.
 _IMPLAUSIBLE_SHARE = 0.3
+#: Beyond this share, the evidence tells an edge from a random pair less than seven times in ten.
+_BLIND_SHARE = 0.6
+#: From this share of flagged edges, even an attack of the usual size would not explain them all.
+_MANY_FLAGGED = 0.25
 _FEW_EDGES = 200
+
+
+@dataclass(frozen=True)
+class Flagging:
+    """Which edges the user wants flagged: by one of these, or by default."""
+
+    threshold: float | None = None
+    top: int | None = None
+    share: float | None = None
+
+    def __post_init__(self) -> None:
+        given = {name: value for name, value in vars(self).items() if value is not None}
+        if len(given) > 1:
+            raise LitGuardError(f"--{' and --'.join(given)} each choose the edges to flag. Give only one.")
+        for name, value in given.items():
+            require_range(f"--{name}", value, 0, math.inf if name == "top" else 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +46,7 @@ class Findings:
         graph: The graph, with the training labels alone.
         columns: The columns of its `edge_index`, the most suspicious first. An undirected edge stands once.
         suspicion: From 0 to 1, to the six digits that are written out.
-        threshold: An edge is flagged if its suspicion is above this.
+        flagging: Which edges the user asked to flag.
         share: The estimated share of the edges that are like random pairs.
         percentiles: For each kind of evidence that counted, the share of random pairs that each edge beats.
         has_features: Whether the nodes' features were of any use.
@@ -34,7 +55,7 @@ class Findings:
     graph: Graph
     columns: Tensor
     suspicion: Tensor
-    threshold: float
+    flagging: Flagging
     share: float
     percentiles: dict[str, Tensor]
     has_features: bool
@@ -45,14 +66,42 @@ class Findings:
 
     @cached_property
     def flagged(self) -> Tensor:
+        if (count := self._count) is not None:
+            return torch.arange(len(self.columns)) < count
         return self.suspicion > self.threshold
+
+    @property
+    def is_blind(self) -> bool:
+        return self.share > _BLIND_SHARE
+
+    @property
+    def threshold(self) -> float:
+        """Where the edges are counted off, the suspicion of the first that is not flagged."""
+        if (count := self._count) is not None:
+            return float(self.suspicion[count]) if count < len(self.suspicion) else 0.0
+        return THRESHOLD if self.flagging.threshold is None else self.flagging.threshold
+
+    @property
+    def rule(self) -> str:
+        """Completes "k of n edges"."""
+        if self._count is None:
+            return f"have a suspicion above {self.threshold:g}"
+        if self.flagging == Flagging():
+            return "are flagged, since the evidence cannot tell this graph's edges from random pairs"
+        return "are flagged as the most suspicious"
+
+    @property
+    def _count(self) -> int | None:
+        if self.flagging.share is not None:
+            return round(self.flagging.share * len(self.columns))
+        return 0 if self.is_blind and self.flagging == Flagging() else self.flagging.top
 
     @property
     def labels_used(self) -> int:
         return int((self.graph.y >= 0).sum()) if "classes" in self.percentiles else 0
 
-    def affected_nodes(self) -> list[tuple[str, int, int, float]]:
-        """Each linked node's id, edges, flagged edges and summed suspicion, the largest sum first."""
+    def affected_nodes(self) -> tuple[Tensor, ...]:
+        """The linked nodes with their edges, flagged edges and summed suspicion, the largest sum first."""
         ends, size = self.pairs.flatten(), self.graph.num_nodes
         edges, flagged, total = (
             ends.bincount(values.double().repeat(2), size)
@@ -60,20 +109,31 @@ class Findings:
         )
         nodes = total.argsort(descending=True, stable=True)
         nodes = nodes[edges[nodes] > 0]
-        columns = (edges[nodes].long(), flagged[nodes].long(), total[nodes].round(decimals=4))
-        ids = map(self.graph.node_id, nodes.tolist())
-        return list(zip(ids, *(column.tolist() for column in columns), strict=True))
+        return nodes, edges[nodes].long(), flagged[nodes].long(), total[nodes].round(decimals=4)
 
     def roc_area(self, forged: Tensor) -> float | None:
         """The chance that a forged edge ranks above a real one, given which of `pairs` are forged."""
         if forged.all() or not forged.any():
             return None
+        from torchmetrics.functional.classification import binary_auroc  # slow to import, and seldom needed
+
         return float(binary_auroc(self.suspicion, forged.long(), validate_args=False))
 
     def cautions(self) -> list[str]:
         """Why the scores of this graph may deserve less trust than usual."""
         agreement = self.percentiles.get("classes")
+        flagged = float(self.flagged.float().mean())
         checks = [
+            (
+                self.is_blind,
+                "The evidence cannot tell this graph's edges from random pairs, so none is flagged by default. "
+                "The ranking may still help a review: ask for --top=K or --share.",
+            ),
+            (
+                self._count is None and flagged >= _MANY_FLAGGED and self.share <= _IMPLAUSIBLE_SHARE,
+                f"{flagged:.0%} of the edges are flagged. Real edges between unlike nodes look just as forged ones "
+                "do, so many of these may be real: review the first few, with --top=K or --share.",
+            ),
             (
                 not self.has_features,
                 "The nodes have no features of their own, so only shared neighbours count. "
@@ -97,7 +157,7 @@ class Findings:
         return [caution for applies, caution in checks if applies]
 
 
-def audit(graph: Graph, threshold: float = THRESHOLD, use_features: bool = True) -> Findings:
+def audit(graph: Graph, flagging: Flagging | None = None, use_features: bool = True) -> Findings:
     """Judge every edge. Features that were derived from the edges would vouch for them: turn those off."""
     graph = graph.with_labels_of(graph.train_mask)
     has_features = use_features and bool((graph.x != graph.x[:1]).any())
@@ -115,4 +175,6 @@ def audit(graph: Graph, threshold: float = THRESHOLD, use_features: bool = True)
     suspicion = torch.tensor([float(f"{value:.6g}") for value in exact], dtype=torch.double)
     kinds = [kind for kind in judgement.evidence if has_features or kind != "features"]
     percentiles = {kind: judgement.percentiles(kind)[links] for kind in kinds}
-    return Findings(graph, columns, suspicion, threshold, judgement.share, percentiles, has_features)
+    return Findings(
+        graph, columns, suspicion, flagging or Flagging(), judgement.share, percentiles, has_features
+    )

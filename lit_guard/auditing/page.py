@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from jinja2 import Environment, StrictUndefined
+from pandas import DataFrame
 
 from lit_guard.auditing.findings import Findings
 
@@ -13,11 +14,12 @@ SHOWN_EDGES, SHOWN_NODES = 100, 25
 _BINS = 20
 
 
-def html_page(findings: Findings, nodes: list[tuple[str, int, int, float]], summary: dict[str, Any]) -> str:
+def html_page(findings: Findings, nodes: DataFrame, summary: dict[str, Any]) -> str:
     edges = [
         {
             "ends": [findings.graph.node_id(node) for node in pair],
             "suspicion": float(findings.suspicion[rank]),
+            "flagged": bool(findings.flagged[rank]),
             "percentiles": [float(values[rank]) for values in findings.percentiles.values()],
         }
         for rank, pair in enumerate(findings.pairs[:, :SHOWN_EDGES].T.tolist())
@@ -29,7 +31,7 @@ def html_page(findings: Findings, nodes: list[tuple[str, int, int, float]], summ
     return environment.from_string(Path(__file__).with_name("page.html.j2").read_text("utf-8")).render(
         summary=summary,
         edges=edges,
-        nodes=nodes[:SHOWN_NODES],
+        nodes=list(nodes.head(SHOWN_NODES).itertuples(index=False)),
         kinds=list(findings.percentiles),
         bars=_bars(findings),
         directed=findings.graph.directed,

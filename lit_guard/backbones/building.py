@@ -11,18 +11,32 @@ from lit_guard.naming import find_class
 
 
 class BackboneRecipe:
-    """A backbone's class and arguments, checked before the graph's sizes are known."""
+    """A backbone's class and arguments, checked before the graph's sizes are known; or a model that came built."""
 
-    def __init__(self, backbone: str | type[nn.Module], dropout: float, arguments: dict[str, Any]) -> None:
+    def __init__(
+        self, backbone: str | type[nn.Module] | nn.Module, dropout: float, arguments: dict[str, Any]
+    ) -> None:
+        self.built = backbone if isinstance(backbone, nn.Module) else None
+        kind = type(backbone) if isinstance(backbone, nn.Module) else backbone
         self.kind = (
-            find_class("model.backbone", backbone, [backbones], nn.Module)
-            if isinstance(backbone, str)
-            else backbone
+            find_class("model.backbone", kind, [backbones], nn.Module) if isinstance(kind, str) else kind
         )
+        if not (inspect.isclass(self.kind) and issubclass(self.kind, nn.Module)):
+            raise LitGuardError(
+                f"model.backbone is a {type(backbone).__name__}, but must be a name, a model's class or a model."
+            )
         takes_dropout = "dropout" in inspect.signature(self.kind).parameters
         self.arguments = ({"dropout": dropout} if takes_dropout else {}) | arguments
 
     def build(self, in_channels: int, out_channels: int) -> nn.Module:
+        if self.built is not None:
+            for name, wanted in (("in_channels", in_channels), ("out_channels", out_channels)):
+                if isinstance(size := getattr(self.built, name, None), int) and 0 < size != wanted:
+                    raise LitGuardError(
+                        f"model.backbone: this {self.kind.__name__} has {name}={size}, but the graph needs "
+                        f"{wanted}. Build it for this graph, or give its class."
+                    )
+            return self.built
         try:
             return self.kind(in_channels=in_channels, out_channels=out_channels, **self.arguments)
         except (TypeError, ValueError, AssertionError) as error:

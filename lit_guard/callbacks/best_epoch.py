@@ -7,21 +7,38 @@ from lightning import Callback, Trainer
 from torch import Tensor
 
 from lit_guard.errors import LitGuardError, require_range
+from lit_guard.metrics import checked_monitor
 
 
 class BestEpoch(Callback):
-    """Stops when validation accuracy has not risen for `patience` epochs, but not before the Trainer's `min_epochs`.
+    """Stops when a validation metric has not improved for `patience` epochs, but not before the Trainer's `min_epochs`.
 
     The best weights stay in memory and are put back when training ends. A checkpoint holds them as its
     `state_dict`, and the latest ones beside them, to resume from.
+
+    Args:
+        patience: The epochs to wait for a better score.
+        monitor: accuracy, balanced_accuracy, macro_f1, loss or, with two classes, roc_auc or average_precision.
+            By default macro_f1 where the module minds rare classes, and otherwise accuracy. Except for accuracy,
+            a tie goes to the lower loss, averaged by class: a few rare nodes give few distinct scores.
+
+    Example:
+        >>> from lightning import Trainer
+        >>> trainer = Trainer(min_epochs=100, max_epochs=200, callbacks=[BestEpoch(monitor="macro_f1")])
     """
 
-    def __init__(self, patience: int = 10) -> None:
+    def __init__(self, patience: int = 10, monitor: str | None = None) -> None:
         require_range("patience", patience, 1)
-        self.patience = patience
+        self.patience, self.monitor = patience, checked_monitor(monitor)
+        #: The validation accuracy and the number of the best epoch.
         self.accuracy, self.epoch = -1.0, -1
+        self._merit = [-math.inf]
         self._best: dict[str, Tensor] = {}
         self._latest: dict[str, Tensor] = {}
+
+    def metric(self, pl_module: Any) -> str:
+        """The metric that picks the epoch for this module."""
+        return self.monitor or ("macro_f1" if pl_module.minds_rare_classes else "accuracy")
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
         if self._latest:
@@ -39,9 +56,10 @@ class BestEpoch(Callback):
         if "val/accuracy" not in pl_module.scores or (epoch + 1) % (trainer.check_val_every_n_epoch or 1):
             return
         # Rank 0 decides, so that rounding on another device cannot make the ranks disagree.
-        accuracy = trainer.strategy.broadcast(pl_module.scores["val/accuracy"])
-        if accuracy > self.accuracy:
-            self.accuracy, self.epoch, self._best = accuracy, epoch, _copy_of_weights(pl_module)
+        merit = trainer.strategy.broadcast(self._merit_of(pl_module))
+        if merit > self._merit:
+            self.accuracy, self.epoch, self._merit = pl_module.scores["val/accuracy"], epoch, merit
+            self._best = _copy_of_weights(pl_module)
         self._stop_if_stale(trainer, epoch)
 
     def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
@@ -52,12 +70,26 @@ class BestEpoch(Callback):
     def on_save_checkpoint(self, trainer: Trainer, pl_module: Any, checkpoint: dict[str, Any]) -> None:
         latest = self._latest or checkpoint["state_dict"]
         checkpoint["best_epoch"] = {"accuracy": self.accuracy, "epoch": self.epoch, "latest": latest}
+        checkpoint["best_epoch"] |= {"metric": self.metric(pl_module), "merit": self._merit}
         checkpoint["state_dict"] = self._best or checkpoint["state_dict"]
 
     def on_load_checkpoint(self, trainer: Trainer, pl_module: Any, checkpoint: dict[str, Any]) -> None:
         if state := checkpoint.get("best_epoch"):
             self.accuracy, self.epoch, self._latest = state["accuracy"], state["epoch"], state["latest"]
             self._best = checkpoint["state_dict"] if self.epoch >= 0 else {}
+            if state.get("metric", "accuracy") == self.metric(pl_module):
+                self._merit = state.get("merit", [self.accuracy])
+
+    def _merit_of(self, pl_module: Any) -> list[float]:
+        """Higher is better, and later values break ties."""
+        metric, scores = self.metric(pl_module), pl_module.scores
+        if f"val/{metric}" not in scores:
+            raise LitGuardError(
+                f"monitor is {metric}, which needs two classes, both among the validation nodes. Use macro_f1."
+            )
+        if metric in ("accuracy", "loss"):
+            return [scores["val/accuracy"] if metric == "accuracy" else -scores["val/loss"]]
+        return [scores[f"val/{metric}"], -scores["val/balanced_loss"]]
 
     def _stop_if_stale(self, trainer: Trainer, epoch: int) -> None:
         if self._best and epoch - self.epoch >= self.patience and epoch + 1 >= (trainer.min_epochs or 0):

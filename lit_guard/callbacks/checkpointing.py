@@ -1,9 +1,10 @@
-"""Writes a run's checkpoint every few minutes and when it is interrupted, and reads checkpoints safely."""
+"""Writes a run's checkpoint every few minutes, and when it is interrupted or requeued."""
 
+import io
 import signal
 import threading
 import time
-import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -12,39 +13,17 @@ from lightning import Callback, Trainer
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from lit_guard.callbacks.history import History
-from lit_guard.errors import LitGuardError
-from lit_guard.files import atomic_path, require_format
-
-FORMAT = 1
-
-
-class Interrupted(Exception):
-    """Ctrl-C or SIGTERM during training. Lightning would turn a KeyboardInterrupt into an exit of its own."""
-
-
-def read_checkpoint(path: Path) -> dict[str, Any]:
-    """Load tensors and plain values only: a file that holds any other object is refused."""
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            checkpoint = torch.load(path, map_location="cpu", weights_only=True)
-    except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
-        raise LitGuardError(
-            f"{path}: {error.strerror}. Name a .ckpt file in a run's checkpoints folder."
-        ) from None
-    except Exception:  # torch raises many kinds for a damaged file
-        raise LitGuardError(
-            f"{path}: damaged, or not a lit-guard checkpoint (one holds tensors and plain values only). "
-            "Use another checkpoint, or delete it to train that run again."
-        ) from None
-    require_format(path, checkpoint.get("lit_guard") if isinstance(checkpoint, dict) else None, FORMAT)
-    return checkpoint
+from lit_guard.checkpoints import read_checkpoint
+from lit_guard.errors import Interrupted, Requeued
+from lit_guard.files import atomic_path
 
 
 class SafeCheckpointIO(TorchCheckpointIO):
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+        # Through memory, as torch's own writer does not say that the disk is full.
+        torch.save(checkpoint, content := io.BytesIO())
         with atomic_path(Path(path)) as temporary:
-            torch.save(checkpoint, temporary)
+            temporary.write_bytes(content.getbuffer())
 
     def load_checkpoint(self, path: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
         return read_checkpoint(Path(path))
@@ -53,10 +32,18 @@ class SafeCheckpointIO(TorchCheckpointIO):
 class Checkpointing(Callback):
     """Saves between epochs only, so that a resumed run is the same as an unbroken one. It must come last.
 
-    `about` goes into the checkpoint: what `lit-guard predict` needs to rebuild the model and the graph.
+    `about` goes into the checkpoint: the config, the job and its graph's hash. `requeue_asked` is given under SLURM.
     """
 
-    def __init__(self, path: Path | None, about: dict[str, Any], history: History, seconds: float) -> None:
+    def __init__(
+        self,
+        path: Path | None,
+        about: dict[str, Any],
+        history: History,
+        seconds: float,
+        requeue_asked: Callable[[], bool] | None = None,
+    ) -> None:
+        self._requeue_asked = requeue_asked
         self._path, self._about, self._history, self._seconds = path, about, history, seconds
         self._stop_asked = False
         self._handlers: dict[int, Any] = {}
@@ -75,9 +62,14 @@ class Checkpointing(Callback):
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
         stop = trainer.strategy.reduce_boolean_decision(self._stop_asked, all=False)
+        requeue = self._requeue_asked and trainer.strategy.reduce_boolean_decision(
+            self._requeue_asked(), all=False
+        )
         due = time.monotonic() - self._saved_at >= self._seconds
-        if stop or trainer.strategy.reduce_boolean_decision(due, all=False):
+        if stop or requeue or trainer.strategy.reduce_boolean_decision(due, all=False):
             self.save(trainer)
+        if requeue:
+            raise Requeued
         if stop:
             raise Interrupted
 
@@ -99,11 +91,11 @@ class Checkpointing(Callback):
         if (device := trainer.strategy.root_device).type == "cuda":
             random_state["cuda"] = torch.cuda.get_rng_state(device)
         resumption = {"random_state": random_state, "history": self._history.rows}
-        checkpoint["lit_guard"] = {"format": FORMAT, **self._about, **resumption}
+        checkpoint["lit_guard"] = self._about | resumption
 
     def on_load_checkpoint(self, trainer: Trainer, pl_module: Any, checkpoint: dict[str, Any]) -> None:
-        self._random_state = checkpoint["lit_guard"]["random_state"]
-        self._history.rows = checkpoint["lit_guard"]["history"]
+        self._random_state = checkpoint["lit_guard"].get("random_state", {})
+        self._history.rows = checkpoint["lit_guard"].get("history", [])
 
     def _ask_to_stop(self, *_: object) -> None:
         if self._stop_asked:  # asked twice: do not wait for the epoch

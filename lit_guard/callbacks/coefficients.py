@@ -20,6 +20,13 @@ class CoefficientLogger(Callback):
 
     Where the datamodule knows the forged edges, it logs them apart from the real ones, with the precision
     and recall of pruning and the ROC area of a low ω. It logs every `every_n_epochs` and after testing.
+
+    Args:
+        every_n_epochs: The epochs between two logs.
+
+    Example:
+        >>> from lightning import Trainer
+        >>> trainer = Trainer(callbacks=[CoefficientLogger(every_n_epochs=10)])
     """
 
     def __init__(self, every_n_epochs: int = 25) -> None:

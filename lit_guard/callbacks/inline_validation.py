@@ -4,10 +4,15 @@ from typing import Any
 
 from lightning import Callback
 
+from lit_guard.callbacks.best_epoch import BestEpoch
+
 
 class InlineValidation(Callback):
     """Scores the validation nodes after each epoch and logs the epoch's scores. It must be the first callback,
     and the Trainer's own validation must be off."""
+
+    def __init__(self, best: BestEpoch) -> None:
+        self._best = best
 
     def on_fit_start(self, trainer: Any, pl_module: Any) -> None:
         pl_module.logs_scores = False
@@ -19,7 +24,7 @@ class InlineValidation(Callback):
         if (trainer.current_epoch + 1) % (trainer.check_val_every_n_epoch or 1) == 0:
             pl_module.eval()
             with trainer.precision_plugin.val_step_context():
-                pl_module.score("val", self._batch, with_f1=False)
+                pl_module.score("val", self._batch, with_f1=False, also=[self._best.metric(pl_module)])
             for module in self._modules:
                 module.training = True
             scores = pl_module.scores

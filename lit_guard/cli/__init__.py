@@ -1,5 +1,6 @@
 """The command line. Each command is a module with `run(arguments)`, imported only when it is called."""
 
+import io
 import os
 import sys
 from collections.abc import Sequence
@@ -7,6 +8,7 @@ from importlib import import_module
 from pathlib import Path
 
 from lit_guard.errors import LitGuardError, nearest
+from lit_guard.shortages import shortage
 
 __all__ = ["main"]
 
@@ -23,8 +25,18 @@ _COMMANDS = {
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run a command and return the exit status: 0, 2 for bad input, or 130 after Ctrl-C."""
+    """Run a command and return the exit status: 0, 2 for bad input, or 130 when stopped.
+
+    Args:
+        arguments: The words after `lit-guard`; by default the process's own.
+
+    Example:
+        >>> main(["--version"])
+    """
     command, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    # A terminal's code page may lack β, or a letter of the user's own.
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         if command in ("-h", "--help"):
             print(_usage())
@@ -39,22 +51,26 @@ def main(arguments: Sequence[str] | None = None) -> int:
             if str(Path.cwd()) not in sys.path:
                 sys.path.append(str(Path.cwd()))
             import_module(f"{__name__}.{command}").run(rest)
-    except LitGuardError as error:
-        print(f"error: {error}", file=sys.stderr)
-        return 2
     except BrokenPipeError:  # as under `| head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-    except OSError as error:
-        if error.strerror is None:
-            raise
-        where = f"{error.filename}: " if error.filename else ""
-        print(
-            f"error: {where}{error.strerror}. Check the path, its permissions and the disk.", file=sys.stderr
-        )
-        return 2
     except KeyboardInterrupt:
         return 130
+    except Exception as error:
+        if (complaint := _complaint(error)) is None:
+            raise
+        print(f"error: {complaint}", file=sys.stderr)
+        return 2
     return 0
+
+
+def _complaint(error: Exception) -> str | None:
+    """One line for what the user can correct; None for a fault of ours."""
+    if lack := shortage(error):
+        return lack
+    if isinstance(error, OSError) and error.strerror is not None:
+        where = f"{error.filename}: " if error.filename else ""
+        return f"{where}{error.strerror}. Check the path, its permissions and the disk."
+    return str(error) if isinstance(error, LitGuardError) else None
 
 
 def _usage() -> str:

@@ -1,198 +1,29 @@
 """`lit-guard explain`: one node's neighbourhood and prediction when clean, attacked and defended."""
 
-import argparse
-from dataclasses import asdict, replace
-from pathlib import Path
-from tempfile import TemporaryDirectory
-from typing import Any
+import lit_guard
+from lit_guard.cli.options import GRAPH_HELP, MORE_HELP, Flags
 
-import torch
-from torch import Tensor
+FLAGS = Flags(f"""usage: lit-guard explain [--config FILE] [--node=ID] [--key=value ...]
 
-from lit_guard.attacks import TargetedAttack
-from lit_guard.callbacks.checkpointing import Interrupted
-from lit_guard.config.resolving import build, parse
-from lit_guard.console import say, silenced
-from lit_guard.errors import LitGuardError
-from lit_guard.experiment.cluster import Cluster
-from lit_guard.experiment.folder import fresh_folder
-from lit_guard.experiment.plan import Experiment, Job
-from lit_guard.experiment.results import labels_of, title_of
-from lit_guard.experiment.training import train_job
-from lit_guard.explaining.picture import CaseStudy, Neighbour, draw
-from lit_guard.files import atomic_path, write_json
-from lit_guard.gnnguard import GuardedModel
-from lit_guard.graph import UNLABELLED, Graph
-from lit_guard.module import NodeClassifier
-from lit_guard.reports.charts import rendered
-from lit_guard.scenario import Scenario
-from lit_guard.sparse.edges import Edges, pick
+Train three models, and draw one node when clean, attacked and defended: explain.png.
 
-FORMAT = 1
-_READABLE_DEGREES = range(3, 9)
-#: The edges [2, E] that a layer was given, and its weight on each.
-_Layer = tuple[Tensor, Tensor]
+Examples:
+  lit-guard explain --config demo.yaml
+  lit-guard explain --config cora_nettack_direct.yaml --model.defense=Jaccard --out=runs/case
 
+Options:
+  --node=ID                By default, a node with few neighbours that the attack hit
+  --task=NAME              For a dataset with several tasks; by default the first
+  --out=DIR                By default a new folder in runs/
+  --model.defense=GNNGuard So too the other options of `lit-guard train`
 
-def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
-        prog="lit-guard explain",
-        description="Train three models, and draw one node when clean, attacked and defended: OUT/explain.png.",
-        epilog="All other options, such as --config and --out, are those of `lit-guard train`.",
-        allow_abbrev=False,
-    )
-    parser.add_argument(
-        "--node", help="The node's id. By default, one with few neighbours that the attack hit."
-    )
-    parser.add_argument("--task", help="For a dataset with several tasks; by default the first.")
-    return parser
+{GRAPH_HELP}
+
+{MORE_HELP}""")
+FLAGS.add_argument("--node")
+FLAGS.add_argument("--task")
 
 
 def run(arguments: list[str]) -> None:
-    options, rest = _parser().parse_known_args(arguments)
-    config = parse("explain", "", rest)
-    labels = labels_of(config)
-    for label, example in (("attack", "data.attack=NettackDirect"), ("defense", "model.defense=GNNGuard")):
-        if labels[label] == "none":
-            raise LitGuardError(
-                f"explain compares with and without the {label}. Name one, as in --{example}."
-            )
-    for name in ("explain.png", "explain.json"):
-        if config["out"] and (path := Path(config["out"]).expanduser() / name).exists():
-            raise LitGuardError(f"{path}: exists already, and is never overwritten. Choose another --out.")
-    try:
-        study = _study(config, options.task, options.node)
-    except Interrupted:
-        raise KeyboardInterrupt from None
-    out = Path(config["out"]).expanduser() if config["out"] else fresh_folder("explain")
-    with atomic_path(out / "explain.png") as temporary:
-        temporary.write_bytes(rendered(draw(study), "png"))
-    write_json(out / "explain.json", {"format": FORMAT, **asdict(study), "config": config})
-    print(f"Node {study.node}, {'unlabelled' if study.label is None else f'class {study.label}'}")
-    for stage in study.chances:
-        predicted, chance = study.prediction(stage)
-        print(f"  {study.title(stage)}: class {predicted} at {chance:.0%}")
-    say(f"Picture: {out / 'explain.png'}")
-
-
-def _study(config: dict[str, Any], task: str | None, node_id: str | None) -> CaseStudy:
-    config = config | {"trainer": config["trainer"] | {"devices": 1, "num_nodes": 1}, "ckpt_path": None}
-    defended = build(config)
-    data: Any = defended.data
-    task = data.tasks()[0] if task is None else task
-    if task not in data.tasks():
-        raise LitGuardError(
-            f"--task: there is no {task!r}. The tasks are {', '.join(map(repr, data.tasks()))}."
-        )
-    node = _chosen_node(data, task, node_id)
-    job = Job(task, node if isinstance(data.attack, TargetedAttack) else None, config["seed_everything"])
-    scenario = data.select(task, job.target)
-
-    bare = config | {"model": config["model"] | {"defense": None}}
-    unattacked = config["data"] | {"init_args": config["data"]["init_args"] | {"attack": None}}
-    stages = {
-        "clean": (build(bare | {"data": unattacked}), job._replace(target=None)),
-        "attacked": (replace(build(bare), data=data), job),
-        "defended": (defended, job),
-    }
-    chances = {}
-    for stage, (experiment, its_job) in stages.items():
-        say(f"Training: {stage}")
-        with silenced():  # the graph has been described already
-            experiment.data.clean(task)
-        logits, layers = _evaluated(_trained(experiment, its_job), experiment.data.known_graph)
-        chances[stage] = dict(zip(scenario.graph.class_names, logits[node].softmax(0).tolist(), strict=True))
-    labels = labels_of(config)
-    setting = title_of(labels).replace(f" with {labels['defense']}", "", 1)
-    neighbours, graph = _neighbours(scenario, node, layers), scenario.graph
-    return CaseStudy(
-        graph.node_id(node), _label(graph, node), setting, labels["defense"], neighbours, chances
-    )
-
-
-def _chosen_node(data: Any, task: str, node_id: str | None) -> int:
-    """The default goes by the graph alone, never by how the models fare."""
-    clean = data.clean(task)
-    if node_id is not None:
-        return _named_node(clean, node_id, isinstance(data.attack, TargetedAttack))
-    degree = clean.edge_index[1].bincount(minlength=clean.num_nodes).tolist()
-    candidates = data.targets(task)
-    if not candidates:
-        flips = data.select(task).flips
-        hits = flips.pairs.reshape(-1).bincount(minlength=clean.num_nodes).tolist()
-        candidates = sorted(
-            flips.targets or clean.test_mask.nonzero().view(-1).tolist(), key=lambda at: -hits[at]
-        )
-    return next((node for node in candidates if degree[node] in _READABLE_DEGREES), candidates[0])
-
-
-def _named_node(graph: Graph, node_id: str, as_target: bool) -> int:
-    node = next((node for node in range(graph.num_nodes) if graph.node_id(node) == node_id), None)
-    if node is not None and not (as_target and (graph.y[node] == UNLABELLED or graph.train_mask[node])):
-        return node
-    cause = "is not in the graph" if node is None else "is unlabelled or a training node, so it is no target"
-    examples = ", ".join(graph.node_id(other) for other in graph.test_mask.nonzero()[:3, 0].tolist())
-    raise LitGuardError(f"--node: {node_id} {cause}. Name a test node, such as {examples}.")
-
-
-def _trained(experiment: Experiment, job: Job) -> NodeClassifier:
-    """The model that `lit-guard train` would make for this job."""
-    module = experiment.make_module()
-    cluster = Cluster(experiment.trainer_options, shares_jobs=False)
-    with TemporaryDirectory() as folder:
-        train_job(
-            replace(experiment, make_module=lambda: module), job, cluster, Path(folder, "run", "last.ckpt")
-        )
-    return module.cpu().eval()
-
-
-def _evaluated(module: NodeClassifier, graph: Graph) -> tuple[Tensor, list[_Layer]]:
-    """The logits, and each layer's edges. A defense with no coefficients shows in the graph that it hands on."""
-    given: list[_Layer] = []
-
-    def note(_: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
-        given.append((args[1], kwargs.get("edge_weight", torch.ones(args[1].size(1)))))
-
-    with module.model.register_forward_pre_hook(note, with_kwargs=True):
-        logits = module.evaluate(graph)
-    guard = next((inner for inner in module.modules() if isinstance(inner, GuardedModel)), None)
-    return logits, given if guard is None else [
-        (layer.edge_index, layer.edges) for layer in guard.coefficients
-    ]
-
-
-def _neighbours(scenario: Scenario, node: int, layers: list[_Layer]) -> list[Neighbour]:
-    graph = scenario.graph
-    merged = [Edges.merged(edge_index, weight, graph.num_nodes) for edge_index, weight in layers]
-
-    def sources(edge_index: Tensor, target: int) -> set[int]:
-        return set(edge_index[0, edge_index[1] == target].tolist()) - {target}
-
-    def coefficients(source: int, target: int) -> list[float]:
-        pair = torch.tensor([source]), torch.tensor([target])
-        return [
-            float(pick(edges.weight, edges.locate(*pair))) for edges in merged if edges.weight is not None
-        ]
-
-    before, after = sources(scenario.clean.edge_index, node), sources(graph.edge_index, node)
-    kinds = {
-        (True, True): "real",
-        (False, True): "forged",
-        (True, False): "removed",
-        (False, False): "suggested",
-    }
-    forged = graph.edge_index[:, scenario.forged(graph.edge_index)]
-    return [
-        Neighbour(
-            graph.node_id(other),
-            _label(graph, other),
-            kinds[other in before, other in after],
-            coefficients(other, node),
-            [coefficients(far, other)[0] for far in sorted(sources(forged, other) - {node})],
-        )
-        for other in sorted(before | after | sources(layers[0][0], node))
-    ]
-
-
-def _label(graph: Graph, node: int) -> str | None:
-    return None if graph.y[node] == UNLABELLED else graph.class_names[int(graph.y[node])]
+    flags, layers = FLAGS.with_config(arguments)
+    print(lit_guard.explain(layers, save=True, **vars(flags)))

@@ -1,16 +1,20 @@
 """Merges configs and overrides into one, resolving short names, and offers the nearest for a wrong name or key."""
 
+import os
 from collections.abc import Iterable
+from dataclasses import dataclass
 from functools import cache
 from types import ModuleType
 from typing import Any
 
+import numpy as np
 from jsonargparse import ArgumentParser
 
 import datamodules
 from lit_guard import attacks, defenses
 from lit_guard.backbones import sampling
 from lit_guard.config.yaml_files import parse_yaml
+from lit_guard.descriptions import class_name, require_rebuildable
 from lit_guard.errors import LitGuardError, nearest
 from lit_guard.naming import find_class, shipped_classes
 
@@ -23,7 +27,14 @@ _SLOTS: dict[str, tuple[list[ModuleType], type]] = {
 }
 # What a slot holds when only its arguments are given.
 _DEFAULT_CLASSES = {"data": "Cora", "defense": "GNNGuard", "sampler": "RandomWalkSampler"}
-_FREE_FORM = ("backbone_args", "trainer")
+_FREE_FORM = ("backbone_args", "trainer", "class_weights")
+
+
+@dataclass(frozen=True, eq=False)
+class Held:
+    """A graph in memory, which may be a dict or a tuple but is never merged."""
+
+    graph: Any
 
 
 @cache
@@ -32,12 +43,28 @@ def arguments_of(kind: type) -> tuple[str, ...]:
     return tuple(dict.fromkeys(key.split(".")[0] for key in ArgumentParser().add_class_arguments(kind)))
 
 
+@cache
+def defaults_of(kind: type) -> dict[str, Any]:
+    parser = ArgumentParser()
+    parser.add_class_arguments(kind)
+    return parser.get_defaults().as_dict()
+
+
+def short_names(key: str) -> list[str]:
+    packages, base = _SLOTS[key.rpartition(".")[2]]
+    return sorted(shipped_classes(packages, base))
+
+
+def class_named(key: str, name: str) -> type:
+    return find_class(key, name, *_SLOTS[key.rpartition(".")[2]])
+
+
 def class_of(key: str, entry: dict[str, Any]) -> type:
-    return find_class(key, entry["class_path"], *_SLOTS[key.rpartition(".")[2]])
+    return class_named(key, entry["class_path"])
 
 
-def _short_name(slot: str, kind: type) -> str | None:
-    return kind.__name__ if shipped_classes(*_SLOTS[slot]).get(kind.__name__) is kind else None
+def _short_or(kind: type, given: str) -> str:
+    return given if "." in class_name(kind) else class_name(kind)
 
 
 def merged(base: dict[str, Any], update: dict[str, Any], prefix: str = "") -> dict[str, Any]:
@@ -47,6 +74,7 @@ def merged(base: dict[str, Any], update: dict[str, Any], prefix: str = "") -> di
         key, _, rest = str(dotted).partition(".")
         if rest:
             value = {rest: value}
+        value = _plain_if_possible(value)
         path, before = f"{prefix}{key}", result.get(key)
         free = any(part in _FREE_FORM for part in prefix.split("."))
         if key in _SLOTS and not free and (key == "data") == (prefix == ""):
@@ -64,14 +92,36 @@ def merged(base: dict[str, Any], update: dict[str, Any], prefix: str = "") -> di
     return result
 
 
-def _merged_slot(before: dict[str, Any] | None, value: Any, path: str) -> dict[str, Any] | None:
+def _plain_if_possible(value: Any) -> Any:
+    """Python's callers give paths, and NumPy's numbers."""
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if type(value) in (list, tuple):
+        return [_plain_if_possible(item) for item in value]
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _merged_slot(before: Any, value: Any, path: str) -> Any:
     slot = path.rpartition(".")[2]
+    base = _SLOTS[slot][1]
+    if isinstance(value, base):
+        return value
+    if isinstance(value, type) and issubclass(value, base):
+        value = class_name(value)
+    if isinstance(before, base):
+        if isinstance(value, dict) and not value.get("class_path"):
+            raise LitGuardError(
+                f"{path} is an object, so its settings are its own. Give them when you make it."
+            )
+        before = None
     if isinstance(value, str):
         value = parse_yaml(value, path)
     if value is None or (isinstance(value, str) and value.lower() == "none"):
         return None
     if not isinstance(value, str | dict):
-        raise LitGuardError(f"{path} is {value}, but must be a name, null, or class_path with init_args.")
+        raise LitGuardError(
+            f"{path} is {value!s:.60}, but must be a name, null, or class_path with init_args."
+        )
     update = {"class_path": value} if isinstance(value, str) else dict(value)
     name = update.pop("class_path", None) or (before or {}).get("class_path")
     inner = update.pop("init_args", None) or {}
@@ -80,8 +130,9 @@ def _merged_slot(before: dict[str, Any] | None, value: Any, path: str) -> dict[s
     update = inner | {str(key).removeprefix("init_args."): item for key, item in update.items()}
     arguments = (before or {}).get("init_args", {})
     if name is not None:
+        require_rebuildable("The config", path.removeprefix("model."), name)
         kind = find_class(path, str(name), *_SLOTS[slot])
-        name = _short_name(slot, kind) or name
+        name = _short_or(kind, name)
         if before and before["class_path"] not in (None, name):
             arguments = {key: item for key, item in arguments.items() if key in arguments_of(kind)}
     return {"class_path": name, "init_args": merged(arguments, update, f"{path}.")}
@@ -125,7 +176,7 @@ def shortened(value: Any, key: str = "") -> Any:
         return value
     result = {name: shortened(item, name) for name, item in value.items()}
     if key in _SLOTS and "class_path" in value:
-        result["class_path"] = _short_name(key, class_of(key, value)) or value["class_path"]
+        result["class_path"] = _short_or(class_of(key, value), value["class_path"])
     return result
 
 

@@ -1,13 +1,14 @@
 """Turns the records of an experiment's jobs into its result."""
 
 import platform
-from collections import defaultdict
+from collections import Counter, defaultdict
 from importlib import metadata
 from statistics import fmean, pstdev
 from typing import Any
 
 from lit_guard.experiment.plan import Experiment, Job
 from lit_guard.experiment.results import FORMAT, labels_of
+from lit_guard.metrics import class_counts, positive_class
 
 Record = dict[str, Any]
 
@@ -34,6 +35,21 @@ def aggregate(experiment: Experiment, jobs: list[Job], done: dict[Job, Record]) 
         "labels": labels_of(experiment.config),
         "seeds": seeds,
         "metrics": _spreads([_means(list(of_seed)) for of_seed in zip(*scores.values(), strict=True)]),
+        "warnings": [*experiment.data.warnings, *_warnings(records)],
+        "split": {
+            part: dict(
+                zip(
+                    clean.class_names,
+                    class_counts(clean, getattr(clean, f"{part}_mask")).tolist(),
+                    strict=True,
+                )
+            )
+            for part in ("train", "val", "test")
+        },
+        # A record from an earlier release lacks these.
+        **{key: records[-1].get(key) for key in ("monitor", "class_weights")},
+        "device": ", ".join(sorted({record.get("device", "unrecorded") for record in records})),
+        "deterministic": all(record.get("deterministic") for record in records),
         "graph": {
             # Under a targeted attack this is the clean graph; each target has its own hash.
             "hash": records[0]["graph"],
@@ -51,6 +67,8 @@ def aggregate(experiment: Experiment, jobs: list[Job], done: dict[Job, Record]) 
         "config": experiment.config,
         "versions": _versions(),
     }
+    if clean.num_classes == 2:
+        result["positive_class"] = clean.class_names[positive_class(clean)]
     if len(tasks) > 1:
         result["tasks"] = {
             task: {"hash": its[0]["graph"], "metrics": _spreads(scores[task])} for task, its in tasks.items()
@@ -58,6 +76,16 @@ def aggregate(experiment: Experiment, jobs: list[Job], done: dict[Job, Record]) 
     if targets := [row for task, its in tasks.items() for row in _target_rows(experiment, task, its)]:
         result["targets"] = targets
     return result
+
+
+def _warnings(records: list[Record]) -> list[str]:
+    """Each once. The runs on the targets' graphs would only repeat those on the clean one."""
+    runs = [record.get("warnings", []) for record in records if record["target"] is None]
+    counts = Counter(warning for its in runs for warning in its)
+    return [
+        f"{text} (In {count} of {len(runs)} runs.)" if len(runs) > 1 else text
+        for text, count in counts.items()
+    ]
 
 
 def _scored(records: list[Record]) -> list[Record]:
@@ -116,6 +144,7 @@ def _spreads(rows: list[dict[str, float]]) -> dict[str, Any]:
     return {
         name: {"mean": fmean(runs), "std": pstdev(runs), "runs": runs}
         for name, runs in _by_name(rows).items()
+        if len(runs) == len(rows)
     }
 
 

@@ -1,29 +1,34 @@
 """An experiment's folder: claimed by one experiment, filled job by job, and never overwritten."""
 
-import time
-from contextlib import suppress
-from itertools import count
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock, Timeout
-
 from lit_guard.errors import LitGuardError
-from lit_guard.experiment.results import flat_config, read_result
-from lit_guard.experiment.settings import is_incidental
+from lit_guard.experiment import slurm
+from lit_guard.experiment.results import flat_config, labels_of, read_result
+from lit_guard.experiment.settings import differences, digest_of
 from lit_guard.files import read_json, require_format, write_json
+from lit_guard.folders import fresh_folder, locked, numbered_folders
 
-FORMAT = 1
+#: Format 2 of experiment.json encodes a user's columns and minds rare classes. Runs of format 1 end as they began.
+FORMAT, RECORD_FORMAT = 2, 1
 
 
-def fresh_folder(name: str) -> Path:
-    """A new folder under runs/, even if another process wants one in the same second."""
-    stem = f"{name}-{time.strftime('%Y%m%d-%H%M%S')}"
-    for attempt in count(1):
-        path = Path("runs") / (stem if attempt == 1 else f"{stem}-{attempt}")
-        with suppress(FileExistsError):
+def default_folder(config: dict[str, Any]) -> Path:
+    """A new folder in runs/, or the one that this SLURM job used before it was requeued."""
+    labels = labels_of(config)
+    name = "-".join(labels[key].split()[0] for key in ("dataset", "backbone", "defense", "attack")).lower()
+    if slurm.job_id() is None:
+        return fresh_folder(name)
+    for path in numbered_folders(f"{name}-job{slurm.job_id()}-{digest_of(config)[:6]}"):
+        try:
             path.mkdir(parents=True)
-            return path
+        except FileExistsError:
+            if not RunFolder(path).was_left_by_a_requeue():
+                continue
+        return path
     raise AssertionError
 
 
@@ -31,59 +36,77 @@ class RunFolder:
     def __init__(self, path: Path) -> None:
         self.path = path
         self.result = path / "result.json"
-        self._lock = FileLock(path / ".lock")
+        self._experiment = path / "experiment.json"
 
     def checkpoint(self, job_name: str) -> Path:
         return self.path / "checkpoints" / f"{job_name}.ckpt"
 
-    def claim(self, config: dict[str, Any], graphs: list[str]) -> None:
-        """Take the folder if it is unused, or holds an unfinished run of this experiment on these graphs."""
-        self.path.mkdir(parents=True, exist_ok=True)
-        try:
-            self._lock.acquire(timeout=0)
-        except Timeout:
-            raise LitGuardError(
-                f"{self.path}: another run is using this folder. Choose another --out."
-            ) from None
-        try:
-            self._require_free(config, graphs)
-        except LitGuardError:
-            self.release()
-            raise
-        write_json(self.path / "experiment.json", {"format": FORMAT, "config": config, "graphs": graphs})
+    @property
+    def started(self) -> bool:
+        return any(self.path.glob("jobs/*.json")) or any(self.path.glob("checkpoints/*.ckpt"))
 
-    def release(self) -> None:
-        self._lock.release()
+    def stored(self) -> dict[str, Any]:
+        """What `experiment.json` holds."""
+        stored = read_json(self._experiment)
+        require_format(self._experiment, stored, FORMAT)
+        return stored
 
-    def _require_free(self, config: dict[str, Any], graphs: list[str]) -> None:
-        if self.result.exists() and read_result(self.result).get("complete", True):
-            raise LitGuardError(
-                f"{self.path}: holds a finished run, which is never overwritten. Choose another --out."
-            )
-        path = self.path / "experiment.json"
-        started = any(self.path.glob("jobs/*.json")) or any(self.path.glob("checkpoints/*.ckpt"))
-        if not started:
-            if (self.path / "metrics.csv").exists():
-                raise LitGuardError(f"{self.path}: holds a metrics.csv already. Choose another --out.")
-            return
-        stored = read_json(path)
-        require_format(path, stored, FORMAT)
-        before, now = flat_config(stored["config"]), flat_config(config)
-        # A key that only one side has came or went with a release, or with a class that differs too.
-        changed = [key for key in before if key in now and before[key] != now[key] and not is_incidental(key)]
-        if changed or stored["graphs"] != graphs:
-            cause = f"{changed[0]}={before[changed[0]]}" if changed else "another graph"
+    def began_in_format_1(self) -> bool:
+        return self.started and self._experiment.exists() and self.stored()["format"] == 1
+
+    def was_left_by_a_requeue(self) -> bool:
+        """Whether an earlier life of this very job used it. A job that repeats a command must not get old results."""
+        job = self.stored().get("slurm") if self._experiment.exists() else None
+        return bool(
+            job and job["id"] == slurm.job_id() and (job["requeued"] or job["restarts"] < slurm.restarts())
+        )
+
+    def note_requeue(self) -> None:
+        stored = self.stored()
+        write_json(self._experiment, stored | {"slurm": stored["slurm"] | {"requeued": True}})
+
+    @contextmanager
+    def claimed(self, config: dict[str, Any], graphs: list[str]) -> Iterator[dict[str, Any] | None]:
+        """Hold the folder if it is unused, or has an unfinished run of this experiment on these graphs.
+
+        Yields the result if this job finished it before a requeue, as the first of several commands would.
+        """
+        with locked(self.path / ".lock", "run"):
+            result = read_result(self.result) if self.result.exists() else {"complete": False}
+            finished = result.get("complete", True)
+            if finished and not (self.was_left_by_a_requeue() and self._change(config, graphs) is None):
+                raise LitGuardError(
+                    f"{self.path}: holds a finished run, which is never overwritten. Choose another --out."
+                )
+            if not finished:
+                self._take(config, graphs)
+            yield result if finished else None
+
+    def _take(self, config: dict[str, Any], graphs: list[str]) -> None:
+        if not self.started and (self.path / "metrics.csv").exists():
+            raise LitGuardError(f"{self.path}: holds a metrics.csv already. Choose another --out.")
+        if self.started and (cause := self._change(config, graphs)):
             raise LitGuardError(
                 f"{self.path}: holds an unfinished run with {cause}. Resume it as it was, or choose another --out."
             )
+        content = {"format": 1 if self.began_in_format_1() else FORMAT, "config": config, "graphs": graphs}
+        if slurm.job_id():
+            content["slurm"] = {"id": slurm.job_id(), "restarts": slurm.restarts(), "requeued": False}
+        write_json(self._experiment, content)
+
+    def _change(self, config: dict[str, Any], graphs: list[str]) -> str | None:
+        stored = self.stored()
+        if changed := differences(stored["config"], config):
+            return f"{changed[0]}={flat_config(stored['config'])[changed[0]]}"
+        return "another graph" if stored["graphs"] != graphs else None
 
     def save_record(self, job_name: str, record: dict[str, Any]) -> None:
-        write_json(self.path / "jobs" / f"{job_name}.json", {"format": FORMAT, **record})
+        write_json(self.path / "jobs" / f"{job_name}.json", {"format": RECORD_FORMAT, **record})
 
     def load_record(self, job_name: str) -> dict[str, Any] | None:
         path = self.path / "jobs" / f"{job_name}.json"
         if not path.exists():
             return None
         record = read_json(path)
-        require_format(path, record, FORMAT)
+        require_format(path, record, RECORD_FORMAT)
         return record

@@ -10,7 +10,7 @@ from lit_guard.files import atomic_path, write_csv, write_json
 
 
 def write_outputs(folder: Path, result: dict[str, Any], records: list[dict[str, Any]]) -> None:
-    _write_metrics(folder / "metrics.csv", records)
+    _write_metrics(folder / "metrics.csv", history_rows(records))
     if "targets" in result:
         _write_targets(folder / "targets.csv", result["targets"])
     if result["histograms"]:
@@ -19,14 +19,17 @@ def write_outputs(folder: Path, result: dict[str, Any], records: list[dict[str, 
     write_json(folder / "result.json", result)
 
 
-def _write_metrics(path: Path, records: list[dict[str, Any]]) -> None:
+def history_rows(records: list[dict[str, Any]]) -> list[dict[str, Any]]:
     """A row an epoch, then a row `best` with the scores of the weights that were tested."""
-    rows = [
+    return [
         {"task": record["task"], "seed": record["seed"], "epoch": None} | numbers_of(row)
         for record in records
         if record["target"] is None
         for row in [*record["history"], {"epoch": "best", **record["metrics"]}]
     ]
+
+
+def _write_metrics(path: Path, rows: list[dict[str, Any]]) -> None:
     columns = list(dict.fromkeys(name for row in rows for name in row))
     write_csv(path, columns, ([row.get(name) for name in columns] for row in rows))
 

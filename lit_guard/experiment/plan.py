@@ -2,24 +2,21 @@
 
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol, Self
 
-from lit_guard.graph import Graph
+from lit_guard.attacks import Attack
 from lit_guard.module import NodeClassifier
-from lit_guard.scenario import Scenario
+from lit_guard.restoring import KnownGraphSource
+from lit_guard.sources import Source
 
 
-class GraphSource(Protocol):
+class GraphSource(Source, KnownGraphSource, Protocol):
     """What an experiment needs of a datamodule."""
 
-    def tasks(self) -> list[str]: ...
-    def clean(self, task: str | None = None) -> Graph: ...
-    def targets(self, task: str | None = None) -> list[int]: ...
-    def select(self, task: str | None = None, target: int | None = None) -> Scenario: ...
-    def val_dataloader(self) -> Any: ...
-    @property
-    def known_graph(self) -> Graph: ...
+    needs_labels: bool
+
+    def with_attack(self, attack: Attack | None) -> Self: ...
 
 
 class Job(NamedTuple):
@@ -38,12 +35,14 @@ class Job(NamedTuple):
 
 @dataclass(frozen=True)
 class Experiment:
-    """A resolved config, with the objects that it describes."""
+    """A resolved config, with the objects that it describes. `given` are those that came as objects, by key."""
 
     config: dict[str, Any]
     data: GraphSource
-    make_module: Callable[[], NodeClassifier]
+    make_module: Callable[..., NodeClassifier]
     trainer_options: dict[str, Any]
+    monitor: str | None = None
+    given: dict[str, Any] = field(default_factory=dict)
 
     @property
     def seeds(self) -> range:

@@ -3,10 +3,17 @@
 from pathlib import Path
 from typing import Any
 
+from lit_guard.console import counted
 from lit_guard.files import read_json, require_format
 
 FORMAT = 1
-_HEADLINE = ("test/accuracy", "test/macro_f1", "val/accuracy", "target/accuracy", "target/clean_accuracy")
+#: What a sweep leaves in the folder of an experiment that failed, and its format.
+FAILURE, FAILURE_FORMAT = "failure.json", 1
+_HEADLINE = (
+    *("test/accuracy", "test/macro_f1", "test/roc_auc", "test/average_precision", "val/accuracy"),
+    *("target/accuracy", "target/clean_accuracy"),
+)
+_MAX_CLASSES_SHOWN = 10
 
 
 def read_result(path: Path) -> dict[str, Any]:
@@ -54,9 +61,38 @@ def title_of(labels: dict[str, Any]) -> str:
 
 
 def summary_table(result: dict[str, Any]) -> str:
-    runs = len(result["seeds"])
-    lines = [f"{title_of(result['labels'])}: mean ± standard deviation of {runs} run{'s' * (runs != 1)}"]
+    metrics, runs = result["metrics"], counted(len(result["seeds"]), "run")
+    device = f" on {result['device']}" if "device" in result else ""
+    lines = [f"{title_of(result['labels'])}: mean ± standard deviation of {runs}{device}"]
     for name in _HEADLINE:
-        if metric := result["metrics"].get(name):
-            lines.append(f"  {name:<22}{metric['mean']:.3f} ± {metric['std']:.3f}")
-    return "\n".join(lines)
+        if metric := metrics.get(name):
+            lines.append(f"  {name:<24}{metric['mean']:.3f} ± {metric['std']:.3f}")
+            if name == "test/accuracy" and "test/majority_share" in metrics:
+                lines[-1] += f"  (the majority class's share: {metrics['test/majority_share']['mean']:.3f})"
+            if name == "test/average_precision":
+                lines[-1] += f"  (of class {_printable(result['positive_class'])})"
+    if result.get("monitor") not in (None, "accuracy") or result.get("class_weights") not in (None, "equal"):
+        lines.append(
+            f"  Class weights: {result['class_weights']}. The epoch was picked by val/{result['monitor']}."
+        )
+    return "\n".join(lines + (_class_table(result) if "split" in result and "tasks" not in result else []))
+
+
+def _class_table(result: dict[str, Any]) -> list[str]:
+    split = result["split"]
+    names = list(split["train"])
+    if len(names) > _MAX_CLASSES_SHOWN:  # the rarest, since those go wrong
+        names = sorted(names, key=split["train"].get)[:_MAX_CLASSES_SHOWN]
+    rows = [["class", *split, "precision", "recall"]]
+    for name in names:
+        scores = (result["metrics"].get(f"test/{kind}/{name}") for kind in ("precision", "recall"))
+        counts = (f"{part[name]:,}" for part in split.values())
+        rows.append([_printable(name), *counts, *(f"{its['mean']:.3f}" if its else "" for its in scores)])
+    width = max(len(row[0]) for row in rows)
+    lines = [f"  {name:<{width}}{''.join(cell.rjust(11) for cell in cells)}" for name, *cells in rows]
+    more = len(split["train"]) - len(names)
+    return lines + [f"  and {more:,} larger classes, in result.json"] * bool(more)
+
+
+def _printable(name: str) -> str:
+    return name[:30] if name.isprintable() else ascii(name)[:30]

@@ -1,72 +1,143 @@
 """Runs an experiment: every job that is not done yet, then the result."""
 
 import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
-from lit_guard.callbacks.checkpointing import Interrupted
 from lit_guard.callbacks.coefficients import for_wandb
 from lit_guard.callbacks.history import Row
+from lit_guard.checkpoints import read_checkpoint
 from lit_guard.console import progress, say, silenced
-from lit_guard.errors import LitGuardError
+from lit_guard.errors import Interrupted, LitGuardError, Requeued
+from lit_guard.experiment import slurm
 from lit_guard.experiment.aggregation import Record, aggregate
 from lit_guard.experiment.cluster import Cluster
-from lit_guard.experiment.folder import RunFolder, fresh_folder
-from lit_guard.experiment.outputs import write_outputs
+from lit_guard.experiment.folder import RunFolder, default_folder
+from lit_guard.experiment.outputs import history_rows, write_outputs
 from lit_guard.experiment.plan import Experiment, Job
+from lit_guard.experiment.result import Result
 from lit_guard.experiment.results import flat_config, labels_of, title_of
 from lit_guard.experiment.tracking import WandbOptions, finish_run, start_run
-from lit_guard.experiment.training import quiet_lightning, train_job, trainer_errors
+from lit_guard.experiment.trainers import quiet_lightning, trainer_errors
+from lit_guard.experiment.training import threads_for, train_job
+from lit_guard.preparing import prepared
 
 
-def run_experiment(experiment: Experiment) -> dict[str, Any] | None:
-    """The result, which is also written to the config's `out`. Ranks other than 0 get None."""
+def run_experiment(experiment: Experiment, save: bool = True, outer: slurm.Requeue | None = None) -> Result:
+    """The result, which is also written to the config's `out` or, with `save`, to a new folder.
+
+    `outer` is the sweep's ear for SLURM, where this experiment is one of its cells.
+    """
     samples = experiment.make_module().sampler is not None
-    with quiet_lightning(), trainer_errors():
-        cluster = Cluster(experiment.trainer_options, shares_jobs=samples)
-    with silenced(cluster.rank != 0):
-        result = _Runner(experiment, cluster).run()
+    with slurm.Requeue() as own:
+        with quiet_lightning(), trainer_errors():
+            cluster = Cluster(experiment.trainer_options, samples, outer or own)
+        try:
+            with silenced(cluster.rank != 0), ExitStack() as held:
+                result = _Runner(experiment, cluster, held).run(save)
+        except Requeued:
+            if outer is not None:
+                raise
+            if cluster.rank == 0:
+                slurm.queue_again()
+            cluster.close()
+            # A rank that ended with an error would get the others killed.
+            raise (KeyboardInterrupt if cluster.rank == 0 else SystemExit(0)) from None
+    result = cluster.gather(result)[0]
     cluster.close()
-    return result
+    assert result is not None
+    return replace(result, objects=experiment.given, rank=cluster.rank)
+
+
+def _as_it_began(experiment: Experiment, folder: Path | None) -> Experiment:
+    """A run that is continued makes its features, loss and choice of epoch as it did, even in an earlier format."""
+    if path := experiment.config.get("ckpt_path"):
+        encoding = read_checkpoint(Path(path))["lit_guard"]["encoding"]
+    elif folder is not None and RunFolder(folder).began_in_format_1():
+        encoding = None
+    else:
+        return experiment
+    experiment.data.use_encoding(encoding)
+    if encoding is not None:
+        return experiment
+    weights = experiment.config["model"]["class_weights"] or "equal"
+    make_module = partial(experiment.make_module, class_weights=weights)
+    return replace(experiment, make_module=make_module, monitor=experiment.monitor or "accuracy")
 
 
 class _Runner:
-    def __init__(self, experiment: Experiment, cluster: Cluster) -> None:
-        self.experiment, self.cluster, self.config = experiment, cluster, experiment.config
+    def __init__(self, experiment: Experiment, cluster: Cluster, held: ExitStack) -> None:
+        self.config = experiment.config
+        self.out = Path(self.config["out"]).expanduser() if self.config["out"] else None
+        self.experiment, self.cluster, self.held = _as_it_began(experiment, self.out), cluster, held
         self.leads = cluster.rank == 0
         self.labels = labels_of(self.config)
         self.started = time.perf_counter()
         self.done: dict[Job, Record] = {}
         self.wandb: Any = None
+        self.content: dict[str, Any] | None = None
 
-    def run(self) -> dict[str, Any] | None:
+    def run(self, save: bool) -> Result | None:
+        """None for the ranks other than 0."""
         data = self.experiment.data
-        graphs = [data.clean(task).fingerprint() for task in data.tasks()]
-        self.jobs = self.experiment.jobs()
+        with self._stopping_together(), self.cluster.requeue.at_once():
+            self.graphs = graphs = [data.clean(task).fingerprint() for task in data.tasks()]
+            self.jobs = self.experiment.jobs()
         if self.config.get("ckpt_path") and len(self.jobs) > 1:
             raise LitGuardError(
                 "ckpt_path continues one run, so it needs --runs=1, one task and no targets. "
                 "To resume a whole experiment, repeat its command with --out set to its folder."
             )
-        name = "-".join(self.labels[key] for key in ("dataset", "backbone", "defense", "attack")).lower()
-        chosen = self.config["out"] or (str(fresh_folder(name)) if self.leads else "")
-        self.folder = RunFolder(Path(self.cluster.gather(chosen)[0]).expanduser())
-        advice = f"To go on, repeat the command with --out={self.folder.path}"
-        if self.leads:
-            self.folder.claim(self.config, graphs)
+        # W&B and other processes need a folder that stays.
+        wandb = self.config["wandb"]["mode"] not in (None, "disabled")
+        self.keeps = bool(self.out or save or wandb or self.cluster.size > 1)
+        if self.leads and self.out is None:
+            self.out = (
+                default_folder(self.config)
+                if self.keeps
+                else Path(self.held.enter_context(TemporaryDirectory()))
+            )
+        self.folder = RunFolder(self.cluster.gather(self.out)[0])  # type: ignore[arg-type]
+        finished = self.held.enter_context(self.folder.claimed(self.config, graphs)) if self.leads else None
+        if self.cluster.gather(finished is not None)[0]:
+            say(f"This job finished {self.folder.path} before it was requeued.")
+            return self._result(finished) if finished else None
         if self.cluster.size > 1:
             sharing = "train each run together" if self.cluster.shares_jobs else "share the runs out"
             say(f"{self.cluster.size} processes {sharing}. If one dies, resume with --out={self.folder.path}")
+        advice = f"To go on, repeat the command with --out={self.folder.path}"
         try:
             with self.cluster.watching_peers(advice):
                 self._train_all()
         except (KeyboardInterrupt, Interrupted):
-            say(f"Stopped with {len(self.done)} of {len(self.jobs)} runs finished and kept. {advice}")
+            kept = (
+                f" and kept. {advice}" if self.keeps else ". To keep them next time, name a folder with out=."
+            )
+            say(f"Stopped with {len(self.done)} of {len(self.jobs)} runs finished{kept}")
             raise KeyboardInterrupt from None
+        except Requeued:
+            if self.leads:
+                self.folder.note_requeue()
+            raise
         finally:
-            result = self._conclude() if self.leads else None
-        return result
+            content = self._conclude() if self.leads else None
+        return self._result(content) if content else None
+
+    @contextmanager
+    def _stopping_together(self) -> Iterator[None]:
+        """If any rank is requeued in the block, all are at its end. None is left waiting for another."""
+        stopped = False
+        try:
+            yield
+        except Requeued:
+            stopped = True
+        if self.cluster.requeue.listens and any(self.cluster.gather(stopped)):
+            raise Requeued
 
     def _train_all(self) -> None:
         stored = {job: self.folder.load_record(job.name) for job in self.jobs} if self.leads else {}
@@ -75,26 +146,40 @@ class _Runner:
             say(f"Resuming: {len(self.done)} of {len(self.jobs)} runs are finished already.")
         pending = [job for job in self.jobs if job not in self.done]
         rounds = self.cluster.rounds(pending)
-        if rounds and rounds[0] is not None:
-            # What is wrong with the attack shows before a W&B run is made for it.
-            self.experiment.data.select(rounds[0].task, rounds[0].target)
-        if self.leads:
+        # What is wrong with the attack or the defense shows before a W&B run is made for it.
+        with self._stopping_together():
+            self._prepare(next(iter(rounds), None))
+        if self.leads and self.keeps:
             self._start_wandb()
+
         with progress(what="Runs", unit="run", total=len(pending)) as bar:
             for mine in rounds:
-                finished = self.cluster.gather(None if mine is None else (mine, self._train(mine)))
+                if self.cluster.shares_jobs:
+                    # DDP's own collectives would time out while one rank runs a long attack.
+                    with self._stopping_together():
+                        self._prepare(mine)
+                    self.cluster.gather(None)
+                with self._stopping_together():
+                    own = None if mine is None else (mine, self._train(mine))
+                finished = self.cluster.gather(own)
                 for rank, entry in enumerate(finished[:1] if self.cluster.shares_jobs else finished):
                     if entry is not None:
                         self._accept(*entry, charted_live=rank == 0)
                         bar.update()
 
+    def _prepare(self, job: Job | None) -> None:
+        """Poison and defend the job's graph. Both are kept, so doing it again costs nothing."""
+        if job is not None:
+            with self.cluster.requeue.at_once():
+                graph = self.experiment.data.select(job.task, job.target).graph
+                with threads_for(graph):
+                    prepared(self.experiment.make_module().defense, self.experiment.data.known_graph)
+
     def _train(self, job: Job) -> Record:
-        if self.cluster.shares_jobs:
-            # DDP's own collectives would time out while one rank runs a long attack.
-            self.experiment.data.select(job.task, job.target)
-            self.cluster.gather(None)
+        if not self.cluster.shares_jobs:
+            self._prepare(job)
         live = partial(self._chart, job) if self.wandb and job.target is None else None
-        record = train_job(self.experiment, job, self.cluster, self.folder.checkpoint(job.name), live)
+        record, _ = train_job(self.experiment, job, self.cluster, self.folder.checkpoint(job.name), live)
         if self.leads or not self.cluster.shares_jobs:
             # Saved before the ranks meet, so that it outlives the death of another.
             self.folder.save_record(job.name, record)
@@ -126,13 +211,15 @@ class _Runner:
             tags=[
                 labels[key] for key in ("dataset", "backbone", "defense", "attack") if labels[key] != "none"
             ],
-            config=flat_config(self.config) | labels,
+            config=flat_config(self.config) | labels | {"graph": "-".join(self.graphs)[:64]},
         )
+        if self.wandb:
+            self.held.callback(self._finish_wandb)
         for job, record in self.done.items():
             self._chart_record(job, record, with_history=True)
 
     def _chart(self, job: Job, row: Row) -> None:
-        self.wandb.log(for_wandb(row) | {"seed": job.seed})
+        self.wandb.log(for_wandb(row) | {"seed": job.seed} | ({"task": job.task} if job.task else {}))
 
     def _chart_record(self, job: Job, record: Record, with_history: bool) -> None:
         if self.wandb and job.target is None:
@@ -145,16 +232,30 @@ class _Runner:
     def _conclude(self) -> dict[str, Any] | None:
         """Write down whatever has finished, however the run ended."""
         result = aggregate(self.experiment, self.jobs, self.done)
-        try:
-            if result is not None:
-                result["seconds"] = time.perf_counter() - self.started
-                records = [self.done[job] for job in self.jobs if job in self.done]
-                write_outputs(self.folder.path, result, records)
+        if result is not None:
+            result["seconds"] = time.perf_counter() - self.started
+            for warning in result["warnings"]:
+                say(f"warning: {warning}")
+            if self.keeps:
+                write_outputs(self.folder.path, result, self._records())
                 say(f"Results: {self.folder.result}")
-            if self.wandb:
-                for name, metric in (result["metrics"] if result else {}).items():
-                    self.wandb.summary.update({name: metric["mean"], f"{name}_std": metric["std"]})
-                finish_run(self.wandb, failed=not (result and result["complete"]))
-        finally:
-            self.folder.release()
+        self.content = result
         return result
+
+    def _finish_wandb(self) -> None:
+        content = self.content or {"metrics": {}, "complete": False}
+        try:
+            for name, metric in content["metrics"].items():
+                self.wandb.summary.update({name: metric["mean"], f"{name}_std": metric["std"]})
+        finally:
+            finish_run(self.wandb, failed=not content["complete"])
+
+    def _records(self) -> list[Record]:
+        return [self.done[job] for job in self.jobs if job in self.done]
+
+    def _result(self, content: dict[str, Any]) -> Result:
+        paths = [path for job in self.jobs if (path := self.folder.checkpoint(job.name)).exists()]
+        checkpoints: list[Any] = paths if self.keeps else list(map(read_checkpoint, paths))
+        return Result(
+            content, self.folder.path if self.keeps else None, checkpoints, history_rows(self._records())
+        )

@@ -1,41 +1,32 @@
 """Trains and tests one job."""
 
-import copy
-import logging
 import os
 import time
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import torch
-from lightning import Callback, Trainer, seed_everything
-from lightning.fabric.utilities.exceptions import MisconfigurationException
-from lightning.pytorch.utilities.warnings import PossibleUserWarning
+from lightning import seed_everything
 
 from lit_guard.callbacks import BestEpoch, CoefficientLogger
-from lit_guard.callbacks.checkpointing import Checkpointing, SafeCheckpointIO, read_checkpoint
+from lit_guard.callbacks.checkpointing import Checkpointing
 from lit_guard.callbacks.coefficients import histograms_of, numbers_of
 from lit_guard.callbacks.history import History, Row
-from lit_guard.callbacks.inline_validation import InlineValidation
-from lit_guard.callbacks.progress import EpochProgress
+from lit_guard.checkpoints import read_checkpoint
 from lit_guard.errors import LitGuardError
+from lit_guard.experiment.certificates import certified_scores
 from lit_guard.experiment.cluster import Cluster
+from lit_guard.experiment.diagnosis import diagnose, majority_share
 from lit_guard.experiment.plan import Experiment, Job
+from lit_guard.experiment.trainers import make_trainer, quiet_lightning
 from lit_guard.graph import Graph
 from lit_guard.module import NodeClassifier
+from lit_guard.preparing import prepared
+from lit_guard.restoring import fingerprint_of
 
 _SMALL_GRAPH_EDGES = 100_000
-# With any of these, the user's own hooks or schedule need Lightning's validation loop.
-_NEEDS_VALIDATION_LOOP = (
-    "callbacks",
-    "val_check_interval",
-    "limit_val_batches",
-    "fast_dev_run",
-    "overfit_batches",
-)
 
 
 def train_job(
@@ -44,53 +35,77 @@ def train_job(
     cluster: Cluster,
     checkpoint: Path,
     on_row: Callable[[Row], None] | None = None,
-) -> dict[str, Any]:
-    """The job's record, as JSON values. It goes on from `checkpoint` if that exists."""
-    data: Any = experiment.data
+) -> tuple[dict[str, Any], NodeClassifier]:
+    """The job's record, as JSON values, and its model. It goes on from `checkpoint` if that exists."""
+    data, config = experiment.data, experiment.config
     scenario = data.select(job.task, job.target)
-    started, fingerprint = time.perf_counter(), scenario.graph.fingerprint()
+    graph, started, fingerprint = scenario.graph, time.perf_counter(), fingerprint_of(scenario.graph)
     seed_everything(job.seed, verbose=False)
     module = experiment.make_module()
-    resume_from = checkpoint if checkpoint.exists() else experiment.config.get("ckpt_path")
+    resume_from = checkpoint if checkpoint.exists() else config.get("ckpt_path")
     if resume_from:
         _require_same_run(Path(resume_from), module, data.known_graph, fingerprint)
 
-    history, best = History(on_row), BestEpoch(experiment.config["patience"])
+    history, best = History(on_row), BestEpoch(config["patience"], experiment.monitor)
     # A targeted attack has hundreds of runs; theirs are neither charted nor kept.
     charted = job.target is None
     coefficients = CoefficientLogger() if charted else CoefficientLogger(every_n_epochs=10**9)
-    about = {"config": experiment.config, "job": job._asdict(), "graph": fingerprint}
-    about |= {"features": scenario.graph.x.size(1), "classes": list(scenario.graph.class_names)}
-    saving = experiment.trainer_options.get("enable_checkpointing") is not False
     checkpointing = Checkpointing(
-        checkpoint if saving else None, about, history, experiment.config["checkpoint_seconds"]
+        None if experiment.trainer_options.get("enable_checkpointing") is False else checkpoint,
+        {"config": config, "job": job._asdict(), "graph": fingerprint},
+        history,
+        config["checkpoint_seconds"],
+        (lambda: cluster.requeue.asked) if cluster.requeue.listens else None,
     )
-    with quiet_lightning(), _threads_for(scenario.graph):
-        trainer = _trainer(experiment, cluster, job, history, [best, coefficients], checkpointing, checkpoint)
-        trainer.fit(module, datamodule=data, ckpt_path=resume_from)
+    datamodule: Any = data  # Lightning's signatures name its own base class
+    with quiet_lightning(), threads_for(graph):
+        callbacks = best, coefficients, checkpointing
+        trainer = make_trainer(
+            experiment.trainer_options, cluster, job.name, checkpoint.parents[1], history, callbacks
+        )
+        device = trainer.strategy.root_device
+        trainer.fit(module, datamodule=datamodule, ckpt_path=resume_from)
         history.close()
         if charted:
             checkpointing.save(trainer)
         module.scores = {}
         trainer.limit_val_batches = 1.0
-        trainer.validate(module, datamodule=data, verbose=False)
-        trainer.test(module, datamodule=data, verbose=False)
-        targets = list(scenario.flips.targets) or data.targets(job.task)
-        chances: Any = trainer.predict(module, datamodule=data) if targets else None
-    return {
+        trainer.validate(module, datamodule=datamodule, verbose=False)
+        trainer.test(module, datamodule=datamodule, verbose=False)
+        (chances,) = trainer.predict(module, datamodule=datamodule) or [None]
+        defended = prepared(module.defense, data.known_graph)
+        radii, doubts = (
+            module.defense.radii(module.model, defended),
+            module.defense.warnings(module.model, defended),
+        )
+    if not isinstance(chances, torch.Tensor):
+        raise LitGuardError(
+            "trainer.limit_predict_batches is 0, but a run is scored by its predictions. Remove it."
+        )
+    predicted, tested = chances.argmax(1), graph.test_mask
+    scores = module.scores | {"test/majority_share": majority_share(graph)} | numbers_of(coefficients.latest)
+    if radii is not None:
+        scores |= certified_scores(radii.cpu()[tested], (predicted == graph.y)[tested], graph.num_edges)
+    targets = list(scenario.flips.targets) or data.targets(job.task)
+    record = {
         **job._asdict(),
         "graph": fingerprint,
-        "metrics": module.scores | numbers_of(coefficients.latest),
+        "metrics": scores,
         "histograms": histograms_of(coefficients.latest),
         "history": history.rows if charted else [],
         "epochs": trainer.current_epoch,
         "best_epoch": best.epoch,
+        "monitor": best.metric(module),
+        "class_weights": module.class_weights or ("balanced" if module.weighs_classes else "equal"),
+        "device": torch.cuda.get_device_name(device) if device.type == "cuda" else device.type,
+        "deterministic": device.type == "cpu" or torch.are_deterministic_algorithms_enabled(),
         "flips": scenario.flips.pairs.size(1),
         "attack_notes": scenario.flips.notes,
         "attacked": bool(scenario.flips.targets),
-        "margins": {str(node): _margin(chances[0][node], int(scenario.graph.y[node])) for node in targets},
-        "seconds": time.perf_counter() - started,
+        "margins": {str(node): _margin(chances[node], int(graph.y[node])) for node in targets},
     }
+    record["warnings"] = [*doubts, *diagnose(module, graph, predicted, record)]
+    return record | {"seconds": time.perf_counter() - started}, module
 
 
 def _margin(chances: torch.Tensor, label: int) -> float:
@@ -101,7 +116,8 @@ def _margin(chances: torch.Tensor, label: int) -> float:
 
 def _require_same_run(path: Path, module: NodeClassifier, graph: Graph, fingerprint: str) -> None:
     stored = read_checkpoint(path)
-    if stored["lit_guard"]["graph"] != fingerprint:
+    about = stored["lit_guard"]
+    if about.get("graph") != fingerprint and about.get("known_graph") != fingerprint_of(graph):
         raise LitGuardError(f"{path}: was trained on another graph or split. Use the config that made it.")
     module.build(graph)
     shapes = [
@@ -111,75 +127,8 @@ def _require_same_run(path: Path, module: NodeClassifier, graph: Graph, fingerpr
         raise LitGuardError(f"{path}: holds another model than the config's. Use the config that made it.")
 
 
-def _trainer(
-    experiment: Experiment,
-    cluster: Cluster,
-    job: Job,
-    history: History,
-    callbacks: list[Callback],
-    checkpointing: Checkpointing,
-    checkpoint: Path,
-) -> Trainer:
-    # Callbacks, loggers and strategies keep state, so each job gets its own.
-    options = copy.deepcopy(experiment.trainer_options)
-    callbacks = [*callbacks, *_listed(options.get("callbacks"))]
-    if not any(options.get(name) for name in _NEEDS_VALIDATION_LOOP):
-        callbacks.insert(0, InlineValidation())
-        options["limit_val_batches"] = 0
-    # Lightning's barebones would forbid the history too, so here it only takes the progress bar away.
-    if not options.pop("barebones") and options.get("enable_progress_bar") is not False:
-        callbacks.append(EpochProgress(job.name))
-    kinds = {kind.__name__ for callback in callbacks for kind in type(callback).__mro__}
-    plugins = _listed(options.get("plugins"))
-    options |= {"plugins": []} | cluster.placement(options)
-    options |= {
-        "callbacks": [*callbacks, checkpointing],
-        "logger": [history, *_listed(options.get("logger"))],
-        "plugins": [SafeCheckpointIO(), *options["plugins"], *plugins],
-        "enable_checkpointing": "ModelCheckpoint" in kinds,
-        "enable_progress_bar": "ProgressBar" in kinds,
-        "enable_model_summary": bool(options.get("enable_model_summary")),
-        "num_sanity_val_steps": options.get("num_sanity_val_steps") or 0,
-        "default_root_dir": options.get("default_root_dir") or checkpoint.parent.parent,
-    }
-    with trainer_errors():
-        return Trainer(**options)
-
-
-def _listed(option: Any) -> list[Any]:
-    if option is None or isinstance(option, bool):
-        return []
-    return list(option) if isinstance(option, list | tuple) else [option]
-
-
 @contextmanager
-def trainer_errors() -> Iterator[None]:
-    """Lightning checks the trainer's options, and says what is wrong with them."""
-    try:
-        yield
-    except (MisconfigurationException, ValueError, TypeError) as error:
-        raise LitGuardError(f"trainer: {' '.join(str(error).split())}") from None
-
-
-@contextmanager
-def quiet_lightning() -> Iterator[None]:
-    """Hide Lightning's tips, which are about DataLoaders and hardware and would repeat for every seed."""
-    loggers = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric")]
-    levels = [logger.level for logger in loggers]
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", PossibleUserWarning)
-        warnings.filterwarnings("ignore", message=".*LeafSpec.*")
-        for logger in loggers:
-            logger.setLevel(logging.WARNING)
-        try:
-            yield
-        finally:
-            for logger, level in zip(loggers, levels, strict=True):
-                logger.setLevel(level)
-
-
-@contextmanager
-def _threads_for(graph: Graph) -> Iterator[None]:
+def threads_for(graph: Graph) -> Iterator[None]:
     """On a small graph more threads only wait for one another, above all on a busy machine."""
     before = torch.get_num_threads()
     if graph.edge_index.size(1) < _SMALL_GRAPH_EDGES and "OMP_NUM_THREADS" not in os.environ:

@@ -1,14 +1,18 @@
 """The picture of one node: its neighbourhood and its prediction, when clean, attacked and defended."""
 
+from __future__ import annotations
+
 import math
-from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import matplotlib
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from lit_guard.reports.charts import FORGED, STYLE
+from lit_guard.reports.charts import FORGED, STYLE, rendered
+
+if TYPE_CHECKING:
+    from lit_guard.explaining.case_study import CaseStudy, Neighbour
 
 #: More would hide one another. The forged ones are drawn first.
 MAX_NEIGHBOURS = 24
@@ -17,39 +21,8 @@ _EDGE_COLOURS = {"real": "#555555", "forged": FORGED, "removed": "#555555", "sug
 _SAME, _OTHER, _UNKNOWN = "#A6CEE3", "#FDD0A2", "#EEEEEE"
 
 
-@dataclass(frozen=True)
-class Neighbour:
-    """A node with an edge into the one under study.
-
-    Attributes:
-        edge: real, forged (the attack added it), removed (the attack took it) or suggested (the defense added it).
-        coefficients: The defense's weight on that edge in each layer; 0 if it dropped the edge.
-        own_edges: For each of the neighbour's own edges that the attack added: its coefficient in the first layer.
-    """
-
-    id: str
-    label: str | None
-    edge: str
-    coefficients: list[float]
-    own_edges: list[float]
-
-
-@dataclass(frozen=True)
-class CaseStudy:
-    """`chances` holds each class's probability, for "clean", "attacked" and "defended"."""
-
-    node: str
-    label: str | None
-    setting: str
-    defense: str
-    neighbours: list[Neighbour]
-    chances: dict[str, dict[str, float]]
-
-    def prediction(self, stage: str) -> tuple[str, float]:
-        return max(self.chances[stage].items(), key=lambda item: item[1])
-
-    def title(self, stage: str) -> str:
-        return f"Attacked, with {self.defense}" if stage == "defended" else stage.capitalize()
+def png_of(study: CaseStudy) -> bytes:
+    return rendered(draw(study), "png")
 
 
 @matplotlib.rc_context(STYLE)

@@ -8,10 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from lit_guard.errors import LitGuardError
-from lit_guard.experiment.results import read_result
+from lit_guard.experiment.results import FAILURE, FAILURE_FORMAT, read_result
 from lit_guard.files import read_json, require_format, write_text
 from lit_guard.reports.measurements import Measurement, from_failure, from_result
-from lit_guard.sweeps import cells
 
 FORMAT = 1
 PACK_NAME = "measurements.json"
@@ -26,7 +25,7 @@ def collect(paths: Sequence[Path]) -> tuple[list[Measurement], list[str]]:
             found += read_file(path)
             continue
         for file in sorted(path.rglob("*.json")):
-            if file.name in ("result.json", cells.FAILURE, PACK_NAME):
+            if file.name in ("result.json", FAILURE, PACK_NAME):
                 try:
                     found += read_file(file)
                 except LitGuardError as error:
@@ -45,8 +44,8 @@ def read_file(path: Path) -> list[Measurement]:
         if path.name == "result.json":
             return [from_result(read_result(path))]
         content = read_json(path)
-        if path.name == cells.FAILURE:
-            require_format(path, content, cells.FORMAT)
+        if path.name == FAILURE:
+            require_format(path, content, FAILURE_FORMAT)
             return [from_failure(content["config"], content["cause"])]
         require_format(path, content, FORMAT)
         return [_unpacked(row, content["shared"]) for row in content["measurements"]]

@@ -1,6 +1,5 @@
 """One experiment of a sweep, and what its folder says of it. This module loads nothing heavy."""
 
-import hashlib
 import json
 import re
 import traceback
@@ -11,12 +10,10 @@ from typing import Any
 
 from lit_guard.console import silenced
 from lit_guard.errors import LitGuardError
-from lit_guard.experiment.results import flat_config, labels_of, read_result, title_of
-from lit_guard.experiment.settings import is_incidental
+from lit_guard.experiment.results import FAILURE, FAILURE_FORMAT, labels_of, read_result, title_of
+from lit_guard.experiment.settings import digest_of
 from lit_guard.files import write_json
-
-FORMAT = 1
-FAILURE = "failure.json"
+from lit_guard.shortages import shortage
 
 Config = dict[str, Any]
 #: Runs a resolved config. It must be a module's own function, so that another process can import it.
@@ -31,16 +28,19 @@ class Cell:
 
     @classmethod
     def under(cls, root: Path, config: Config) -> "Cell":
-        settings = {key: value for key, value in flat_config(config).items() if not is_incidental(key)}
-        digest = hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()[:10]
         labels = labels_of(config)
         words = [labels[key] for key in ("dataset", "attack", "rate", "backbone", "defense") if labels[key]]
         name = re.sub(r"[^a-z0-9.]+", "-", "-".join(map(str, words)).lower())[:120]
-        return cls(config | {"out": str(root / "cells" / f"{name}-{digest}")})
+        return cls(config | {"out": str(root / "cells" / f"{name}-{digest_of(config)}")})
 
     @property
     def folder(self) -> Path:
         return Path(self.config["out"])
+
+    @property
+    def stem(self) -> str:
+        """The folder's name without the digest."""
+        return self.folder.name.rpartition("-")[0]
 
     @property
     def title(self) -> str:
@@ -56,7 +56,7 @@ class Cell:
         if failure is None:
             (self.folder / FAILURE).unlink(missing_ok=True)
         else:
-            content = {"format": FORMAT, "cause": failure.cause, "traceback": failure.trace}
+            content = {"format": FAILURE_FORMAT, "cause": failure.cause, "traceback": failure.trace}
             write_json(self.folder / FAILURE, content | {"config": self.config})
 
 
@@ -77,7 +77,8 @@ def attempt(run: RunConfig, cell: Cell) -> Failure | None:
     except LitGuardError as error:
         return Failure(str(error))
     except (Exception, SystemExit) as error:
-        return Failure(" ".join(f"{type(error).__name__}: {error}".split())[:500], traceback.format_exc())
+        cause = shortage(error) or " ".join(f"{type(error).__name__}: {error}".split())[:500]
+        return Failure(cause, traceback.format_exc())
     return None
 
 

@@ -1,34 +1,13 @@
 """Runs the cells of a sweep that are not done, and records how each ended."""
 
-from collections.abc import Callable, Generator, Iterator
-from contextlib import closing, contextmanager
-from pathlib import Path
-
-from filelock import FileLock, Timeout
+from collections.abc import Callable, Generator
+from contextlib import closing
 
 from lit_guard.console import counted, progress, say
-from lit_guard.errors import LitGuardError
 from lit_guard.sweeps.cells import Cell, Failure, Outcome
 
 #: Runs cells somewhere, and yields each one's outcome.
 Spread = Callable[[list[Cell]], Generator[Outcome, None, None]]
-
-
-@contextmanager
-def claimed(root: Path) -> Iterator[None]:
-    """The system releases this lock however its process ends."""
-    root.mkdir(parents=True, exist_ok=True)
-    lock = FileLock(root / ".sweep.lock")
-    try:
-        lock.acquire(timeout=0)
-    except Timeout:
-        raise LitGuardError(
-            f"{root}: another sweep is using this folder. Wait, or choose another --out."
-        ) from None
-    try:
-        yield
-    finally:
-        lock.release()
 
 
 def announcement(cells: list[Cell], pending: list[Cell]) -> str:

@@ -9,6 +9,7 @@ from contextlib import suppress
 from multiprocessing.connection import wait
 from typing import Any
 
+from lit_guard.experiment.slurm import ignore_requeue_signal
 from lit_guard.sweeps.cells import Cell, Failure, Outcome, RunConfig, attempt
 
 _SECONDS_TO_STOP = 20
@@ -100,6 +101,7 @@ class _Worker:
 def _serve(pipe: Any, environment: dict[str, str]) -> None:
     # Before the first message, whose function brings torch in.
     os.environ.update(environment)
+    ignore_requeue_signal()
     threading.Thread(target=_die_with_parent, daemon=True).start()
     with suppress(EOFError, ConnectionError, KeyboardInterrupt):
         while True:

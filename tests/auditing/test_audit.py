@@ -58,13 +58,17 @@ def test_the_files_agree_with_each_other_and_read_back(scenario, tmp_path):
     assert suspicion == sorted(suspicion, reverse=True)
     assert 0 <= suspicion[-1] < 0.8 < suspicion[0] <= 1
 
-    whole = GraphFiles(str(folder), edge_feature_columns=["year"]).clean()
+    whole = GraphFiles(str(folder), edge_feature_columns=["year"], scale=False).clean()
     number = {name.replace("=", "'="): node for node, name in enumerate(whole.node_ids)}
     pairs = torch.tensor([[number[row["source"]], number[row["target"]]] for row in ranked]).T
     assert pairs.size(1) == whole.num_edges
     assert whole.flipped(pairs).num_edges == 0
     flagged = pairs[:, torch.tensor(suspicion) > 0.8]
-    cleaned = GraphFiles(str(folder), str(out / "cleaned_edges.csv"), edge_feature_columns=["feature_1"])
+    cleaned = GraphFiles(
+        str(folder), str(out / "cleaned_edges.csv"), edge_feature_columns=["year"], scale=False
+    )
+    own = rows(folder / "edges.csv")
+    assert list(rows(out / "cleaned_edges.csv")[0]) == list(own[0])
     assert cleaned.clean().fingerprint() == whole.flipped(flagged).fingerprint()
 
     nodes = rows(out / "affected_nodes.csv")

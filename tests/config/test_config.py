@@ -7,15 +7,11 @@ import pytest
 import yaml
 
 from lit_guard.cli import main
-from lit_guard.config.resolving import build, parse
+from lit_guard.config.resolving import build
 from lit_guard.config.yaml_files import shipped_folder
-from tests.quick import QUICK
+from tests.quick import QUICK, resolved
 
 CONFIG = "# Größe\nruns: 2\nmodel:\n  backbone: GAT\n  lr: 1e-3\ndata: Synthetic\n"
-
-
-def resolved(*arguments):
-    return parse("train", "", arguments)
 
 
 @pytest.mark.parametrize("path", sorted(shipped_folder().glob("*.yaml")), ids=lambda path: path.name)

@@ -14,6 +14,7 @@ import torch
 
 from tests.quick import QUICK
 
+pytestmark = pytest.mark.slow
 ROOT = Path(__file__).parents[2]
 SAMPLED = ["--model.backbone=GraphSAINT", "--data.nodes=600", "--trainer.max_epochs=30", "--runs=2"]
 

@@ -17,7 +17,7 @@ from lit_guard import NodeClassifier
 from lit_guard.attacks import DICE
 from lit_guard.callbacks import BestEpoch, CoefficientLogger
 from lit_guard.cli import main
-from lit_guard.experiment.training import quiet_lightning
+from lit_guard.experiment.trainers import quiet_lightning
 from tests import users_code
 from tests.quick import QUICK
 

@@ -48,7 +48,7 @@ def test_a_released_name_takes_the_same_calls(path):
 
 @pytest.mark.parametrize("command", RELEASED["flags"])
 def test_released_flags(command):
-    parser = import_module(f"lit_guard.cli.{command}")._parser()
+    parser = import_module(f"lit_guard.cli.{command}").FLAGS
     assert set(RELEASED["flags"][command]) <= {flag for its in parser._actions for flag in its.option_strings}
 
 

@@ -9,19 +9,19 @@ from itertools import product
 from pathlib import Path
 
 import pytest
-import wandb
 import yaml
 from filelock import FileLock
 
 from lit_guard.attacks import DICE
 from lit_guard.cli import main
-from lit_guard.cli.sweep import _chosen
-from lit_guard.config.resolving import parse
+from lit_guard.config.resolving import resolve
 from lit_guard.config.yaml_files import read_config, shipped_folder
 from lit_guard.experiment.results import labels_of
 from lit_guard.sweeps import local
 from lit_guard.sweeps.cells import Cell, new_graphs_first
+from lit_guard.sweeps.planning import chosen_configs
 from tests.experiment.test_wandb import records, values
+from tests.quick import resolved
 from tests.sweeps.stand_ins import act
 
 BASE = {
@@ -58,6 +58,7 @@ def unbroken(tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 def test_a_killed_sweep_resumes_to_the_results_of_an_unbroken_one(unbroken, tmp_path, capsys):
     # Its worker stands still in the 3rd epoch of the 4th run, which has saved a checkpoint by then.
     stopper = {"marker": str(tmp_path / "epochs"), "after_epochs": 21}
@@ -215,21 +216,20 @@ def test_the_shipped_sweeps_are_valid(path):
         assert (REPOSITORY / content["program"]).exists()
         for chosen in (first, last):
             arguments = [content["command"][3], *(f"--{key}={value}" for key, value in chosen.items())]
-            labels = labels_of(parse("train", "", arguments))
+            labels = labels_of(resolved(*arguments))
             assert [labels[key] for key in ("backbone", "defense", "rate")] == list(chosen.values())
         return
-    configs = _chosen(content, str(path), "group")
+    configs = chosen_configs(content, str(path), "group")
     # Resolving is slow, so each dataset and each model is resolved once.
     for part in ("data", "model"):
         for config in {str(config.get(part)): config for config in configs}.values():
-            assert parse("sweep", "", [], base=config)["runs"] >= 1
+            assert resolve(config)["runs"] >= 1
 
 
 def test_wandb_gets_one_group_a_summary_table_and_rate_charts(tmp_path, monkeypatch):
     monkeypatch.setenv("WANDB_MODE", "offline")
     grid = {"attacks": [None, "DICE"], "defenses": [None]}
     assert sweep(sweep_file(tmp_path, grid, runs=1), tmp_path) == 0
-    wandb.teardown()
     stored = {path: list(records(path)) for path in tmp_path.rglob("offline-run-*/*.wandb")}
     runs = {
         path: next(record.run for record in its if record.HasField("run")) for path, its in stored.items()
@@ -281,6 +281,7 @@ def ray_address(tmp_path_factory, monkeypatch):
     cluster.shutdown()
 
 
+@pytest.mark.slow
 def test_a_sweep_on_ray_gives_the_same_results(unbroken, ray_address, tmp_path, monkeypatch):
     monkeypatch.setattr(DICE, "flips", None)  # so that no cell can run in this process
     monkeypatch.delenv("LIT_GUARD_CACHE")

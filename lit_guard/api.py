@@ -1,0 +1,339 @@
+"""One function for each command. They change no argument and no global state.
+
+Each imports what it needs when it is called: `report` loads no torch, and a graph in memory is audited, repaired
+and poisoned without Lightning.
+"""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from lit_guard.console import say
+from lit_guard.errors import LitGuardError
+from lit_guard.folders import fresh_folder, require_free
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+    from torch_geometric.data import Data
+
+    from lit_guard.attacks import Attack
+    from lit_guard.auditing.audit import Audit
+    from lit_guard.experiment.result import Result
+    from lit_guard.explaining.case_study import CaseStudy
+    from lit_guard.reports.report import Report
+    from lit_guard.sweeps.sweep import Sweep
+
+PathLike = str | os.PathLike[str]
+#: A shipped config's name, a YAML file or a dict; or a list of those, each laid over the ones before.
+Config = PathLike | dict[str, Any] | Sequence[PathLike | dict[str, Any]] | None
+
+
+def train(config: Config = None, data: Any = None, *, save: bool = False, **options: Any) -> Result:
+    """Train and test a model, once for each seed.
+
+    Args:
+        config: A shipped config's name, a YAML file or a dict; or a list of them, applied in order.
+        data: The graph: a PyG `Data`, a NetworkX graph, a pair of DataFrames `(nodes, edges)`, a path, a dataset's
+            name or a datamodule.
+        save: With no `out`, write to a new folder in runs/. Otherwise nothing is written and W&B is off, unless
+            `wandb.mode` or several devices need a folder.
+        **options: Keys of the config, which override it: `runs=3`, `out="runs/a"`, `model={"lr": 0.1}`. A key of
+            `model`, `trainer` or `data` may stand alone: `backbone="GIN"`, `max_epochs=50`, `attack=DICE()`.
+            A backbone, defense or attack may be a name, a class or an object. A built model is copied for each run.
+
+    Example:
+        >>> import lit_guard
+        >>> lit_guard.train("demo.yaml", attack="DICE", backbone="GIN", runs=2, max_epochs=10)
+    """
+    from lit_guard.config.layers import overlaid
+    from lit_guard.config.resolving import build
+    from lit_guard.experiment.runner import run_experiment
+
+    with _isolated():
+        return run_experiment(build(overlaid(config, data, options)), save)
+
+
+def predict(
+    checkpoint: PathLike | Result,
+    data: Any = None,
+    *,
+    probabilities: bool = False,
+    config: Config = None,
+    **options: Any,
+) -> DataFrame:
+    """Each node's `id`, `class` and `confidence`, and its `radius` if the defense is certified.
+
+    Ids and classes are integers if all of them are whole numbers, and otherwise text.
+
+    Args:
+        checkpoint: A .ckpt file of `train` or of your own Trainer, or a result of `train`, whose first run is used.
+        data: The graph, as for `train`; by default the one trained on. Another needs no labels, and is not poisoned.
+        probabilities: Add a column `probability_NAME` for each class.
+        config: Configs to lay over the checkpoint's own.
+        **options: As for `train`. `out` names a CSV file to write.
+
+    Example:
+        >>> import lit_guard
+        >>> result = lit_guard.train(data="Synthetic", nodes=200, runs=1, max_epochs=10)
+        >>> lit_guard.predict(result, probabilities=True).head()
+    """
+    from lit_guard.checkpoints import read_checkpoint
+    from lit_guard.config.resolving import build
+    from lit_guard.config.stored import config_to_predict
+    from lit_guard.experiment.prediction import classify
+    from lit_guard.experiment.result import Result
+    from lit_guard.files import write_frame
+
+    source, objects = (
+        (checkpoint.checkpoint, checkpoint.objects) if isinstance(checkpoint, Result) else (checkpoint, {})
+    )
+    name = "The result" if isinstance(source, dict) else source
+    with _isolated():
+        stored = source if isinstance(source, dict) else read_checkpoint(Path(source).expanduser())
+        chosen, same_graph = config_to_predict(name, stored, objects, data, config, options)
+        experiment = build(chosen)
+        if out := _path(experiment.config["out"]):
+            require_free(out.parent, [out.name])
+        table = classify(experiment, stored, name, same_graph, probabilities)
+    if out:
+        write_frame(out, table)
+        say(f"Predictions for {len(table):,} nodes: {out}")
+    return table
+
+
+def poison(
+    data: Any = None,
+    attack: Attack | str | None = None,
+    *,
+    task: str | None = None,
+    config: Config = None,
+    **options: Any,
+) -> Data:
+    """The graph after an attack. `flips` [2, F] has the pairs flipped, and `edge_forged` [E] marks the added edges.
+
+    A `Data` comes back as a copy with other edges, and with the masks that the attack went by if it had none.
+
+    Args:
+        data: The graph, as for `train`, or a config file that names one.
+        attack: The attack, or its name.
+        task: For a dataset with several tasks; by default the first.
+        config: Configs that name the graph and the attack.
+        **options: The graph's options, such as `seed`. `out` names a folder for the files of `lit-guard attack`,
+            with the graphs of all tasks and targets.
+
+    Example:
+        >>> import lit_guard
+        >>> from torch_geometric.datasets import KarateClub
+        >>> from lit_guard.attacks import Random
+        >>> lit_guard.poison(KarateClub()[0], Random(rate=0.1)).flips
+    """
+    from lit_guard.config.graphs import choose_graph
+    from lit_guard.rewriting.poisoning import poisoned
+
+    with _isolated():
+        options |= {} if attack is None else {"attack": attack}
+        return poisoned(*choose_graph("Poisoning", data, config, options), data, task)
+
+
+def audit(
+    data: Any = None,
+    *,
+    threshold: float | None = None,
+    top: int | None = None,
+    share: float | None = None,
+    task: str | None = None,
+    config: Config = None,
+    save: bool = False,
+    **options: Any,
+) -> Audit:
+    """Rank a graph's edges by suspicion. It needs no clean graph and no labels.
+
+    Args:
+        data: The graph, as for `train`, or a config file that names one.
+        threshold: Flag the edges of a higher suspicion. By default 0.5; but if the evidence cannot tell edges from
+            random pairs, none is flagged by default.
+        top: Flag this many edges instead.
+        share: Flag this share of the edges instead.
+        task: For a dataset with several tasks; by default the first.
+        config: Configs that name the graph.
+        save: With no `out`, write to a new folder in runs/.
+        **options: The graph's options. `out` names a folder for the tables and the page.
+
+    Example:
+        >>> import lit_guard
+        >>> from torch_geometric.datasets import KarateClub
+        >>> lit_guard.audit(KarateClub()[0], top=5).flagged
+    """
+    from lit_guard.auditing.audit import OUTPUTS, PAGE, audited
+    from lit_guard.auditing.findings import Flagging
+    from lit_guard.config.graphs import choose_graph
+
+    flagging = Flagging(threshold, top, share)
+    with _isolated():
+        source, section, out = choose_graph("An audit", data, config, options)
+        if out:
+            require_free(out, OUTPUTS)
+        found = audited(source, section, task, flagging)
+    for caution in found.cautions:
+        say(f"caution: {caution}")
+    if out or save:
+        found.write(out := out or fresh_folder("audit"))
+        say(f"Audit: {out / PAGE}")
+    return found
+
+
+def repair(
+    data: Any = None,
+    *,
+    without: list[str] | None = None,
+    task: str | None = None,
+    config: Config = None,
+    **options: Any,
+) -> Data:
+    """The graph as RepairGuard repairs it, for any model that takes `edge_weight`.
+
+    `y` and the masks stay as they are. The labels that it guessed are `pseudo_y` [N], at `pseudo_mask` [N].
+
+    Args:
+        data: The graph, as for `train`, or a config file that names one.
+        without: Parts of RepairGuard to leave out.
+        task: For a dataset with several tasks; by default the first.
+        config: Configs that name the graph.
+        **options: The graph's options.
+
+    Example:
+        >>> import lit_guard
+        >>> lit_guard.repair("Synthetic", nodes=200, attack="DICE").edge_weight
+    """
+    from lit_guard.config.graphs import choose_graph
+    from lit_guard.rewriting.repairing import repaired
+
+    if "out" in options:
+        raise LitGuardError("out: repair writes no file. Save the Data that it returns.")
+    with _isolated():
+        return repaired(choose_graph("A repair", data, config, options).source, data, task, without)
+
+
+def sweep(
+    config: Config,
+    out: PathLike | None = None,
+    *,
+    only: Mapping[str, Any] | Sequence[str] = (),
+    workers: int | None = 0,
+    ray: str | None = None,
+    dry_run: bool = False,
+    **options: Any,
+) -> Sweep:
+    """Run a grid of experiments. Call it again to resume: what is done is skipped.
+
+    Args:
+        config: A sweep file, a shipped one's name or a dict with a `grid`. Any further configs apply to every cell.
+        out: The folder to fill; by default runs/NAME.
+        only: Run just the cells with these labels, as in `{"defense": ["SVD", None]}`.
+        workers: Cells at a time, each in a process of its own; None for one a GPU, or else one a core. A script
+            then needs `if __name__ == "__main__":`. With 0 they run in this process.
+        ray: The address of a Ray cluster to run on.
+        dry_run: List the cells and run none.
+        **options: As for `train`, for every cell.
+
+    Example:
+        >>> import lit_guard
+        >>> grid = {"grid": {"datasets": ["Synthetic"], "defenses": [None, "GNNGuard"]}}
+        >>> lit_guard.sweep(grid, out="runs/two", runs=1, max_epochs=10).report.table
+    """
+    from lit_guard.sweeps.sweep import plan_sweep, run_sweep
+
+    with _isolated():
+        return run_sweep(*plan_sweep(config, out, only, options), workers, ray, dry_run)
+
+
+def report(
+    results: PathLike | Sequence[PathLike],
+    out: PathLike | None = None,
+    *,
+    metric: str | None = None,
+    paper: bool = False,
+    pack: PathLike | None = None,
+) -> Report:
+    """Compare results, with intervals and tests.
+
+    Args:
+        results: A folder of results at any depth, or a packed file; or a list of those.
+        out: A folder to write report.html, .md, .tex and .csv in.
+        metric: By default target/accuracy where there are targets, and otherwise test/accuracy.
+        paper: Set the GNNGuard paper's figures beside these.
+        pack: A JSON file to pack the results into, small and portable.
+
+    Example:
+        >>> import lit_guard
+        >>> _ = lit_guard.train(data="Synthetic", nodes=200, runs=2, max_epochs=10, out="runs/one")
+        >>> print(lit_guard.report("runs/one").markdown)
+    """
+    from lit_guard.reports.report import Report
+    from lit_guard.reports.sources import write_pack
+
+    paths = [results] if isinstance(results, str | os.PathLike) else results
+    made = Report.of([Path(path).expanduser() for path in paths], metric, paper)
+    if packed := _path(pack):
+        write_pack(packed, made.measurements)
+    if folder := _path(out):
+        made.write(folder)
+        say(f"Report: {folder / 'report.html'}, and beside it report.md, report.tex and report.csv")
+    return made
+
+
+def explain(
+    config: Config = None,
+    data: Any = None,
+    *,
+    node: str | int | None = None,
+    task: str | None = None,
+    save: bool = False,
+    **options: Any,
+) -> CaseStudy:
+    """Train three models, and follow one node when clean, attacked and defended.
+
+    Args:
+        config: As for `train`. It needs an attack and a defense.
+        data: As for `train`.
+        node: The node's id. By default, one with few neighbours that the attack hit.
+        task: For a dataset with several tasks; by default the first.
+        save: With no `out`, write to a new folder in runs/.
+        **options: As for `train`. `out` names a folder for explain.png and explain.json.
+
+    Example:
+        >>> import lit_guard
+        >>> lit_guard.explain(data="Synthetic", nodes=200, attack="DICE", max_epochs=10)
+    """
+    from lit_guard.config.layers import overlaid
+    from lit_guard.config.resolving import build
+    from lit_guard.explaining.case_study import FINDINGS, PICTURE
+    from lit_guard.explaining.study import study
+
+    with _isolated():
+        experiment = build(
+            overlaid(config, data, options | {"devices": 1, "num_nodes": 1, "ckpt_path": None})
+        )
+        if out := _path(experiment.config["out"]):
+            require_free(out, (PICTURE, FINDINGS))
+        found = study(experiment, task, None if node is None else str(node))
+    if out or save:
+        found.write(out := out or fresh_folder("explain"), experiment.config)
+        say(f"Picture: {out / PICTURE}")
+    return found
+
+
+def _path(given: PathLike | None) -> Path | None:
+    return Path(given).expanduser() if given else None
+
+
+@contextmanager
+def _isolated() -> Iterator[None]:
+    from lit_guard.isolation import isolated
+
+    with isolated():
+        yield

@@ -1,0 +1,155 @@
+"""A whole audit: the findings as tables, and their files."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from lit_guard.auditing.findings import Findings, Flagging, audit
+from lit_guard.auditing.page import html_page
+from lit_guard.console import say
+from lit_guard.display import html_of
+from lit_guard.errors import LitGuardError
+from lit_guard.experiment.results import flat_config, labels_of
+from lit_guard.files import write_frame, write_json, write_text
+from lit_guard.folders import staged
+from lit_guard.frames import ids_of
+from lit_guard.sources import Source, chosen_task
+
+FORMAT = 1
+EDGES, NODES, CLEANED = "edges.csv", "affected_nodes.csv", "cleaned_edges.csv"
+PAGE, SUMMARY = "audit.html", "audit.json"
+OUTPUTS = (EDGES, NODES, CLEANED, PAGE, SUMMARY)
+
+
+@dataclass(frozen=True, repr=False)
+class Audit:
+    """What `audit` returns.
+
+    Attributes:
+        summary: What `audit.json` holds: the counts, the cautions and, under a known attack, the ROC area.
+
+    Example:
+        >>> import lit_guard
+        >>> found = lit_guard.audit("Synthetic", nodes=300, attack="DICE", top=20)
+        >>> found.flagged.head()
+    """
+
+    summary: dict[str, Any]
+    _findings: Findings
+    _rows: tuple[pd.DataFrame, np.ndarray] | None
+
+    @cached_property
+    def edges(self) -> pd.DataFrame:
+        """`source`, `target` and `suspicion`, the most suspicious first. An undirected edge stands once."""
+        return self._ends(self._findings.pairs).assign(suspicion=self._findings.suspicion.numpy())
+
+    @property
+    def flagged(self) -> pd.DataFrame:
+        """The rows of `edges` that are flagged."""
+        return self.edges[self._findings.flagged.numpy()]
+
+    @cached_property
+    def nodes(self) -> pd.DataFrame:
+        """`id`, `edges`, `flagged_edges` and `total_suspicion` for each linked node, the largest total first."""
+        nodes, *columns = (column.numpy() for column in self._findings.affected_nodes())
+        values = (ids_of(self._findings.graph)[nodes], *columns)
+        return pd.DataFrame(
+            dict(zip(("id", "edges", "flagged_edges", "total_suspicion"), values, strict=True))
+        )
+
+    @cached_property
+    def cleaned(self) -> pd.DataFrame:
+        """The edges that are not flagged. From a table, these are its own rows with all their columns."""
+        findings, graph = self._findings, self._findings.graph
+        if self._rows is not None:
+            table, ends = self._rows[0], torch.from_numpy(self._rows[1]).long()
+            pairs = findings.pairs[:, findings.flagged]
+            keys = graph.pair_keys(pairs if graph.directed else torch.cat([pairs, pairs.flip(0)], dim=1))
+            return table[~(torch.isin(graph.pair_keys(ends), keys) & (ends >= 0).all(0)).numpy()]
+        kept = graph.with_edges(findings.columns[~findings.flagged].sort().values)
+        more = {} if kept.edge_weight is None else {"weight": kept.edge_weight.numpy()}
+        if kept.edge_attr is not None:
+            more |= {f"feature_{number}": values for number, values in enumerate(kept.edge_attr.numpy().T, 1)}
+        return self._ends(kept.edge_index).assign(**more)
+
+    @property
+    def cautions(self) -> list[str]:
+        """Why the scores of this graph may deserve less trust than usual."""
+        return self.summary["cautions"]
+
+    def write(self, folder: Path) -> None:
+        with staged(folder) as staging:
+            for name, table in ((EDGES, self.edges), (NODES, self.nodes), (CLEANED, self.cleaned)):
+                write_frame(staging / name, table)
+            write_text(staging / PAGE, html_page(self._findings, self.nodes, self.summary))
+            write_json(staging / SUMMARY, self.summary)
+
+    def _ends(self, pairs: Tensor) -> pd.DataFrame:
+        source, target = ids_of(self._findings.graph)[pairs.numpy()]
+        return pd.DataFrame({"source": source, "target": target})
+
+    def __repr__(self) -> str:
+        summary, attack = self.summary, self.summary["attack"]
+        lines = [f"{summary['flagged']:,} of {summary['edges']:,} edges {summary['rule']}"]
+        if attack and attack["roc_area"] is not None:
+            lines.append(
+                f"{attack['forged_and_flagged']:,} of the {attack['forged']:,} forged edges are among them; "
+                f"ROC area {attack['roc_area']:.3f}"
+            )
+        return "\n".join(lines)
+
+    def _repr_html_(self) -> str:
+        return html_of(repr(self).replace("\n", ". "), self.edges.head(10), self.cautions)
+
+
+def audited(source: Source, section: dict[str, Any], task: str | None, flagging: Flagging) -> Audit:
+    """`section` is the source's part of the config."""
+    title, task = _title(section, task), chosen_task(source, task)
+    target = next(iter(source.targets(task)), None)
+    if target is not None:
+        say(f"Auditing the graph poisoned for the first target, node {source.clean(task).node_id(target)}.")
+    scenario = source.select(task, target)
+    graph = scenario.graph
+    if not graph.num_edges:
+        raise LitGuardError(
+            f"{title}: has no edge between two nodes, so there is nothing to audit. Add some."
+        )
+    # A source that derives the features from the edges makes new ones whenever it is asked.
+    findings = audit(graph, flagging, not graph.derived_features and source.after_attack(graph).x is graph.x)
+    attacked = source.attack is not None or scenario.flips.pairs.numel() > 0
+    summary = {
+        "format": FORMAT,
+        "title": title,
+        "nodes": graph.num_nodes,
+        "edges": len(findings.columns),
+        "threshold": findings.threshold,
+        "rule": findings.rule,
+        "flagged": int(findings.flagged.sum()),
+        "share_like_random": findings.share,
+        "labels_used": findings.labels_used,
+        "cautions": [*source.warnings, *findings.cautions()],
+        "attack": _against_the_truth(findings, scenario.forged(findings.pairs)) if attacked else None,
+        "data": section,
+    }
+    return Audit(summary, findings, None if source.attack is not None else source.edge_rows())
+
+
+def _against_the_truth(findings: Findings, forged: Tensor) -> dict[str, Any]:
+    return {
+        "forged": int(forged.sum()),
+        "forged_and_flagged": int((forged & findings.flagged).sum()),
+        "roc_area": findings.roc_area(forged),
+    }
+
+
+def _title(section: dict[str, Any], task: str | None) -> str:
+    labels, path = labels_of({"data": section}), flat_config({"data": section}).get("data.path")
+    name = Path(str(path)).name if path else labels["dataset"].replace("GraphObject", "the graph")
+    attack = "" if labels["attack"] == "none" else f" under {labels['attack']}"
+    return f"{name}{f' ({task})' if task else ''}{attack}"

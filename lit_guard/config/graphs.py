@@ -1,0 +1,43 @@
+"""The graph for a job that trains nothing: an audit, a repair or a poisoning."""
+
+import os
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from lit_guard.config.in_memory import InMemory, is_in_memory
+from lit_guard.console import say
+from lit_guard.sources import Source
+
+_FOR_TRAINING = ("model", "trainer", "wandb", "runs", "seed_everything", "patience", "monitor", "ckpt_path")
+
+
+class Chosen(NamedTuple):
+    """A source, with its section of the config and the folder that was named."""
+
+    source: Source
+    section: dict[str, Any]
+    out: Path | None
+
+
+def choose_graph(job: str, data: Any, config: Any, keywords: dict[str, Any]) -> Chosen:
+    """`data` may be a config file too. It needs no labels: an attack that does says so itself."""
+    if isinstance(data, str | os.PathLike) and os.fspath(data).endswith((".yaml", ".yml")) and config is None:
+        data, config = None, data
+    if is_in_memory(data) and config is None:
+        out = keywords.get("out")
+        source = InMemory(data, {key: value for key, value in keywords.items() if key != "out"})
+        return Chosen(source, source.section, Path(out).expanduser() if out else None)
+    from lit_guard.config.layers import listed, overlaid
+    from lit_guard.config.resolving import build
+
+    experiment = build(overlaid(config, data, keywords))
+    typed = [key for layer in [*listed(config), keywords] if isinstance(layer, dict) for key in layer]
+    # An adaptive attack aims at the model's defense.
+    used = ("data", "out", *["model.defense"] * hasattr(experiment.data.attack, "defense"))
+    if unused := [
+        key for key in typed if not key.startswith(used) and key.startswith(_FOR_TRAINING) and key != "model"
+    ]:
+        say(f"{job} trains no model, so it does not use {', '.join(unused)}.")
+    experiment.data.needs_labels = False
+    out = experiment.config["out"]
+    return Chosen(experiment.data, experiment.config["data"], Path(out).expanduser() if out else None)

@@ -1,0 +1,75 @@
+"""A graph in memory as a source, with neither Lightning nor the config's parser."""
+
+import copy
+import os
+from typing import Any
+
+from datamodules.in_memory import loaded_object
+from datamodules.structure import refreshed
+from lit_guard.attacks import Attack, GlobalAttack, TargetedAttack
+from lit_guard.attacks.cache import chosen_targets, global_flips, targeted_flips
+from lit_guard.descriptions import OPAQUE, described, is_plain, rebuilt
+from lit_guard.errors import LitGuardError, require_range
+from lit_guard.graph import Graph
+from lit_guard.scenario import Flips, Scenario
+
+
+def is_in_memory(data: Any) -> bool:
+    """Whether it is a graph, and not a name, a path, a config's section or a datamodule."""
+    if isinstance(data, dict):
+        return not is_plain(data) and bool(data.keys() & {"nodes", "edges"}) and "class_path" not in data
+    return not (data is None or isinstance(data, str | os.PathLike | type) or hasattr(data, "known_graph"))
+
+
+class InMemory:
+    """Serves as a datamodule does, and writes no file: not even an attack's flips are cached."""
+
+    def __init__(self, graph: Any, keywords: dict[str, Any]) -> None:
+        options = {key.removeprefix("data."): value for key, value in keywords.items()}
+        self.attack = copy.deepcopy(
+            rebuilt("attack", options.pop("attack", None), "lit_guard.attacks", Attack)
+        )
+        self._seed = options.get("seed", 0)
+        require_range("seed", self._seed, 0, 2**32 - 1)
+        try:
+            self._loaded = loaded_object(graph, needs_labels=False, **options)
+        except TypeError as error:
+            if unknown := next((key for key in options if f"keyword argument '{key}'" in str(error)), None):
+                raise LitGuardError(
+                    f"{unknown}: there is no such option. See GraphObject's arguments."
+                ) from None
+            raise
+        self._clean, self.warnings = self._loaded.graph, self._loaded.warnings
+        arguments = {"graph": f"{type(graph).__name__}{OPAQUE}", **options, "attack": self.attack}
+        self.section = {"class_path": "GraphObject", "init_args": described(arguments)}
+
+    def tasks(self) -> list[str]:
+        return [""]
+
+    def clean(self, task: str | None = None) -> Graph:
+        return self._clean
+
+    def targets(self, task: str | None = None) -> list[int]:
+        if not isinstance(self.attack, TargetedAttack):
+            return []
+        return chosen_targets(self.attack, self._clean, self._seed, cached=False)
+
+    def select(self, task: str | None = None, target: int | None = None) -> Scenario:
+        clean, flips = self._clean, Flips()
+        if isinstance(self.attack, GlobalAttack):
+            flips = global_flips(self.attack, clean, self._seed, cached=False)
+        elif isinstance(self.attack, TargetedAttack) and target is not None:
+            flips = targeted_flips(self.attack, clean, target, self._seed, cached=False)
+        elif self.attack is not None and not isinstance(self.attack, TargetedAttack):
+            raise LitGuardError(
+                f"attack: a {type(self.attack).__name__} cannot poison this graph. Give one such as Mettack(rate=0.1)."
+            )
+        return Scenario(
+            self.after_attack(clean.flipped(flips.pairs)) if flips.pairs.numel() else clean, clean, flips
+        )
+
+    def after_attack(self, graph: Graph) -> Graph:
+        return refreshed(graph)
+
+    def edge_rows(self) -> tuple[Any, Any] | None:
+        return self._loaded.edge_rows()

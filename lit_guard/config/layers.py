@@ -1,0 +1,121 @@
+"""A config comes in layers, each laid over those before: files, dicts, keywords and the graph itself."""
+
+import os
+import re
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import datamodules
+from lit_guard.config import merging
+from lit_guard.config.in_memory import is_in_memory
+from lit_guard.config.schema import OPTIONS, SECTIONS, VERBATIM
+from lit_guard.config.yaml_files import read_config
+from lit_guard.errors import LitGuardError, nearest
+
+Config = dict[str, Any]
+Layer = str | os.PathLike[str] | Config
+
+
+def combined(layers: Iterable[Layer], base: Config | None = None) -> Config:
+    """One config, not yet checked. It may hold objects."""
+    config = base or {}
+    for layer in layers:
+        if not isinstance(layer, str | os.PathLike | dict):
+            raise LitGuardError(
+                f"A config is a name, a path or a dict, not a {type(layer).__name__}. Give a graph as data=..."
+            )
+        update = dict(layer) if isinstance(layer, dict) else read_config(os.fspath(layer))
+        if earlier := update.pop(VERBATIM, None):
+            config = config | {VERBATIM: [*config.get(VERBATIM, ()), *earlier]}
+        if isinstance(layer, dict) and update.pop("format", 1) != 1:
+            raise LitGuardError(f"format is {layer['format']}, but this release reads configs of format 1.")
+        # Such as --trainer.callbacks+=..., which only jsonargparse can apply.
+        for key in [
+            key
+            for key, value in update.items()
+            if re.match(r"trainer\.\w+[.+]", str(key)) and isinstance(value, str)
+        ]:
+            config = config | {VERBATIM: [*config.get(VERBATIM, ()), f"--{key}={update.pop(key)}"]}
+        config = merging.merged(config, _as_chosen(update))
+    return config
+
+
+def _as_chosen(layer: Config) -> Config:
+    """A printed or stored config without what was only filled in, which would stick to any other class named next."""
+    if not {"runs", "patience", "ckpt_path", "checkpoint_seconds", *SECTIONS, "data"} <= layer.keys():
+        return layer
+    config = following_the_model(merging.merged({}, layer))
+    data = (config["data"] or {}).get("init_args", {})
+    for slot, entry in (("defense", (config["model"] or {}).get("defense")), ("attack", data.get("attack"))):
+        if isinstance(entry, dict) and entry["class_path"]:
+            defaults = merging.defaults_of(merging.class_of(slot, entry))
+            arguments = entry["init_args"].items()
+            entry["init_args"] = {
+                k: v for k, v in arguments if k == "rate" or k not in defaults or v != defaults[k]
+            }
+    return config
+
+
+def following_the_model(config: Config) -> Config:
+    """The same, but an attack that aims at the model's defense does not name it, and so follows when it changes."""
+    data = config["data"] or {}
+    attack = data.get("init_args", {}).get("attack") or {}
+    aim = attack.get("init_args", {}) if isinstance(attack, dict) else {}
+    if "defense" not in aim or aim["defense"] != (config["model"] or {}).get("defense"):
+        return config
+    attack = attack | {"init_args": {key: value for key, value in aim.items() if key != "defense"}}
+    return config | {"data": data | {"init_args": data["init_args"] | {"attack": attack}}}
+
+
+def data_layer(data: Any) -> Config:
+    """For a dataset's name, a path, a `data` section, a datamodule or a graph in memory."""
+    if data is None:
+        return {}
+    if isinstance(data, str) and data not in datamodules.__all__ and _names_a_file(data):
+        data = Path(data)
+    if isinstance(data, os.PathLike):
+        return {"data": {"class_path": "GraphFiles", "init_args": {"path": os.fspath(data)}}}
+    if is_in_memory(data):
+        return {"data": {"class_path": "GraphObject", "init_args": {"graph": merging.Held(data)}}}
+    return {"data": data}
+
+
+def _names_a_file(text: str) -> bool:
+    """A class path ends in a capital's name, and a file's name in a suffix."""
+    return Path(text).expanduser().exists() or not re.fullmatch(r"(\w+\.)*[A-Z]\w*", text)
+
+
+def keyword_layer(keywords: Config, config: Config) -> Config:
+    """Python's keywords as config keys: `backbone` is model.backbone, and `max_epochs` trainer.max_epochs."""
+    homes = {
+        name: section for section in ("trainer", "model") for name in merging.arguments_of(SECTIONS[section])
+    }
+    data = config.get("data") or {}
+    kind = (
+        merging.class_of("data", {"class_path": data.get("class_path") or "Cora"})
+        if isinstance(data, dict)
+        else type(data)
+    )
+    homes = dict.fromkeys([*merging.arguments_of(kind), "attack", "path"], "data") | homes
+    layer = {}
+    for key, value in keywords.items():
+        if key.partition(".")[0] in (*OPTIONS, *SECTIONS, "data"):
+            layer[key] = value
+        elif (first := key.partition(".")[0]) in homes:
+            layer[f"{homes[first]}.{key}"] = value
+        else:
+            raise LitGuardError(
+                f"{key}: there is no such option. {nearest(key, [*OPTIONS, *SECTIONS, *homes])}"
+            )
+    return layer
+
+
+def listed(config: Any) -> list[Layer]:
+    return [] if config is None else list(config) if isinstance(config, list | tuple) else [config]
+
+
+def overlaid(config: Any, data: Any, keywords: Config, base: Config | None = None) -> Config:
+    """The arguments of a call such as `train`, as one config."""
+    so_far = combined([*listed(config), data_layer(data)], base)
+    return combined([keyword_layer(keywords, so_far)], so_far)

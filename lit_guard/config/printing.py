@@ -1,0 +1,62 @@
+"""The long forms of help, and the config as YAML."""
+
+import inspect
+
+import yaml
+from jsonargparse import ArgumentParser
+from torch import nn
+
+from lit_guard import backbones
+from lit_guard.config import merging
+from lit_guard.config.layers import Layer, combined, following_the_model
+from lit_guard.config.parser_errors import short_errors
+from lit_guard.config.resolving import resolve
+from lit_guard.config.schema import parser
+from lit_guard.config.yaml_files import FORMAT
+from lit_guard.errors import LitGuardError, nearest
+from lit_guard.naming import find_class
+
+_SLOTS = ("data", "data.attack", "data.attack.defense", "model.defense", "model.sampler")
+_SET_ELSEWHERE = {"in_channels", "out_channels", "hidden_channels", "num_layers", "dropout"}
+
+
+def printed_config(layers: list[Layer], unicode: bool) -> str:
+    resolved = following_the_model(resolve(combined(layers)))
+    return yaml.safe_dump({"format": FORMAT} | resolved, sort_keys=False, allow_unicode=unicode)
+
+
+def all_options() -> str:
+    classes = [class_help("data", "GraphFiles")]
+    return "\n".join([parser().format_help(), *classes])
+
+
+def class_help(key: str, name: str | None) -> str:
+    """The options of the class `name` in the slot `key`, or else the classes to choose from."""
+    key = key.replace(".init_args", "")
+    if key.startswith("trainer."):
+        with short_errors():
+            parser().parse_args([f"--{key}.help={name}" if name else f"--{key}.help"])
+    if key not in (*_SLOTS, "model.backbone"):
+        raise LitGuardError(
+            f"--{key}.help: {key} names no class. {nearest(key, [*_SLOTS, 'model.backbone'])}"
+        )
+    if not name:
+        names = backbones.__all__ if key == "model.backbone" else merging.short_names(key)
+        return (
+            f"--{key} takes {', '.join(names)}, or a class path.\n--{key}.help=NAME lists the options of one."
+        )
+    if key != "model.backbone":
+        return _options_of(merging.class_named(key, name), f"--{key}={name}", key, set())
+    kind = find_class(key, name, [backbones], nn.Module)
+    text = _options_of(kind, f"--{key}={name}", "model.backbone_args", _SET_ELSEWHERE)
+    sizes = "Its sizes are --model.hidden_channels, --model.num_layers and --model.dropout."
+    return f"{text}\n{sizes}\nAny other argument that it takes, such as GAT's heads, is --model.backbone_args.heads=4."
+
+
+def _options_of(kind: type, choice: str, key: str, skip: set[str]) -> str:
+    summary = (inspect.getdoc(kind) or "").partition("\nExample:")[0]
+    own = ArgumentParser(usage=f"{choice} [options]".replace("%", "%%"), add_help=False)
+    own.add_class_arguments(kind, key, skip=skip, fail_untyped=False, as_group=False)
+    if key == "model.backbone_args":
+        return f"{summary}\n\n{own.format_help()}"
+    return f"{summary.partition('Args:')[0].strip()}\n\n{own.format_help()}"

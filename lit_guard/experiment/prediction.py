@@ -1,0 +1,73 @@
+"""Classifies a graph's nodes with a checkpoint's weights."""
+
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+import torch
+from lightning import Fabric
+from lightning.fabric.plugins.environments import LightningEnvironment
+
+from lit_guard.console import say
+from lit_guard.errors import LitGuardError
+from lit_guard.experiment.plan import Experiment, GraphSource
+from lit_guard.experiment.trainers import quiet_lightning, trainer_errors
+from lit_guard.frames import as_given, ids_of
+from lit_guard.graph import UNLABELLED, Graph
+from lit_guard.preparing import prepared
+from lit_guard.restoring import load_weights
+
+
+def classify(
+    experiment: Experiment, checkpoint: dict[str, Any], source: object, same_graph: bool, probabilities: bool
+) -> pd.DataFrame:
+    """A row for each node. `same_graph` says that the caller named no other graph."""
+    graph = _graph_to_classify(experiment.data, checkpoint["lit_guard"], source, same_graph)
+    module = experiment.make_module()
+    module.build(graph)
+    load_weights(module, checkpoint["state_dict"])
+    with quiet_lightning(), trainer_errors():
+        options = {key: experiment.trainer_options[key] for key in ("accelerator", "precision")}
+        fabric = Fabric(**options, devices=1, plugins=[LightningEnvironment()])
+    with fabric.autocast():
+        chances = module.to(fabric.device).eval().evaluate(graph).softmax(1).cpu().double()
+    confidence, predicted = chances.max(1)
+    columns = {
+        "id": ids_of(graph),
+        "class": as_given(graph.class_names)[predicted.numpy()],
+        "confidence": confidence.numpy().round(6),
+    }
+    defended = prepared(module.defense, graph)
+    for warning in [*experiment.data.warnings, *module.defense.warnings(module.model, defended)]:
+        say(f"warning: {warning}")
+    if (radii := module.defense.radii(module.model, defended)) is not None:
+        columns["radius"] = radii.cpu().numpy()
+    if probabilities:
+        names = (f"probability_{name}" for name in graph.class_names)
+        columns |= dict(zip(names, chances.numpy().round(6).T, strict=True))
+    return pd.DataFrame(columns)
+
+
+def _graph_to_classify(data: GraphSource, about: dict[str, Any], source: object, same_graph: bool) -> Graph:
+    """The datamodule's graph, with any labels that it has numbered as the checkpoint's classes."""
+    data.needs_labels = False
+    data.use_encoding(about["encoding"])
+    job = about.get("job", {})
+    task = job.get("task") if job.get("task") in data.tasks() else None
+    scenario, graph = data.select(task, job.get("target") if same_graph else None), data.known_graph
+    if "graph" not in about and same_graph and graph.fingerprint() != about["known_graph"]:
+        raise LitGuardError(
+            f"{source}: its graph cannot be made again as it was. Name it, as data= or --data.path."
+        )
+    if "graph" in about and scenario.graph.fingerprint() != about["graph"]:
+        say("This is not the graph that the checkpoint was trained on; its features must mean the same.")
+    if graph.x.size(1) != about["features"]:
+        raise LitGuardError(
+            f"{source}: was trained on {about['features']} features, but this graph has {graph.x.size(1)}. "
+            "Give a graph with the same features."
+        )
+    classes = tuple(about["classes"])
+    numbers = {name: number for number, name in enumerate(classes)}
+    y = torch.tensor([*(numbers.get(name, UNLABELLED) for name in graph.class_names), UNLABELLED])[graph.y]
+    masks = {name: getattr(graph, name) & (y != UNLABELLED) for name in ("train_mask", "val_mask")}
+    return replace(graph, y=y, class_names=classes, **masks)

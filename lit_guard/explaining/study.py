@@ -1,0 +1,148 @@
+"""Trains three models, to follow one node when clean, attacked and defended."""
+
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from lit_guard.attacks import TargetedAttack
+from lit_guard.console import say
+from lit_guard.errors import Interrupted, LitGuardError
+from lit_guard.experiment.cluster import Cluster
+from lit_guard.experiment.plan import Experiment, GraphSource, Job
+from lit_guard.experiment.results import labels_of, title_of
+from lit_guard.experiment.training import train_job
+from lit_guard.explaining.case_study import CaseStudy, Neighbour
+from lit_guard.gnnguard import GuardedModel
+from lit_guard.graph import UNLABELLED, Graph
+from lit_guard.module import NodeClassifier
+from lit_guard.scenario import Scenario
+from lit_guard.sources import chosen_task
+from lit_guard.sparse.edges import Edges, pick
+
+_READABLE_DEGREES = range(3, 9)
+#: The edges [2, E] that a layer was given, and its weight on each.
+_Layer = tuple[Tensor, Tensor]
+
+
+def study(defended: Experiment, task: str | None, node_id: str | None) -> CaseStudy:
+    data, labels = defended.data, labels_of(defended.config)
+    for label, example in (("attack", "data.attack=NettackDirect"), ("defense", "model.defense=GNNGuard")):
+        if labels[label] == "none":
+            raise LitGuardError(
+                f"explain compares with and without the {label}. Name one, as in --{example}."
+            )
+    task = chosen_task(data, task)
+    node = _chosen_node(data, task, node_id)
+    job = Job(
+        task, node if isinstance(data.attack, TargetedAttack) else None, defended.config["seed_everything"]
+    )
+    scenario = data.select(task, job.target)
+
+    bare = replace(defended, make_module=partial(defended.make_module, defense=None))
+    stages = {
+        "clean": (replace(bare, data=data.with_attack(None)), job._replace(target=None)),
+        "attacked": (bare, job),
+        "defended": (defended, job),
+    }
+    chances = {}
+    for stage, (experiment, its_job) in stages.items():
+        say(f"Training: {stage}")
+        logits, layers = _evaluated(_trained(experiment, its_job), experiment.data.known_graph)
+        chances[stage] = dict(zip(scenario.graph.class_names, logits[node].softmax(0).tolist(), strict=True))
+    setting = title_of(labels).replace(f" with {labels['defense']}", "", 1)
+    neighbours, graph = _neighbours(scenario, node, layers), scenario.graph
+    return CaseStudy(
+        graph.node_id(node), _label(graph, node), setting, labels["defense"], neighbours, chances
+    )
+
+
+def _chosen_node(data: GraphSource, task: str, node_id: str | None) -> int:
+    """The default goes by the graph alone, never by how the models fare."""
+    clean = data.clean(task)
+    if node_id is not None:
+        return _named_node(clean, node_id, isinstance(data.attack, TargetedAttack))
+    degree = clean.edge_index[1].bincount(minlength=clean.num_nodes).tolist()
+    candidates = data.targets(task)
+    if not candidates:
+        flips = data.select(task).flips
+        hits = flips.pairs.reshape(-1).bincount(minlength=clean.num_nodes).tolist()
+        candidates = sorted(
+            flips.targets or clean.test_mask.nonzero().view(-1).tolist(), key=lambda at: -hits[at]
+        )
+    return next((node for node in candidates if degree[node] in _READABLE_DEGREES), candidates[0])
+
+
+def _named_node(graph: Graph, node_id: str, as_target: bool) -> int:
+    node = next((node for node in range(graph.num_nodes) if graph.node_id(node) == node_id), None)
+    if node is not None and not (as_target and (graph.y[node] == UNLABELLED or graph.train_mask[node])):
+        return node
+    cause = "is not in the graph" if node is None else "is unlabelled or a training node, so it is no target"
+    examples = ", ".join(graph.node_id(other) for other in graph.test_mask.nonzero()[:3, 0].tolist())
+    raise LitGuardError(f"--node: {node_id} {cause}. Name a test node, such as {examples}.")
+
+
+def _trained(experiment: Experiment, job: Job) -> NodeClassifier:
+    """The model that `lit-guard train` would make for this job."""
+    cluster = Cluster(experiment.trainer_options, shares_jobs=False)
+    with TemporaryDirectory() as folder:
+        try:
+            return train_job(experiment, job, cluster, Path(folder, "run", "last.ckpt"))[1].cpu().eval()
+        except Interrupted:
+            raise KeyboardInterrupt from None
+
+
+def _evaluated(module: NodeClassifier, graph: Graph) -> tuple[Tensor, list[_Layer]]:
+    """The logits, and each layer's edges. A defense with no coefficients shows in the graph that it hands on."""
+    given: list[_Layer] = []
+
+    def note(_: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+        given.append((args[1], kwargs.get("edge_weight", torch.ones(args[1].size(1)))))
+
+    with module.model.register_forward_pre_hook(note, with_kwargs=True):
+        logits = module.evaluate(graph)
+    guard = next((inner for inner in module.modules() if isinstance(inner, GuardedModel)), None)
+    return logits, given if guard is None else [
+        (layer.edge_index, layer.edges) for layer in guard.coefficients
+    ]
+
+
+def _neighbours(scenario: Scenario, node: int, layers: list[_Layer]) -> list[Neighbour]:
+    graph = scenario.graph
+    merged = [Edges.merged(edge_index.cpu(), weight.cpu(), graph.num_nodes) for edge_index, weight in layers]
+
+    def sources(edge_index: Tensor, target: int) -> set[int]:
+        return set(edge_index[0, edge_index[1] == target].tolist()) - {target}
+
+    def coefficients(source: int, target: int) -> list[float]:
+        pair = torch.tensor([source]), torch.tensor([target])
+        return [
+            float(pick(edges.weight, edges.locate(*pair))) for edges in merged if edges.weight is not None
+        ]
+
+    before, after = sources(scenario.clean.edge_index, node), sources(graph.edge_index, node)
+    kinds = {
+        (True, True): "real",
+        (False, True): "forged",
+        (True, False): "removed",
+        (False, False): "suggested",
+    }
+    forged = graph.edge_index[:, scenario.forged(graph.edge_index)]
+    return [
+        Neighbour(
+            graph.node_id(other),
+            _label(graph, other),
+            kinds[other in before, other in after],
+            coefficients(other, node),
+            [coefficients(far, other)[0] for far in sorted(sources(forged, other) - {node})],
+        )
+        for other in sorted(before | after | sources(layers[0][0].cpu(), node))
+    ]
+
+
+def _label(graph: Graph, node: int) -> str | None:
+    return None if graph.y[node] == UNLABELLED else graph.class_names[int(graph.y[node])]

@@ -1,0 +1,105 @@
+"""A whole report: the results that were found, compared, and written in every format."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from html import escape
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from lit_guard.errors import LitGuardError
+from lit_guard.files import write_csv, write_text
+from lit_guard.reports import paper, text
+from lit_guard.reports.comparisons import ablations, comparisons
+from lit_guard.reports.entries import Entry, pooled
+from lit_guard.reports.layout import Table, legend
+from lit_guard.reports.measurements import Measurement
+from lit_guard.reports.records import COLUMNS, records
+from lit_guard.reports.sources import collect
+from lit_guard.reports.worst_case import worst_cases
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+
+@dataclass(frozen=True, repr=False)
+class Report:
+    """What `report` returns. It prints as tables, and a notebook shows its page.
+
+    Attributes:
+        title: The folders' names.
+        notes: What the reader should know, such as the runs' warnings and the files left out.
+
+    Example:
+        >>> import lit_guard
+        >>> _ = lit_guard.train(data="Synthetic", nodes=200, runs=2, max_epochs=10, out="runs/small")
+        >>> lit_guard.report("runs/small").table
+    """
+
+    title: str
+    notes: list[str]
+    entries: list[Entry]
+    measurements: list[Measurement]
+
+    @classmethod
+    def of(
+        cls,
+        paths: Sequence[Path],
+        metric: str | None = None,
+        with_paper: bool = False,
+        title: str | None = None,
+    ) -> "Report":
+        measurements, problems = collect(paths)
+        entries, notes = pooled(measurements, metric)
+        if not entries:
+            raise LitGuardError(f"{paths[0]}: no result has an accuracy. Choose another score with --metric.")
+        if with_paper:
+            paper.set_beside(entries)
+        title = title or ", ".join(path.resolve().name for path in paths[:3]) + ", ..." * (len(paths) > 3)
+        return cls(title, notes + [f"Left out: {problem}" for problem in problems], entries, measurements)
+
+    @property
+    def table(self) -> "DataFrame":
+        """A row for each dataset, attack, backbone and defense, as in `report.csv`."""
+        from pandas import DataFrame
+
+        return DataFrame(records(self.entries), columns=list(COLUMNS))
+
+    @property
+    def markdown(self) -> str:
+        """The tables as Markdown."""
+        return text.for_markdown(self._tables, self._remarks)
+
+    @property
+    def latex(self) -> str:
+        """The tables as LaTeX."""
+        return text.for_latex(self._tables, self._remarks)
+
+    @property
+    def html(self) -> str:
+        """The page, with its charts."""
+        from lit_guard.reports.page import html_page
+
+        return html_page(self.title, self.entries, self._tables, legend(self.entries), self.notes)
+
+    def write(self, folder: Path) -> None:
+        write_csv(folder / "report.csv", COLUMNS, records(self.entries))
+        for suffix, content in (("md", self.markdown), ("tex", self.latex), ("html", self.html)):
+            write_text(folder / f"report.{suffix}", content)
+
+    @cached_property
+    def _tables(self) -> list[Table]:
+        return [*comparisons(self.entries), *worst_cases(self.entries), *ablations(self.entries)]
+
+    @property
+    def _remarks(self) -> list[str]:
+        return legend(self.entries) + self.notes
+
+    def __repr__(self) -> str:
+        return text.for_terminal(self._tables, self._remarks)
+
+    def _repr_html_(self) -> str:
+        # In a frame, so that the page's styles stay out of the notebook.
+        return (
+            f'<iframe sandbox srcdoc="{escape(self.html)}" style="width:100%;height:40em;border:0"></iframe>'
+        )

@@ -1,0 +1,69 @@
+"""A changed graph as a PyG `Data`."""
+
+import copy
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch_geometric.data import Data
+
+from lit_guard.console import say
+from lit_guard.graph import Graph
+
+_EDGE_KEYS = ("edge_index", "edge_weight", "edge_attr")
+_MASKS = ("train_mask", "val_mask", "test_mask")
+#: What an earlier poisoning or repair left, and which says nothing of this one.
+_OURS = ("flips", "edge_forged", "pseudo_y", "pseudo_mask")
+
+
+def as_data(graph: Graph, read: Graph, source: Any, **extras: Tensor) -> Data:
+    """`graph` is what became of `read`, which came from `source`. Extras named edge_* have a value for each edge.
+
+    A `Data` comes back as a copy with other edges: its own labels, masks, self-loops and node attributes stay.
+    """
+    values = {key: getattr(graph, key) for key in _EDGE_KEYS} | extras
+    if not isinstance(source, Data) or source.num_nodes != graph.num_nodes:
+        data = Data(
+            x=graph.x,
+            y=read.y,
+            class_names=list(graph.class_names),
+            **{key: getattr(read, key) for key in _MASKS},
+        )
+        values |= {
+            "node_ids": graph.node_ids and list(graph.node_ids),
+            "derived_features": graph.derived_features or None,
+        }
+        return data.update({key: value for key, value in values.items() if value is not None})
+    data = copy.copy(source)
+    others = [key for key in source.edge_attrs() if key not in (*_EDGE_KEYS, *_OURS)]
+    if others:
+        say(f"Left out, since the edges have changed: {', '.join(others)}.")
+    for key in (*others, *_EDGE_KEYS, *_OURS, "adj_t"):
+        if key in data:
+            del data[key]
+    if (
+        source.x is not None
+        and graph.x is not read.x
+        and (source.get("derived_features") or not graph.derived_features)
+    ):
+        values["x"] = graph.x
+    # The split that the job went by.
+    values |= {key: getattr(read, key) for key in _MASKS if key not in source and read.train_mask.any()}
+    device = next((value.device for _, value in source if isinstance(value, Tensor)), None)
+    values = {key: value.to(device) for key, value in values.items() if value is not None}
+    return data.update(_with_self_loops(values, source))
+
+
+def _with_self_loops(values: dict[str, Tensor], source: Data) -> dict[str, Tensor]:
+    if source.edge_index is None or not (loops := source.edge_index[0] == source.edge_index[1]).any():
+        return values
+    count = int(loops.sum())
+    for key in [key for key in values if key.startswith("edge_")]:
+        value = values[key]
+        if key == "edge_index":
+            values[key] = torch.cat([value, source.edge_index[:, loops].to(value.dtype)], dim=1)
+        elif key in _EDGE_KEYS and key in source:
+            values[key] = torch.cat([value, source[key][loops].to(value.dtype).view(count, *value.shape[1:])])
+        else:
+            values[key] = torch.cat([value, value.new_full((count,), key == "edge_weight")])
+    return values

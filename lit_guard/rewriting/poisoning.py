@@ -1,0 +1,80 @@
+"""A poisoned graph and its flips, for use in other tools."""
+
+from pathlib import Path
+from typing import Any
+
+from torch_geometric.data import Data
+
+from lit_guard.attacks.export import FLIP_COLUMNS, FORMAT, flip_rows, write_scenario
+from lit_guard.console import progress, say
+from lit_guard.errors import LitGuardError
+from lit_guard.files import write_csv, write_json
+from lit_guard.folders import require_free, staged
+from lit_guard.rewriting.data import as_data
+from lit_guard.scenario import Scenario
+from lit_guard.sources import Source, chosen_task
+
+_OUTPUTS = ("attack.json", "flips.csv", "graph.npz", "split.json", "graphs")
+#: A task, and a target if the attack has any.
+_Case = tuple[str, int | None]
+
+
+def poisoned(source: Source, section: dict[str, Any], out: Path | None, given: Any, task: str | None) -> Data:
+    """With `out`, the graphs of all tasks and targets are written there, and the first is returned."""
+    if source.attack is None:
+        raise LitGuardError(
+            "data.attack is null, so nothing is poisoned. Add one, as in --data.attack=Mettack."
+        )
+    if out is not None:
+        require_free(out, _OUTPUTS)
+    tasks = source.tasks() if out is not None and task is None else [chosen_task(source, task)]
+    cases = [(task, target) for task in tasks for target in source.targets(task) or [None]]
+    if out is None and len(cases) > 1:
+        example = source.clean(tasks[0]).node_id(cases[0][1] or 0)
+        raise LitGuardError(
+            f"{type(source.attack).__name__} makes a graph for each of {len(cases)} targets. Name one, as in "
+            f"targets=[{example!r}], or write them all with out=."
+        )
+    scenario = source.select(*cases[0])
+    if out is not None:
+        _write(out, source, section, cases, scenario)
+    forged = scenario.forged(scenario.graph.edge_index)
+    return as_data(scenario.graph, scenario.clean, given, flips=scenario.flips.pairs, edge_forged=forged)
+
+
+def _write(out: Path, source: Source, section: dict[str, Any], cases: list[_Case], first: Scenario) -> None:
+    # After an interruption, the flips made so far come from the cache.
+    with staged(out) as staging:
+        graphs = _write_graphs(staging, source, cases, first)
+        write_json(staging / "attack.json", {"format": FORMAT, "data": section, "graphs": graphs})
+    flips = sum(graph["added"] + graph["removed"] for graph in graphs)
+    where = out / "graph.npz" if len(graphs) == 1 else f"{len(graphs):,} graphs in {out / 'graphs'}"
+    say(f"{flips:,} flips: {out / 'flips.csv'} and {where}")
+
+
+def _write_graphs(out: Path, source: Source, cases: list[_Case], first: Scenario) -> list[dict[str, Any]]:
+    """Write a graph for each task and target, and return what attack.json says of them."""
+    graphs, rows = [], []
+    for number, (task, target) in enumerate(progress(cases, what="Poisoning", unit="graph"), start=1):
+        # Numbered, since ids and task names may hold anything.
+        folder = "." if len(cases) == 1 else f"graphs/{number:0{len(str(len(cases)))}}"
+        scenario = first if number == 1 else source.select(task, target)
+        write_scenario(out / folder, scenario)
+        attacked = None if target is None else scenario.clean.node_id(target)
+        flips = flip_rows(scenario)
+        rows += [(*flip, folder, task, attacked) for flip in flips]
+        added = int(scenario.forged(scenario.flips.pairs).sum())
+        graphs.append(
+            {
+                "folder": folder,
+                "task": task,
+                "attacked_node": attacked,
+                "added": added,
+                "removed": len(flips) - added,
+                "notes": scenario.flips.notes,
+                "fingerprint": scenario.graph.fingerprint(),
+            }
+        )
+    if len(cases) > 1:
+        write_csv(out / "flips.csv", (*FLIP_COLUMNS, "folder", "task", "attacked_node"), rows)
+    return graphs

@@ -1,0 +1,26 @@
+"""A graph as RepairGuard would hand it to a model."""
+
+from typing import Any
+
+from torch_geometric.data import Data
+
+from lit_guard.defenses import RepairGuard
+from lit_guard.errors import LitGuardError
+from lit_guard.graph import UNLABELLED
+from lit_guard.preparing import prepared
+from lit_guard.rewriting.data import as_data
+from lit_guard.sources import Source, chosen_task
+
+
+def repaired(source: Source, given: Any, task: str | None, without: list[str] | None) -> Data:
+    task = chosen_task(source, task)
+    graph = source.select(task, next(iter(source.targets(task)), None)).graph
+    if not graph.num_edges:
+        raise LitGuardError(
+            "The graph has no edge between two nodes, so there is nothing to repair. Add some."
+        )
+    unlabelled = [] if graph.train_mask.any() else ["pseudo_labels"]
+    known = graph.with_labels_of(graph.train_mask | graph.val_mask)
+    result = prepared(RepairGuard([*(without or ()), *unlabelled]), known)
+    guessed = result.train_mask & ~graph.train_mask
+    return as_data(result, graph, given, pseudo_y=result.y.where(guessed, UNLABELLED), pseudo_mask=guessed)

@@ -1,0 +1,145 @@
+"""From a sweep file to its cells, each checked and matched with the folder that it may have already."""
+
+from collections import defaultdict
+from pathlib import Path
+from typing import Any
+
+from lit_guard.config import merging
+from lit_guard.config.layers import Layer, combined, overlaid
+from lit_guard.config.resolving import build, resolve
+from lit_guard.config.schema import SECTIONS
+from lit_guard.config.yaml_files import parse_yaml
+from lit_guard.console import progress
+from lit_guard.descriptions import opaque_part
+from lit_guard.errors import LitGuardError, nearest
+from lit_guard.experiment.results import FAILURE, labels_of
+from lit_guard.experiment.settings import differences, digest_of
+from lit_guard.files import read_json
+from lit_guard.sweeps.cells import Cell, Config
+from lit_guard.sweeps.grid import AXES, combinations
+
+_LABELS = ("dataset", "attack", "rate", "backbone", "defense")
+_CLASS_KEYS = ("data", "data.attack", "model.defense", "model.sampler")
+
+
+def chosen_configs(content: dict[str, Any], source: str, group: str) -> list[Config]:
+    """Each cell's config: the file's own keys, with one combination of the grid laid over them."""
+    if misplaced := content.keys() & AXES.keys():
+        raise LitGuardError(f"{source}: {min(misplaced)} belongs under `grid:`. Indent it there.")
+    choices = combinations(content.get("grid"), source)
+    base = combined([{"wandb": {"group": group}}, {k: v for k, v in content.items() if k != "grid"}])
+    configs, unused = [], {key for choice in choices for key in choice}
+    for choice in choices:
+        config = base
+        for key, value in choice.items():
+            if _applies(key, config):
+                config = merging.merged(config, {key: value})
+                unused.discard(key)
+        configs.append(config)
+    if unused:
+        slot, _, argument = min(unused).rpartition(".")
+        raise LitGuardError(
+            f"{source}: the grid sets {min(unused)}, but no {slot} in it takes {argument}. Correct it."
+        )
+    return configs
+
+
+def cells_of(configs: list[Config], layers: list[Layer], keywords: Config, root: Path) -> list[Cell]:
+    """The distinct cells, so checked that a mistake in the last shows before the first is run."""
+    cells: dict[Path, Cell] = {}
+    built: set[str] = set()
+    folders = defaultdict(list)
+    for folder in sorted(root.glob("cells/*")):
+        folders[folder.name.rpartition("-")[0]].append(folder)
+    for chosen in progress(
+        {repr(its): its for its in configs}.values(), what="Checking the grid", unit="cell"
+    ):
+        given = overlaid(
+            layers, keywords.get("data"), {k: v for k, v in keywords.items() if k != "data"}, chosen
+        )
+        # Constructors check the values. Each dataset and each model needs that once.
+        parts = {repr(given.get("data")), repr(given.get("model"))}
+        config = resolve(given) if parts <= built else build(given).config
+        built |= parts
+        if (config["trainer"]["devices"], config["trainer"]["num_nodes"]) != (1, 1):
+            raise LitGuardError(
+                "trainer.devices: a sweep gives each cell one device. Remove it, and set --workers."
+            )
+        if name := opaque_part(config) or _datamodule_in(given):
+            raise LitGuardError(
+                f"A sweep's cells are stored as configs, which cannot hold this {name}. Name a file or a class path."
+            )
+        cell = Cell.under(root, config)
+        cell = _in_earlier_folder(cell, folders[cell.stem])
+        cells.setdefault(cell.folder, cell)
+    return list(cells.values())
+
+
+def _datamodule_in(config: Config) -> str | None:
+    return None if isinstance(config.get("data", {}), dict) else type(config["data"]).__name__
+
+
+def _in_earlier_folder(cell: Cell, namesakes: list[Path]) -> Cell:
+    """An option that came with a release of ours or Lightning's changes the digest, but not the experiment."""
+    for folder in [] if cell.folder in namesakes else namesakes:
+        stored = _stored_config(folder)
+        if (
+            stored
+            and not differences(stored, cell.config)
+            and _digest_today(stored) == digest_of(cell.config)
+        ):
+            return Cell(cell.config | {"out": str(folder)})
+    return cell
+
+
+def _stored_config(folder: Path) -> Config | None:
+    for name in ("experiment.json", "result.json", FAILURE):
+        if (folder / name).exists():
+            try:
+                return read_json(folder / name)["config"]
+            except (LitGuardError, KeyError, TypeError):
+                continue
+    return None
+
+
+def _digest_today(stored: Config) -> str | None:
+    """With the options that it lacks at their defaults, and without those that Lightning has dropped."""
+    known = merging.arguments_of(SECTIONS["trainer"])
+    trainer = {key: value for key, value in stored["trainer"].items() if key in known}
+    try:
+        return digest_of(resolve(stored | {"trainer": trainer}))
+    except LitGuardError:
+        return None
+
+
+def _applies(key: str, config: Config) -> bool:
+    """An argument is left out of the cells whose class lacks it: the clean graph has no rate."""
+    slot, _, argument = key.rpartition(".")
+    if slot not in _CLASS_KEYS or argument == "class_path":
+        return True
+    entry: Any = config
+    for part in slot.split("."):
+        section = entry.get("init_args", entry) if isinstance(entry, dict) else {}
+        if part not in section:
+            return True
+        entry = section[part]
+    if entry is None:
+        return False
+    return entry["class_path"] is None or argument in merging.arguments_of(merging.class_of(slot, entry))
+
+
+def only(cells: list[Cell], wanted: str) -> list[Cell]:
+    """The cells that LABEL=A,B picks."""
+    label, _, listed = wanted.partition("=")
+    label = label if label in _LABELS else label.removesuffix("s")
+    if label not in _LABELS:
+        raise LitGuardError(f"--only={wanted}: there is no label {label!r}. {nearest(label, _LABELS)}")
+    found = [labels_of(cell.config)[label] for cell in cells]
+    values = [parse_yaml(text, "--only") for text in listed.split(",")]
+    values = ["none" if value is None else value for value in values]
+    for value in values:
+        if value not in found:
+            raise LitGuardError(
+                f"--only={wanted}: no cell has {value}. {nearest(str(value), map(str, found))}"
+            )
+    return [cell for cell, value in zip(cells, found, strict=True) if value in values]
