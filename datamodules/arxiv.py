@@ -49,6 +49,10 @@ class Arxiv(GraphDataModule):
         full: All 169,343 papers with OGB's split by time. Otherwise the papers up to 2013, with a stratified
             10/10/80 split drawn from `seed`. Either way, a node's id is its number in OGB.
         directed: Keep the citations' direction instead of adding the reverse edges.
+
+    Example:
+        >>> from datamodules import Arxiv
+        >>> data = Arxiv(full=True)
     """
 
     def __init__(self, full: bool = False, directed: bool = False, **kwargs: Any) -> None:

@@ -50,6 +50,10 @@ class DiseasePathways(GraphDataModule):
 
     Args:
         diseases: Diseases by id or name. By default, the ten with the most proteins in the network.
+
+    Example:
+        >>> from datamodules import DiseasePathways
+        >>> data = DiseasePathways(diseases=["Obesity"])
     """
 
     def __init__(self, diseases: list[str] | str | None = None, **kwargs: Any) -> None:

@@ -73,9 +73,12 @@ class Houses(GraphDataModule):
             graph, x=graphlet_vectors(graph), derived_features=self.recount and self._marks_derived
         )
 
+    def fitted_encoding(self) -> dict[str, Any]:
+        return super().fitted_encoding() | ({} if self._marks_derived else {"unencoded": True})
+
     def use_encoding(self, stored: dict[str, Any] | None) -> None:
         # The defense of a checkpoint with no encoding took these features for the nodes' own.
-        self._marks_derived = stored is not None
+        self._marks_derived = stored is not None and "unencoded" not in stored
         self._forget()
 
     def after_attack(self, graph: Graph) -> Graph:

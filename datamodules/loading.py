@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from datamodules.assemble import as_graph, cleaned, require_feature_rows, restricted, with_split_file
-from datamodules.features.featurising import featurise
+from datamodules.features.featurising import FORMAT, featurise
 from datamodules.options import Options
 from datamodules.parts import EdgeRows, GraphParts
 from datamodules.readers.locate import Source
@@ -102,7 +102,9 @@ def load(source: Source, options: Options, seed: int) -> Loaded:
             f"{pairs.size(1) - removed:,} added and {removed:,} removed"
         )
         flips, rows = Flips(pairs, targets), None
-    if options.stored is None:
+    if options.unencoded:
+        encoding = {"format": FORMAT, "unencoded": True}
+    elif options.stored is None:
         encoding = encoding | {"directed": graph.directed}
     by_row = options.unencoded and parts.features is None
     return Loaded(graph, encoding, parts.remarks, parts.notes, parts.warnings, flips, poisoned, rows, by_row)

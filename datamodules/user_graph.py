@@ -118,7 +118,7 @@ class _UserGraph(GraphDataModule):
         return self._loaded
 
     def fitted_encoding(self) -> dict[str, Any]:
-        return self._result.encoding or {"format": FORMAT, "unencoded": True}
+        return self._result.encoding
 
     def use_encoding(self, stored: dict[str, Any] | None) -> None:
         if stored is not None:

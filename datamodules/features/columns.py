@@ -27,7 +27,7 @@ _CODE_WORDS = frozenset({"id", "code", "key", "zip", "zipcode", "postcode", "pos
 _ID_WORDS = frozenset(
     {"uuid", "guid", "phone", "telephone", "tel", "mobile", "msisdn", "ssn", "iban", "isbn"}
 )
-_COUNTER_WORDS = frozenset({"number", "no", "nr", "index", "idx", "row", "account", "card"})
+_COUNTER_WORDS = frozenset({"number", "no", "nr", "index", "idx", "row", "account", "card", "label", "name"})
 _EMAIL = re.compile(r"[^@\s]+@[^@\s]+\.\w+")
 _NUMBER = r"-?(?:0|[1-9]\d*)(?:\.\d*)?(?:[eE][-+]?\d+)?"
 _PACKED = re.compile(rf"\[.*\]|\{{[^:]*\}}|{_NUMBER}(?:[,;|\s]+{_NUMBER})*", re.DOTALL)
@@ -109,13 +109,15 @@ def _inferred(table: Grid, index: int, options: Options) -> Values | str:
     if typed is None and (lists := table.lists(index)) is not None:
         return from_lists(lists, f"{table.source}, {table.name(index)}")
     if typed is None:
-        probe = _probe(table.cells(index), options)
+        probe = _probe(table, index, options)
 
         def share(test: Callable[[str], object]) -> float:
             return sum(count for cell, count in probe.items() if test(cell)) / probe.total()
 
         if not probe:
             return "empty"
+        if share(_EMAIL.fullmatch) > 0.5:
+            return "e-mail addresses"
         if share(looks_like_date) > 0.5:
             return _dates(table, index, options)
         numeric = share(looks_numeric)
@@ -142,17 +144,17 @@ def _inferred(table: Grid, index: int, options: Options) -> Values | str:
     return Values("number", numbers.values[:, None], is_yes_no=numbers.is_yes_no)
 
 
-def _probe(cells: list[str], options: Options) -> Counter[str]:
+def _probe(table: Grid, index: int, options: Options) -> Counter[str]:
     """Some of the cells that are no gaps, from all over the column."""
     gaps = options.gaps
-    for step in (max(1, len(cells) // PROBE), 1):
-        counts: Counter[str] = Counter()
-        for cell, count in Counter(cells[::step]).items():
-            if cell.strip().lower() not in gaps:
-                counts[cell.strip()] += count
-        if step == 1 or counts.total() >= FEW:
-            break
-    return counts
+
+    def filled(cells: list[str]) -> Counter[str]:
+        return Counter(
+            {cell: n for cell, n in Counter(map(str.strip, cells)).items() if cell.lower() not in gaps}
+        )
+
+    counts = filled(table.some(index, PROBE))
+    return counts if counts.total() >= FEW else filled(table.cells(index))
 
 
 def _is_code(name: str, values: np.ndarray) -> bool:
@@ -177,8 +179,6 @@ def _text(table: Grid, index: int, options: Options) -> Values | str:
         counts[cells.index("")] = 0
     different, filled = np.count_nonzero(counts), counts.sum()
     some = [cell.strip() for cell in cells[:: max(1, len(cells) // PROBE)] if cell.strip()]
-    if 2 * sum(_EMAIL.fullmatch(cell) is not None for cell in some) > len(some):
-        return "e-mail addresses"
     words = np.mean([len(cell.split()) for cell in some] or [0])
     is_rare = different == filled > 2 or (different > FEW and 2 * different > filled)
     if words > 3 and (is_rare or (different > FEW and words > 6)):

@@ -1,7 +1,7 @@
 """Numbers the nodes by their ids, and deals with the ids that other tables have and the nodes' own lacks."""
 
-from collections.abc import Sequence
-from itertools import repeat
+from collections.abc import Collection, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -33,8 +33,8 @@ class NodeIds:
         """The nodes of a table. With no column of ids, they are numbered from 0."""
         rows = len(table.lines)
         require_size(table.source, rows)
-        cells = map(str, range(rows)) if column is None else map(unescaped, table.cells(column))
-        nodes = cls(table.title, unknown, list(cells))
+        cells = list(map(str, range(rows))) if column is None else table.cells(column)
+        nodes = cls(table.title, unknown, list(map(unescaped if "'" in "".join(cells) else str.strip, cells)))
         if "" in nodes.numbers:
             message = "the id is empty. Give the node an id, or delete the row."
             problems.append(str(table.row_error(nodes.ids.index(""), message)))
@@ -46,7 +46,8 @@ class NodeIds:
     def look_up(self, table: Grid, columns: Sequence[int], noun: str, problems: Problems) -> np.ndarray:
         """The nodes that some columns name, [columns, rows]; -1 throughout a row that is dropped."""
         before = len(self.ids)
-        found = np.stack([self._numbers_in(table, column) for column in columns])
+        hashes = _hashes(self.numbers)
+        found = np.stack([self._numbers_in(table, column, hashes) for column in columns])
         lost = (found < 0).any(0)
         if len(self.ids) > before and self.title:
             self.remarks.append(f"{counted(len(self.ids) - before, 'node')} added from {table.title}")
@@ -62,16 +63,24 @@ class NodeIds:
         found[:, lost] = -1
         return found
 
-    def _numbers_in(self, table: Grid, column: int) -> np.ndarray:
-        codes, texts = table.distinct(column)
-        found = np.fromiter(map(self.numbers.get, texts, repeat(-1)), np.int64, len(texts))
-        for index in np.flatnonzero(found < 0).tolist():
-            name = canonical(texts[index])
-            if self.unknown == "add" and name and name not in self.numbers:
-                self.numbers[name] = len(self.ids)
-                self.ids.append(unescaped(texts[index]))
-            found[index] = self.numbers.get(name, -1)
-        return found[codes]
+    def _numbers_in(self, table: Grid, column: int, hashes: Any) -> np.ndarray:
+        """A dictionary lookup for each cell waits for memory, so 64-bit hashes are looked up together.
+
+        An unknown id passes for a known one with a chance below 1e-11.
+        """
+        pieces, numbers = [np.empty(0, np.int64)], self.numbers
+        is_sound = hashes.is_unique and len(numbers) == len(self.ids)
+        for cells in table.pieces(column):
+            found = hashes.get_indexer(_hashes(cells)) if is_sound else np.full(len(cells), -1)
+            for row in np.flatnonzero(found < 0).tolist():
+                if (number := numbers.get(cells[row])) is None:
+                    number = numbers.get(name := canonical(cells[row]), -1)
+                    if number < 0 and name and self.unknown == "add":
+                        number = numbers[name] = len(self.ids)
+                        self.ids.append(unescaped(cells[row]))
+                found[row] = number
+            pieces.append(found)
+        return np.concatenate(pieces)
 
     def _unknown(self, name: str, column: str, noun: str, lost: np.ndarray) -> str:
         count = f" ({int(lost.sum()):,} of {len(lost):,} rows are so)" if lost.sum() > 1 else ""
@@ -90,6 +99,12 @@ class NodeIds:
             f"the {noun} names an unknown node: {name!r:.60} is not in {self.title}{count}.{hint} Give "
             f"--data.unknown_nodes=drop to leave such {noun}s out, or --data.unknown_nodes=add to add the nodes."
         )
+
+
+def _hashes(texts: Collection[str]) -> Any:
+    import pandas as pd
+
+    return pd.Index(np.fromiter(map(hash, texts), np.int64, len(texts)))
 
 
 def require_no_repeats(table: Grid, ids: Sequence[str]) -> None:

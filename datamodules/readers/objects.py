@@ -1,4 +1,4 @@
-"""Graphs that are already in memory. Their libraries are known by their attributes, and not imported."""
+"""Graphs that are already in memory. Each kind is known by its attributes, so its library is not imported."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -15,6 +15,7 @@ from datamodules.readers.npz import from_adjacency
 from datamodules.readers.table_graph import Tables, read_tables
 from datamodules.split_files import splits_of_masks
 from lit_guard.errors import LitGuardError
+from lit_guard.sparse.formats import from_matrix, plain_list
 from lit_guard.tables import FrameTable
 
 _DATA = "the Data object"
@@ -58,8 +59,7 @@ def _frames(graph: Any) -> tuple[Any, Any] | None:
 def _array(value: Any) -> Any:
     """A tensor as a NumPy array; arrays, sparse matrices and None unchanged."""
     if isinstance(value, torch.Tensor):
-        value = value.as_tensor() if hasattr(value, "as_tensor") else value  # PyG's EdgeIndex
-        value = value.detach().cpu().to_dense()
+        value = plain_list(value).detach().cpu().to_dense()
         return (value.float() if value.is_floating_point() else value).numpy()
     return np.asarray(value) if isinstance(value, list | tuple) else value
 
@@ -76,7 +76,7 @@ def _from_pyg(data: Any, options: Options) -> GraphParts:
     for name in (*needed, *(name for name in names if name != "x")):
         if getattr(data, name, None) is None:
             raise LitGuardError(f"{_DATA}: has no {name}. Set it, or name another attribute.")
-    edges, weights = _pyg_edges(data)
+    edges, weights, edge_features = _pyg_edges(data)
     columns = [dense_features(_DATA, value) for name in names if (value := field(name)) is not None]
     if len({len(its) for its in columns}) > 1:
         raise LitGuardError(f"{_DATA}: {' and '.join(names)} differ in their rows. Give one for each node.")
@@ -93,7 +93,7 @@ def _from_pyg(data: Any, options: Options) -> GraphParts:
         labels = np.full(len(getattr(data, "node_ids", None) or ()) or size, -1)
     parts = GraphParts(_DATA, edges, *encode_labels(_DATA, labels), weights=weights, encoded=True)
     parts.features = np.hstack(columns) if columns else None
-    if (edge_features := field("edge_attr")) is not None:
+    if edge_features is not None:
         parts.edge_features = dense_features(_DATA, edge_features)
     masks = [field(f"{name}_mask") for name in SPLIT_NAMES]
     if any(mask is not None and mask.any() for mask in masks):
@@ -108,21 +108,21 @@ def _from_pyg(data: Any, options: Options) -> GraphParts:
     return parts
 
 
-def _pyg_edges(data: Any) -> tuple[np.ndarray, np.ndarray | None]:
-    edges, weights = (_array(getattr(data, name, None)) for name in ("edge_index", "edge_weight"))
+def _pyg_edges(data: Any) -> tuple[np.ndarray, np.ndarray | None, np.ndarray | None]:
+    """The edges, and their weights and features."""
+    names = ("edge_index", "edge_weight", "edge_attr")
+    edges, weights, attributes = (_array(getattr(data, name, None)) for name in names)
     if edges is None and (transposed := getattr(data, "adj_t", None)) is not None:
-        if isinstance(transposed, torch.Tensor):
-            entries = transposed.detach().cpu().to_sparse_coo().coalesce()
-            (targets, sources), values = entries.indices(), entries.values()
-        else:  # torch-sparse's SparseTensor
-            targets, sources, values = transposed.coo()
-        edges = _array(torch.stack([sources, targets]))
-        weights = weights if values is None or weights is not None else _array(values)
+        edges, values = map(_array, from_matrix(transposed))
+        if values is not None and values.ndim == 1:
+            weights = values if weights is None else weights
+        elif attributes is None:
+            attributes = values
     if edges is None:
         raise LitGuardError(f"{_DATA}: has no edge_index and no adj_t. Set one.")
     if edges.ndim != 2 or len(edges) != 2 or edges.dtype.kind not in "iu":
         raise LitGuardError(f"{_DATA}: edge_index is {edges.dtype} {edges.shape}. Give [2, E] integers.")
-    return edges.astype(np.int64), None if weights is None else weights.reshape(-1)
+    return edges.astype(np.int64), None if weights is None else weights.reshape(-1), attributes
 
 
 def _add_names(parts: GraphParts, data: Any, labels: np.ndarray | None) -> None:

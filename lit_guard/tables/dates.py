@@ -48,9 +48,11 @@ def read_dates(
     if typed is not None and typed.dtype.kind == "M":
         return Dates(_days(typed), np.zeros(len(typed), bool))
     codes, texts = table.distinct(column)
-    texts = [text.strip().removesuffix(" UTC") for text in texts]
-    is_gap = np.array([text.lower() in gaps for text in texts], dtype=bool)
-    days = _parsed(texts, format="ISO8601")
+    days, is_gap = _parsed(texts, format="ISO8601"), np.zeros(len(texts), bool)
+    # A gap that the user named may be a date, such as 9999-12-31.
+    for index in range(len(texts)) if set(gaps) - GAPS else np.flatnonzero(np.isnan(days)).tolist():
+        texts[index] = texts[index].strip().removesuffix(" UTC")
+        is_gap[index] = texts[index].lower() in gaps
     days[is_gap] = np.nan
     rest = [
         index for index in np.flatnonzero(np.isnan(days) & ~is_gap).tolist() if looks_like_date(texts[index])
@@ -89,11 +91,12 @@ def _order(
 def _parsed(texts: list[str], **options: Any) -> np.ndarray:
     import pandas as pd
 
+    cells = np.array(texts, dtype=object)
     with warnings.catch_warnings(action="ignore"):
-        times = pd.to_datetime(np.array(texts, dtype=object), errors="coerce", utc=True, **options)
+        times = pd.to_datetime(cells, errors="coerce", utc=True, cache=False, **options)
     days = _days(times.tz_localize(None).to_numpy())
     # pandas reads these as the moment of reading.
-    days[[text in ("now", "today") for text in texts]] = np.nan
+    days[(cells == "now") | (cells == "today")] = np.nan
     return days
 
 

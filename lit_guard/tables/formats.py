@@ -16,7 +16,15 @@ from lit_guard.errors import LitGuardError
 from lit_guard.tables.frames import FrameTable, as_text, records_table
 from lit_guard.tables.grid import Grid, require_table_size
 from lit_guard.tables.table import Table
-from lit_guard.tables.text import MAX_BYTES, MAX_DOCUMENT_BYTES, Text, TextFile, pieces, require_unpacked_size
+from lit_guard.tables.text import (
+    MAX_BYTES,
+    MAX_DOCUMENT_BYTES,
+    MAX_EXPANSION,
+    Text,
+    TextFile,
+    pieces,
+    require_unpacked_size,
+)
 
 TEXT = (".csv", ".tsv", ".txt", ".tab", "")
 PARQUET = (".parquet", ".pq")
@@ -113,25 +121,22 @@ def read_json_values(path: Path, encoding: str | None = None) -> tuple[Any, list
 
 def _parquet(path: Path) -> FrameTable:
     """A file, or a folder of parts as Spark and warehouses write them."""
-    parquet, arrow = library("pyarrow.parquet", path), library("pyarrow", path)
-    files = [path] if path.is_file() else sorted(p for p in path.rglob("[!._]*") if p.is_file())
+    datasets, arrow = library("pyarrow.dataset", path), library("pyarrow", path)
     with parsing(path, "a Parquet file"):
-        values = size = 0
-        for file in files:
-            about = parquet.read_metadata(file)
-            for group in map(about.row_group, range(about.num_row_groups)):
-                size += group.total_byte_size
-                chunks = list(map(group.column, range(group.num_columns)))
-                values += sum(max(chunk.num_values, group.num_rows) for chunk in chunks)
-        require_table_size(path, values, 1)
-        if size > MAX_BYTES:
-            raise LitGuardError(
-                f"{path}: unpacks to more than the limit of {MAX_BYTES >> 30} GB. Export less."
-            )
-        # As dictionaries, a long text that many rows repeat is held once.
-        schema = parquet.read_schema(files[0])
-        texts = [its.name for its in schema if "string" in str(its.type) and not its.type.num_fields]
-        table = parquet.read_table(path, read_dictionary=texts)
+        dataset = datasets.dataset(path, format="parquet", partitioning="hive")
+        require_table_size(path, dataset.count_rows(), len(dataset.schema))
+        packed = sum(Path(file).stat().st_size for file in dataset.files)
+        limit, size, batches = min(MAX_BYTES, max(MAX_DOCUMENT_BYTES, MAX_EXPANSION * packed)), 0, []
+        # In small batches: a value that is stored once may stand for any number of bytes.
+        for batch in dataset.to_batches(batch_size=2048, batch_readahead=1, fragment_readahead=1):
+            batches.append(batch)
+            if (size := size + batch.nbytes) > limit:
+                raise LitGuardError(
+                    f"{path}: unpacks past the limit of {MAX_BYTES >> 30} GB, or of {MAX_EXPANSION} times its "
+                    "size. If the file is sound, export fewer columns."
+                )
+        table = arrow.Table.from_batches(batches, dataset.schema).combine_chunks()
+        batches.clear()
         while any(arrow.types.is_struct(field.type) for field in table.schema):
             table = table.flatten()
         frame = table.to_pandas(integer_object_nulls=True, date_as_object=False)

@@ -1,7 +1,7 @@
 """A table with typed columns: a DataFrame, a Parquet file, JSON records or a graph's attributes."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame, Series
 
 SAMPLE_ROWS = 200
+PIECE_ROWS = 2**14
 MAX_NESTING = 20
 #: Records with keys of their own make a table of gaps. It may have this many cells for each value.
 MAX_SPARSITY = 100
@@ -64,18 +65,25 @@ class FrameTable(Grid):
         return self._frame
 
     def cells(self, column: int) -> list[str]:
-        codes, texts = self.distinct(column)
-        return np.array(texts, dtype=object)[codes].tolist()
+        return _texts(self._series[column])
+
+    def pieces(self, column: int) -> Iterator[list[str]]:
+        series = self._series[column]
+        return (
+            _texts(series.iloc[start : start + PIECE_ROWS]) for start in range(0, len(series), PIECE_ROWS)
+        )
+
+    def some(self, column: int, count: int) -> list[str]:
+        return _texts(self._series[column].iloc[:: max(1, len(self.lines) // count)])
 
     def distinct(self, column: int) -> tuple[np.ndarray, list[str]]:
         import pandas as pd
 
         series = self._series[column]
         if series.dtype == object:
-            codes, values = pd.factorize(np.array(list(map(as_text, series.tolist())), dtype=object))
-            return codes, values.tolist()
+            return super().distinct(column)
         codes, values = pd.factorize(series)
-        texts = list(map(as_text, values.tolist()))
+        texts = _texts(pd.Series(values))
         if (codes < 0).any():
             texts += [""] * ("" not in texts)
             codes = np.where(codes < 0, texts.index(""), codes)
@@ -111,6 +119,12 @@ class FrameTable(Grid):
             else ([cell] if as_text(cell) else None)
             for cell in cells
         ]
+
+
+def _texts(series: "Series") -> list[str]:
+    cells = series.tolist()
+    kinds = set(map(type, cells))
+    return cells if kinds == {str} else list(map(str if kinds == {int} else as_text, cells))
 
 
 def _inferred(series: "Series") -> str:

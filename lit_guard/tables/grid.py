@@ -2,7 +2,7 @@
 
 import unicodedata
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -69,6 +69,14 @@ class Grid(ABC):
     def lists(self, column: int) -> list[Any] | None:
         """The column's cells, if the table stores them as lists or arrays. A gap is None."""
         return None
+
+    def pieces(self, column: int) -> Iterator[list[str]]:
+        """The column's cells, so few at a time that they stay in the processor's cache."""
+        yield self.cells(column)
+
+    def some(self, column: int, count: int) -> list[str]:
+        """About `count` cells from all over the column."""
+        return self.cells(column)[:: max(1, len(self.lines) // count)]
 
     def distinct(self, column: int) -> tuple[np.ndarray, list[str]]:
         """Each row's index among the column's different texts, and those in the order of first use."""

@@ -57,7 +57,7 @@ def read_numbers(
     if values is not None and values.dtype.kind == "b":
         return Numbers(values.astype(np.float64), np.zeros(len(values), bool), is_yes_no=True)
     if values is None or values.dtype.kind != "f":
-        values = _plain(table.cells(column))
+        values = _plain(table, column)
     if values is None:
         return _from_text(table, column, decimal, gaps)
     is_text = np.abs(values) > LARGEST
@@ -70,16 +70,22 @@ def looks_numeric(cell: str) -> bool:
     return text.lower() in TRUTH or any(form.fullmatch(text) for form in _FORMS.values())
 
 
-def _plain(cells: list[str]) -> np.ndarray | None:
+def _plain(table: Grid, column: int) -> np.ndarray | None:
     """The quick way, for what Python reads as it is meant."""
-    try:
-        values = np.fromiter(map(float, [cell or "nan" for cell in cells]), np.float64, len(cells))
-    except ValueError:
-        return None
-    joined = "".join(cells)
-    if "_" in joined or ("." in joined and all(_MAYBE_GROUPED.fullmatch(its) for its in cells if "." in its)):
-        return None
-    return values
+    pieces, has_points, points_are_decimal = [np.empty(0)], False, False
+    for cells in table.pieces(column):
+        joined = "".join(cells)
+        try:
+            filled = [cell or "nan" for cell in cells] if "" in cells else cells
+            pieces.append(np.fromiter(map(float, filled), np.float64, len(cells)))
+        except ValueError:
+            return None
+        if "_" in joined:
+            return None
+        if "." in joined and not points_are_decimal:
+            has_points = True
+            points_are_decimal = not all(_MAYBE_GROUPED.fullmatch(its) for its in cells if "." in its)
+    return np.concatenate(pieces) if points_are_decimal == has_points else None
 
 
 def _bare(cell: str) -> tuple[str, float]:

@@ -97,6 +97,14 @@ class Table(Grid):
     def cells(self, column: int) -> list[str]:
         return "\0".join(self._columns[column]).split("\0")
 
+    def pieces(self, column: int) -> Iterator[list[str]]:
+        return (piece.split("\0") for piece in self._columns[column])
+
+    def some(self, column: int, count: int) -> list[str]:
+        pieces = self._columns[column]
+        cells = "\0".join(pieces[:: max(1, len(pieces) // 30)]).split("\0")
+        return cells[:: max(1, len(cells) // count)]
+
     def frame(self) -> "DataFrame":
         import pandas as pd
 
