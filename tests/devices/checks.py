@@ -11,14 +11,15 @@ from functools import cache
 
 import pytest
 import torch
-from lightning import Trainer
+from lightning import Callback, Trainer
+from torch_geometric.nn import SAGEConv
 
 from datamodules import Synthetic
 from lit_guard import NodeClassifier, backbones, cli, defenses
 from lit_guard.attacks import DICE
 from lit_guard.backbones.sampling import RandomWalkSampler
 from lit_guard.errors import LitGuardError
-from lit_guard.experiment.training import quiet_lightning
+from lit_guard.experiment.trainers import quiet_lightning
 from tests.devices import pretend_cuda
 
 SAMPLER = RandomWalkSampler(steps=1, coverage=2)
@@ -108,7 +109,18 @@ def test_a_model_trains_and_answers_as_on_the_cpu(backbone, defense, way, precis
             fit(make(), "cpu")
 
 
+class Lazy(torch.nn.Module):
+    def __init__(self, in_channels, hidden_channels, num_layers, out_channels):
+        super().__init__()
+        self.first, self.last = SAGEConv(-1, hidden_channels), SAGEConv(-1, out_channels)
+
+    def forward(self, x, edge_index):
+        return self.last(self.first(x, edge_index).relu(), edge_index)
+
+
 UNUSUAL = {
+    "lazy": {"backbone": Lazy},
+    "jumping": {"backbone": "GIN", "backbone_args": {"jk": "cat"}},
     "normalised": {"backbone": "GCN", "backbone_args": {"norm": "batch_norm"}},
     "no_kernel": {"backbone": "GAT", "backbone_args": {"v2": True}},
     "graphlets": {"defense": defenses.GNNGuard(similarity="graphlets")},
@@ -119,6 +131,14 @@ UNUSUAL = {
 @pytest.mark.parametrize("name", UNUSUAL)
 def test_an_unusual_model_on_dense_features(name, way, precision):
     check(lambda: NodeClassifier(**UNUSUAL[name], **WAYS[way]), precision, dense=True)
+
+
+def test_evaluating_in_chunks_after_fit_uses_the_current_weights():
+    graph, module, other = data().known_graph, NodeClassifier(**WAYS["chunks"]), NodeClassifier()
+    fit(module)
+    other.build(graph)
+    module.load_state_dict(other.state_dict())
+    torch.testing.assert_close(module.eval().evaluate(graph), other.eval().evaluate(graph))
 
 
 class Forgetful(backbones.GCN):
@@ -153,6 +173,33 @@ def test_the_device_refuses_what_cuda_refuses(mistake):
         mistake(torch.ones(2, device="cuda"), torch.ones(2))
 
 
+class Meter(Callback):
+    """The traffic of the last training step."""
+
+    def __init__(self, traffic):
+        self.traffic = traffic
+
+    def on_train_batch_start(self, *_):
+        self.before = self.traffic()
+
+    def on_train_batch_end(self, *_):
+        self.step = self.traffic() - self.before
+
+
+@pytest.mark.parametrize(
+    ("backbone", "defense", "most"),
+    [("GCN", "Defense", 1), ("GCN", "GNNGuard", 1), ("GAT", "GNNGuard", 1), ("GraphSAINT", "GNNGuard", 15)],
+)
+def test_a_training_step_seldom_copies_or_waits(traffic, backbone, defense, most):
+    if traffic is None:
+        pytest.skip("only the pretend GPU counts copies")
+    meter, module = Meter(traffic), NodeClassifier(backbone, defense_named(defense))
+    module.logs_scores = False  # as under `lit-guard train`
+    fit(module, callbacks=[meter], limit_val_batches=0)
+    print(f"{backbone} with {defense}, one step: {dict(meter.step)}")
+    assert 1 <= sum(count for name, count in meter.step.items() if "bytes" not in name) <= most
+
+
 GRAPH = ["--data=Synthetic", "--data.nodes=90", "--data.features=200", "--data.attack=DICE"]
 # With no dropout, the two devices train the same weights.
 BRIEF = [*GRAPH, "--runs=1", "--trainer.max_epochs=6", "--trainer.min_epochs=0", "--model.dropout=0"]
@@ -183,6 +230,13 @@ def test_train(trained):
         assert there["metrics"][name]["mean"] == pytest.approx(here["metrics"][name]["mean"], abs=0.01)
 
 
+def test_the_device_is_recorded(trained):
+    here, there = (read(folder / "result.json") for folder in trained.values())
+    assert "cpu" in str(here["device"]).lower()
+    assert torch.cuda.get_device_name() in str(there["device"])
+    assert there["config"]["trainer"]["deterministic"] is True
+
+
 def test_a_checkpoint_goes_on_training_on_either_device(trained, tmp_path):
     for device, other in (("cpu", "cuda"), ("cuda", "cpu")):
         more = ["--trainer.max_epochs=8", f"--ckpt_path={trained[other]}/checkpoints/seed0.ckpt"]
@@ -202,3 +256,34 @@ def test_predict(trained, tmp_path):
     assert confidences(there, "--model.chunk_edges=null", "--trainer.precision=16-mixed") == pytest.approx(
         expected, abs=0.05
     )
+
+
+def test_explain(tmp_path):
+    for device in ("cpu", "cuda"):
+        # With little patience, the best weights are not the last.
+        options = [CHUNKS, "--model.lr=0.1", "--patience=2", f"--trainer.accelerator={device}", "--node=3"]
+        command("explain", *BRIEF, *options, f"--out={tmp_path / device}")
+    here, there = (read(tmp_path / device / "explain.json") for device in ("cpu", "cuda"))
+    for stage, chances in here["chances"].items():
+        assert there["chances"][stage] == pytest.approx(chances, abs=0.01)
+    for ours, theirs in zip(here["neighbours"], there["neighbours"], strict=True):
+        assert theirs["coefficients"] == pytest.approx(ours["coefficients"], abs=0.01)
+
+
+def test_the_other_commands_choose_the_gpu_or_leave_it_alone(tmp_path):
+    grid = tmp_path / "grid.yaml"
+    grid.write_text("grid: {backbones: [GraphSAINT]}")
+    calls = {
+        "demo": [*BRIEF, "--trainer.precision=16-mixed"],
+        "sweep": [f"--config={grid}", "--workers=0", *BRIEF],
+        "report": [tmp_path / "sweep"],
+        "attack": GRAPH,
+        "audit": GRAPH,
+        "repair": GRAPH,
+    }
+    for name in (name for name in calls if name in cli._COMMANDS):
+        command(name, *calls[name], f"--out={tmp_path / name}")
+    assert set(cli._COMMANDS) <= {*calls, "train", "predict", "explain"}, "a new command needs a check here"
+    results = list(tmp_path.rglob("result.json"))
+    assert len(results) == 3
+    assert all(torch.cuda.get_device_name() in str(read(path)["device"]) for path in results)
