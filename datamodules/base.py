@@ -165,9 +165,7 @@ class GraphDataModule(LightningDataModule):
         return self._known
 
     def train_dataloader(self) -> "_Batches":
-        steps = getattr(self.trainer.lightning_module, "steps_per_epoch", 1) if self.trainer else 1
-        steps = max(steps, self.steps_per_epoch)
-        return _Batches(self._batch(lambda graph: graph.train_mask), steps)
+        return _Batches(self._batch(lambda graph: graph.train_mask), self.steps_per_epoch)
 
     def val_dataloader(self) -> "_Batches":
         return _Batches(self._batch(lambda graph: graph.val_mask))

@@ -1,6 +1,7 @@
 """Tells what a column holds, and reads its values."""
 
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -12,7 +13,7 @@ from scipy.sparse import csr_array
 from datamodules.options import Options
 from datamodules.parts import require_size
 from lit_guard.errors import LitGuardError
-from lit_guard.tables import Grid, canonical, column_key
+from lit_guard.tables import Grid, column_key, unescaped
 from lit_guard.tables.dates import looks_like_date, read_dates
 from lit_guard.tables.frames import as_text
 from lit_guard.tables.layout import name_words
@@ -242,7 +243,7 @@ def _one_hot(codes: np.ndarray, cells: list[str], options: Options) -> Values:
 
 def _category_name(cell: str) -> str:
     """The same whatever the letter case, and whether a code passed through a column of numbers or not."""
-    name = canonical(cell).casefold()
+    name = " ".join(unicodedata.normalize("NFKC", unescaped(cell)).casefold().split())
     return (
         (match[1] if (match := re.fullmatch(r"0*(\d+)(\.0)?", name)) else name)
         if name[:1].isdigit()

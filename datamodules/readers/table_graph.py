@@ -238,7 +238,7 @@ def _refuse_rows_that_are_no_nodes(parts: GraphParts, table: NodeTable) -> None:
     if last < 0 or not parts.edges.size:
         return
     is_total = re.fullmatch(r"(grand )?(totals?|sum):?|\(\d+ rows?\)", parts.node_id(last), re.IGNORECASE)
-    if is_total and parts.labels[last] < 0 and not (parts.edges == last).any():
+    if is_total and not (parts.edges == last).any():
         raise grid.row_error(last, "is a row of totals. Delete it.")
     is_words = grid.header is None and not any(
         character.isdigit() for character in "".join(grid.sample[0][2:])

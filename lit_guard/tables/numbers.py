@@ -23,6 +23,7 @@ TRUTH = {
     **dict.fromkeys(("false", "f", "no", "n", "off", "falsch", "nein", "faux", "non", "0", "0.0"), 0.0),
 }
 _CURRENCY = re.compile(r"\s*(?:(?:US|R|A|C)?\$|[€£¥₹₩₽]|\b(?:USD|EUR|GBP|CHF|JPY)\b)\s*")
+_FULL_WIDTH = {0xFEE0 + code: code for code in range(0x21, 0x7F)}
 _FORMS = {
     mark: re.compile(
         rf"[-+]?(?=[{mark}]?\d)(\d*|[1-9]\d{{0,2}}([{other}'’\s]\d{{3}})+|[1-9]\d?([{other}]\d\d)+[{other}]\d{{3}})"
@@ -90,6 +91,7 @@ def _plain(table: Grid, column: int) -> np.ndarray | None:
 
 def _bare(cell: str) -> tuple[str, float]:
     """A number's digits and sign, and what a percent sign or an accountant's brackets multiply it by."""
+    cell = cell if cell.isascii() else cell.translate(_FULL_WIDTH)
     text, factor = _CURRENCY.sub("", unescaped(cell).lstrip("'")).replace("−", "-"), 1.0
     if text.startswith("(") and text.endswith(")"):
         text, factor = text[1:-1], -1.0

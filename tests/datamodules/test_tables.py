@@ -183,7 +183,7 @@ def test_grouped_thousands_need_the_decimal_mark(tmp_path):
     nodes = european(NODES).replace(";12;", ";1.200;")
     with pytest.raises(LitGuardError, match=r"nodes.csv, line 3: .*decimals or thousands"):
         load(tmp_path, nodes, european(EDGES))
-    assert load(tmp_path, nodes, european(EDGES), decimal="comma").x[1].tolist() == [1200, -1.25]
+    assert load(tmp_path, nodes, european(EDGES), decimal="comma", scale=False).x[1].tolist() == [1200, -1.25]
     edges = "007\t7\t1,200\n"
     with pytest.raises(LitGuardError, match="decimals or thousands"):
         load(tmp_path, edges=edges)
@@ -218,7 +218,7 @@ WRONG = [
         NODES.replace("age", "LABEL").replace("label", "Label"),
         r"line 1: 2 columns are named 'label'",
     ),
-    ("nodes", NODES + "Total,,,25,9\n", r"nodes.csv, line 7: is a row of totals"),
+    ("nodes", NODES + "Total,2,,25,9\n", r"nodes.csv, line 7: is a row of totals"),
     ("nodes", "who,what\n007,a\n7,a\nZoë,b\nNA,b\n#tag,b\n", r"nodes.csv, line 1: may be a header or a node"),
     ("nodes", NODES.encode() + b"caf\xe9,tea,,1,1\n", r"nodes.csv, line 7: is not utf-8"),
     ("nodes", NODES.replace("tea", "tea\0"), r"nodes.csv, line 3: holds a NUL"),
