@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
 
@@ -18,6 +19,11 @@ from lit_guard.sparse.similarity import is_identity, measure
 
 # "Keep nearly all": a random start prunes half the edges for good, and costs accuracy.
 _START_WEIGHT, _START_BIAS = 4.0, -0.2
+_FEW_EDGES = 100
+_IDENTITY = (
+    "The node features are the identity, so no two nodes are alike, and the guard keeps every edge. "
+    "Pass vectors that describe the nodes, as guard(model, similarity=vectors)."
+)
 _CROWDED = (
     "The guard's learned pruning cuts nearly all the edges that pass the floor, as it does at first where nodes "
     "have dozens of neighbours. Train the guard's own parameters too, or set pruning=False."
@@ -57,6 +63,11 @@ class Judgement:
         return omega
 
 
+def _blind(edges: Edges) -> Judgement:
+    alpha = importance(torch.ones_like(edges.col, dtype=torch.float), edges)
+    return Judgement(edges, alpha, lambda: alpha, blind=True)
+
+
 class CoefficientEstimator(nn.Module):
     """Similarity, importance, pruning and memory. `guard` describes the settings."""
 
@@ -93,37 +104,41 @@ class CoefficientEstimator(nn.Module):
             if parameter is not None:
                 nn.init.constant_(parameter, start)
 
-    def first(self, comparison: Comparison, edges: Edges) -> Judgement:
-        """For edges that no layer has seen. What is compared rarely changes, so most of this runs once a graph."""
-        with torch.autocast(edges.col.device.type, enabled=False):
-            sources = (*comparison.ends, edges.col, edges.weight)
-            found = self._memo.get(id(comparison.measure), sources, lambda: self._first(comparison, edges))
-            if found is None:
-                return self.blind(edges)
-            step = partial(self._pruned, *found[:2])
-            omega = step()
+    def forward(self, comparison: Comparison | None, edges: Edges, previous: Judgement | None) -> Judgement:
+        """Judge edges that no layer has seen, or those of `previous`, or some of those."""
+        if comparison is None or (previous is not None and previous.blind):
+            return previous if previous is not None and previous.edges is edges else _blind(edges)
+        device = edges.col.device.type
+        with torch.autocast(device, enabled=False) if torch.is_autocast_enabled(device) else nullcontext():
+            return (
+                self._start(comparison, edges)
+                if previous is None
+                else self._go_on(comparison, edges, previous)
+            )
+
+    def _start(self, comparison: Comparison, edges: Edges) -> Judgement:
+        # What is compared rarely changes, so this runs once a graph.
+        sources = (*comparison.ends, edges.col, edges.weight)
+        found = self._memo.get(id(comparison.measure), sources, lambda: self._first(comparison, edges))
+        if found is None:
+            warnings.warn(_IDENTITY, stacklevel=1)
+            return _blind(edges)
+        alpha, pairs, raw = found
+        step = partial(self._pruned, alpha, pairs)
+        omega = step()
         if not self._has_judged:  # once, as it waits for the device
             self._has_judged = True
-            if (
-                omega.neighbour.numel() > 100
-                and omega.neighbour.count_nonzero() < found[0].neighbour.count_nonzero() / 10
-            ):
+            if omega.neighbour.count_nonzero() < (alpha.neighbour.count_nonzero() - _FEW_EDGES) / 10:
                 warnings.warn(_CROWDED, stacklevel=1)
-        return Judgement(edges, omega, step, similarity=found[2])
+        return Judgement(edges, omega, step, similarity=raw)
 
-    def later(self, comparison: Comparison, edges: Edges, previous: Judgement) -> Judgement:
-        """For the edges of `previous`, or some of them."""
+    def _go_on(self, comparison: Comparison, edges: Edges, previous: Judgement) -> Judgement:
         carried = previous.omega.edges if edges is previous.edges else edges
-        with torch.autocast(edges.col.device.type, enabled=False):
-            similarity, _ = self._similarity(comparison, carried)
-            if self.stay_dropped:
-                similarity = similarity * previous.omega.on(carried).detach().sign()
-            step = partial(self._remembered, similarity, carried)
-            return Judgement(edges, step(previous.omega), step, previous)
-
-    def blind(self, edges: Edges) -> Judgement:
-        alpha = importance(torch.ones_like(edges.col, dtype=torch.float), edges)
-        return Judgement(edges, alpha, lambda: alpha, blind=True)
+        similarity, _ = self._similarity(comparison, carried)
+        if self.stay_dropped:
+            similarity = similarity * previous.omega.on(carried).detach().sign()
+        step = partial(self._remembered, similarity, carried)
+        return Judgement(edges, step(previous.omega), step, previous)
 
     def _first(
         self, comparison: Comparison, edges: Edges

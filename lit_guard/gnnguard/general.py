@@ -74,7 +74,11 @@ def run_general(call: LayerCall, judged: Judged) -> Any:
     if len(kept) == 1:
         settings |= kept[0].settings(layer)
 
-    hooks = Weighting(call, shares, reading.relative, unit=reading.normalised and "normalize" not in settings)
+    relation, omega = judged[0]
+    num_nodes = omega.edges.num_nodes if omega is not None and relation.in_dict is None else None
+    hooks = Weighting(
+        call, shares, num_nodes, reading.relative, unit=reading.normalised and "normalize" not in settings
+    )
     with ExitStack() as stack:
         stack.enter_context(Overridden(layer, **settings))
         stack.enter_context(layer.register_propagate_forward_pre_hook(hooks.before_propagate))
@@ -154,7 +158,7 @@ def _kept_edges(
 
 def _settings(call: LayerCall, reading: _Reading, judged: Judged, replaced: dict[str, Any]) -> dict[str, Any]:
     """The layer's attributes for this call. A rooted layer's own term goes into `replaced`."""
-    layer, omega = call.layer, judged[0][1] if judged else None
+    layer, omega = call.layer, judged[0][1]
     # A cache would hold the edges that an earlier pass kept, and a fused product passes no hook.
     settings: dict[str, Any] = {name: None for name in vars(layer) if name.startswith("_cached")}
     settings |= {"cached": False, "fuse": False, "propagate": own(layer.propagate)}

@@ -1,14 +1,12 @@
 """`guard(model)`: GNNGuard around an unmodified PyG model."""
 
 from collections.abc import Callable, Iterable
-from contextlib import nullcontext
 from functools import partial
 from typing import Any, NamedTuple, NoReturn
 
 import torch
 from torch import Tensor, distributed, nn
 from torch_geometric.nn import MessagePassing
-from torch_geometric.nn.models.basic_gnn import BasicGNN
 
 from lit_guard.gnnguard import coverage
 from lit_guard.gnnguard.estimator import CoefficientEstimator
@@ -17,6 +15,7 @@ from lit_guard.gnnguard.lineage import Lineage
 from lit_guard.gnnguard.passes import Guarding, Weighed, map_tensors
 from lit_guard.gnnguard.relations import Name
 from lit_guard.gnnguard.settings import Similarities
+from lit_guard.gnnguard.stack import Stack, is_plain_stack
 from lit_guard.gnnguard.standing_in import StandIn
 from lit_guard.sparse.calls import LayerCall, UnguardableLayer, stand_in
 from lit_guard.sparse.interception import Pass
@@ -98,13 +97,13 @@ class GuardedModel(StandIn):
         """The coefficients of the latest call that ran a layer, in the order that the layers ran."""
         return [
             LayerCoefficients(
-                name,
-                given,
-                omega.of_list(given),
-                omega.own[: omega.edges.offset or None],
-                raw and raw.of_list(given),
+                its.layer,
+                its.edge_index,
+                its.omega.of_list(its.edge_index),
+                its.omega.own[: its.edges.offset or None],
+                its.similarities(),
             )
-            for name, given, omega, raw in self._latest
+            for its in self._latest
         ]
 
     @property
@@ -121,23 +120,26 @@ class GuardedModel(StandIn):
         state: Pass,
         _: Any = None,
     ) -> Any:
-        lineage = Lineage(state.arguments, partial(coverage.on_aggregation, self.backbone, self._unguarded))
-        guarding = Guarding(self.estimator, self._unguarded, state, lineage)
-        # PyG's stock models are plain stacks, unless they trim. Not following them saves a small graph 5%.
-        stacks = type(method).forward is BasicGNN.forward if isinstance(method, BasicGNN) else False
-        follows = not stacks or state.arguments.get("num_sampled_nodes_per_hop") is not None
-        try:
-            with lineage if follows else nullcontext():
+        guarding: Stack | Guarding
+        if (
+            self.estimator.comparisons.are_uniform
+            and not self._unguarded.keys
+            and is_plain_stack(method, state)
+        ):
+            guarding = Stack(self.estimator, state)
+            out = super()._run_pass(method, args, kwargs, state, guarding)
+        else:
+            modules = list(self.backbone.named_modules())
+            coverage.require_guardable(modules, self._unguarded)
+            on_aggregation = partial(coverage.on_aggregation, self.backbone, self._unguarded)
+            with Lineage(state.arguments, on_aggregation) as lineage:
+                guarding = Guarding(self.estimator, self._unguarded, state, lineage)
                 out = super()._run_pass(method, args, kwargs, state, guarding)
-        finally:
-            lineage.close()
+            if guarding.weighed and self._unchecked_keys:
+                coverage.warn_of_unused(self._unchecked_keys, modules, lineage.keys)
+                self._unchecked_keys = set()
         if guarding.weighed:
             vars(self)["_latest"] = list(guarding.weighed.values())
-            if self._unchecked_keys:
-                coverage.warn_of_unused(
-                    self._unchecked_keys, list(self.backbone.named_modules()), lineage.keys
-                )
-                self._unchecked_keys = set()
         if (
             method is self.backbone
             and state.with_grad
@@ -150,7 +152,6 @@ class GuardedModel(StandIn):
         return out
 
     def _intercepted(self, modules: coverage.Modules) -> coverage.Modules:
-        coverage.require_guardable(modules, self._unguarded)
         return [
             its for its in modules if isinstance(its[1], MessagePassing) or coverage.rewires(type(its[1]))
         ]
@@ -170,7 +171,9 @@ class GuardedModel(StandIn):
                 stand_ins["propagate"] = stand_in(refuse, layer.propagate)
         return stand_ins
 
-    def _call_layer(self, call: LayerCall, state: Pass, guarding: Guarding, calls: Replay) -> Any:
+    def _call_layer(self, call: LayerCall, state: Pass, guarding: Stack | Guarding, calls: Replay) -> Any:
+        if isinstance(guarding, Stack):
+            return self._run_judged(state, call, guarding.judge(call))
         lineage = guarding.lineage
         if not isinstance(call.layer, MessagePassing):
             with lineage.paused():
@@ -181,7 +184,7 @@ class GuardedModel(StandIn):
                 call, state, calls, partial(guarding.plan, run=partial(self._run_judged, state))
             )
         # The layers inside a layer need their input followed too.
-        with lineage.paused(not (lineage.follows and delegates(call.layer))):
+        with lineage.paused(not delegates(call.layer)):
             out = plan(call)
         with lineage.paused():
             guarding.note_output(call, out)
@@ -208,7 +211,7 @@ class GuardedModel(StandIn):
             self._refuse("torch.jit.trace")
         if torch._C._are_functorch_transforms_active():
             self._refuse("torch.func", "Use torch.autograd.grad.")
-        if torch._guards.detect_fake_mode(args) is not None:
+        if torch.compiler.is_compiling():  # torch.compile has left this call to Python
             self._refuse("torch.export")
 
     def _refuse(self, tool: str, remedy: str = "Run it in Python; torch.compile is allowed.") -> NoReturn:

@@ -19,10 +19,6 @@ from lit_guard.sparse.interception import Pass
 
 # How many of the latest sets of edges are searched for one that holds a new set.
 _SEARCHED = 8
-_IDENTITY = (
-    "The node features are the identity, so no two nodes are alike, and the guard keeps every edge. "
-    "Pass vectors that describe the nodes, as guard(model, similarity=vectors)."
-)
 _LABELS = (
     "{layer} spreads labels, which the guard must not read, so it keeps every edge. "
     "Pass the node features, as guard(model, similarity=x)."
@@ -124,15 +120,10 @@ class Judge:
         previous = _before(memory, name, depth, edges)
         if previous is not None and not keep:
             return previous, target
-        if previous is not None and previous.blind:
-            judgement = previous if previous.edges is edges else estimator.blind(edges)
-        elif (comparison := _compared(call, relation, measure, judged, previous is None)) is None:
+        comparison = _compared(call, relation, measure, judged, previous is None)
+        if comparison is None:
             warnings.warn(_LABELS.format(layer=type(call.layer).__name__), stacklevel=1)
-            judgement = estimator.blind(edges)
-        elif previous is not None:
-            judgement = estimator.later(comparison, edges, previous)
-        elif (judgement := estimator.first(comparison, edges)).blind:
-            warnings.warn(_IDENTITY, stacklevel=1)
+        judgement = estimator(comparison, edges, previous)
         if keep:
             memory.append(_Remembered(name, depth, judgement))
         return judgement, target

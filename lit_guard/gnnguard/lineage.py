@@ -33,7 +33,7 @@ class Trace(NamedTuple):
 
 
 class Lineage(TorchFunctionMode):
-    """The traces of one pass. Unless it is entered, it takes the model for a plain stack of layers.
+    """The traces of one pass. It follows the model while it is entered.
 
     Args:
         arguments: The model's, by name.
@@ -46,19 +46,15 @@ class Lineage(TorchFunctionMode):
         #: The relation of each edge_index that came in a dict, by its id; and all the keys of such dicts.
         self.relations: dict[int, tuple[str, ...]] = {}
         self.keys: set[object] = set()
-        self.follows = False
-        self._on_aggregation, self._paused, self._stacked = on_aggregation, False, 0
+        self._on_aggregation, self._paused = on_aggregation, False
         self._traces: dict[int, tuple[Trace, weakref.ref[Tensor]]] = {}
-        self._found: weakref.WeakValueDictionary[int, Rows] | None = None
+        self._found: weakref.WeakValueDictionary[int, Rows] = weakref.WeakValueDictionary()
         values = [its for name, value in arguments.items() for its in named_values(name, value)]
         for name, key, value in sorted(values, key=lambda its: its[0] != "x"):
             self._take_argument(name, key, value)
 
-    def __enter__(self) -> "Lineage":
-        self.follows, self._found = True, weakref.WeakValueDictionary()
-        return super().__enter__()
-
-    def close(self) -> None:
+    def __exit__(self, *error: Any) -> None:
+        super().__exit__(*error)
         self._traces.clear()
 
     @contextmanager
@@ -77,8 +73,6 @@ class Lineage(TorchFunctionMode):
     def trace(self, tensor: Tensor) -> Trace:
         if (known := self._traces.get(id(tensor))) is not None:
             return known[0]
-        if self._found is None:
-            return Trace(None, self._stacked)
         # It was there before the pass: a weight, a buffer, or a graph that the model reads from elsewhere.
         if tensor.requires_grad or nn.parameter.is_lazy(tensor):
             return Trace(flags=LEARNED)
@@ -100,11 +94,9 @@ class Lineage(TorchFunctionMode):
         return None
 
     def note_output(self, tensor: Tensor, rows: Rows | None, depth: int) -> None:
-        self._stacked = depth
-        if self.follows:
-            self._note(
-                tensor, Trace(rows if rows and tensor.shape[:1] == (rows.count,) else None, depth, LEARNED)
-            )
+        self._note(
+            tensor, Trace(rows if rows and tensor.shape[:1] == (rows.count,) else None, depth, LEARNED)
+        )
 
     def __torch_function__(
         self, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: dict[str, Any] | None = None

@@ -15,18 +15,33 @@ from lit_guard.gnnguard.judge import End, Judge
 from lit_guard.gnnguard.lineage import Lineage
 from lit_guard.gnnguard.relations import Relation, relations_of
 from lit_guard.sparse.calls import LayerCall, Overridden, own
-from lit_guard.sparse.edges import Coefficients
+from lit_guard.sparse.edges import Coefficients, Edges
 from lit_guard.sparse.interception import Pass
 from lit_guard.sparse.replay import Plan, builds_no_graph, tensors_in
 
 
 class Weighed(NamedTuple):
-    """What a pass leaves of one judgement: the edges, sources first, their ω, and their raw similarities."""
+    """What a pass leaves of one judgement, without its autograd graph. `edge_index` has the sources first."""
 
     layer: str
     edge_index: Tensor
     omega: Coefficients
-    similarity: Coefficients | None
+    edges: Edges
+    similarity: Tensor | None
+
+    @classmethod
+    def of(cls, layer: str, edge_index: Tensor, judgement: Judgement) -> "Weighed":
+        omega = judgement.omega
+        if omega.neighbour.requires_grad:
+            omega = Coefficients(omega.edges, omega.neighbour.detach(), omega.own.detach())
+        return cls(layer, edge_index, omega, judgement.edges, judgement.similarity)
+
+    def similarities(self) -> Tensor | None:
+        if self.similarity is None:
+            return None
+        return Coefficients(self.edges, self.similarity, torch.ones_like(self.omega.own)).of_list(
+            self.edge_index
+        )
 
 
 class Guarding:
@@ -37,7 +52,7 @@ class Guarding:
     ) -> None:
         self.state, self.lineage, self._unguarded = state, lineage, unguarded
         self._judge = Judge(estimator, state, lineage)
-        self.weighed: dict[tuple[Any, ...], Weighed] = {}
+        self.weighed: dict[object, Weighed] = {}
         #: For each layer that is running, its targets by node type.
         self._targets: dict[int, dict[object, End]] = {}
 
@@ -90,20 +105,13 @@ class Guarding:
                 self.lineage.note_output(tensor, targets[kind].rows, depth)
 
     def _keep(self, call: LayerCall, relation: Relation, judgement: Judgement, target: End) -> None:
-        lists, edges, omega = list(relation.lists.values()), judgement.edges, judgement.omega
-        similarity = judgement.similarity
+        lists, name = list(relation.lists.values()), call.name
+        given = call.source_first(lists[0] if len(lists) == 1 else torch.cat(lists, dim=1))
+        if relation.in_dict is not None:
+            name = f"{name}.{'__'.join(relation.name or ())}".lstrip(".")
         # Of a layer's calls on subgraphs only the latest stays, as there may be thousands.
-        graph = None if target.rows is None or target.rows.picks else (id(target.rows), edges)
-        self.weighed[call.name, relation.name, target.trace.depth, graph] = Weighed(
-            call.name
-            if relation.in_dict is None
-            else f"{call.name}.{'__'.join(relation.name or ())}".lstrip("."),
-            call.source_first(lists[0] if len(lists) == 1 else torch.cat(lists, dim=1)),
-            Coefficients(omega.edges, omega.neighbour.detach(), omega.own.detach()),
-            None
-            if similarity is None
-            else Coefficients(edges, similarity, similarity.new_ones(()).expand(edges.num_nodes)),
-        )
+        graph = None if target.rows is None or target.rows.picks else (id(target.rows), judgement.edges)
+        self.weighed[name, relation.name, target.trace.depth, graph] = Weighed.of(name, given, judgement)
 
 
 def _as_it_is(call: LayerCall) -> Any:

@@ -42,6 +42,9 @@ class Comparisons:
                     f"similarity: cannot use a {type(setting).__name__}. Give a name, a tensor of node vectors, "
                     "a pair of them, a function or None."
                 )
+        #: Whether one `measure` holds for all edges, with no fixed vectors.
+        self.are_uniform = len(self._settings) == 1 and not self._settings[None][1]
+        self.measure = self._settings[None][0]
 
     @property
     def keys(self) -> set[object]:
@@ -57,7 +60,7 @@ class Comparisons:
             found = _vectors_for(by_key, keys, name)
             if found[0] is not None or found[1] is not None:
                 return measure, found
-        if len(self._settings) == 1 and not self._settings[None][1]:
+        if self.are_uniform:
             return measure, (None, None)
         fixed = {
             its: [getattr(holder, buffer) for buffer in names] for its, (_, names) in self._settings.items()

@@ -40,11 +40,22 @@ class Weighting(TorchFunctionMode):
 
     Args:
         shares: For each relation, its kept edges as the layer gets them, and a function for `share_of_each`.
+        num_nodes: A bound on the nodes' numbers, if one is known. It saves asking the device.
+        relative: Whether the layer is known to normalise.
+        unit: Whether to replace the edge weights that the layer propagates with by 1.
     """
 
-    def __init__(self, call: LayerCall, shares: list[tuple[Tensor, Any]], relative: bool, unit: bool) -> None:
+    def __init__(
+        self,
+        call: LayerCall,
+        shares: list[tuple[Tensor, Any]],
+        num_nodes: int | None,
+        relative: bool,
+        unit: bool,
+    ) -> None:
         super().__init__()
         self._call, self._shares, self._unit_weights = call, shares, unit
+        self._num_nodes = num_nodes
         self._attention_dropout = getattr(call.layer, "dropout", 0.0)
         self._edge_index: Tensor | None = None
         self._watching = True
@@ -104,7 +115,7 @@ class Weighting(TorchFunctionMode):
         self.scaled, self._watching = True, False  # until the sum is taken
         if self.relative and self._relative_scale is None:
             self._relative_scale = (
-                self._scale / scatter(self._scale, self._target, reduce="mean")[self._target]
+                self._scale / scatter(self._scale, self._target, 0, self._num_nodes, "mean")[self._target]
             )
         scale = self._scale if self._relative_scale is None else self._relative_scale
         shape = [1] * message.dim()
@@ -118,5 +129,7 @@ class Weighting(TorchFunctionMode):
         self._look_up(inputs[0])
         self.scaled = True
         weighted = attention * self._scale.unsqueeze(1)
-        weighted = (weighted / scatter(weighted, self._target)[self._target]).to(attention.dtype)
+        weighted = (weighted / scatter(weighted, self._target, 0, self._num_nodes)[self._target]).to(
+            attention.dtype
+        )
         return F.dropout(weighted, self._attention_dropout, layer.training)

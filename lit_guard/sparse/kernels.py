@@ -200,6 +200,10 @@ _HOOKS = [
 ]
 
 
+def has_kernel(layer: nn.Module) -> bool:
+    return type(layer) in _KERNELS
+
+
 def kernel_for(call: LayerCall) -> Kernel | None:
     """None where the layer's own code must run: for a subclass, an unusual option, or a hook to honour."""
     layer = call.layer

@@ -183,6 +183,18 @@ def test_layers_that_widen_agree_on_both_paths(kind):
     torch.testing.assert_close(guard(model)(x, edge_index), guard(model, fast=False)(x, edge_index))
 
 
+@pytest.mark.parametrize("kind", [pyg.GCN, pyg.GIN, pyg.GraphSAGE, pyg.GAT])
+def test_the_short_cut_for_stock_models_changes_nothing(kind):
+    x, edge_index, weight = awkward_graph(8, weighted=True)
+    model = guard(kind(WIDTH, 8, 3, 4)).double()
+    short = model(x, edge_index, edge_weight=weight), [its[1:] for its in model.coefficients]
+    followed = (
+        model(x.requires_grad_(), edge_index, edge_weight=weight),
+        [its[1:] for its in model.coefficients],
+    )
+    torch.testing.assert_close(short, followed)
+
+
 @pytest.mark.parametrize("loops", [False, True])
 @pytest.mark.parametrize("name", LAYERS)
 def test_with_no_defense_the_output_is_pygs(name, loops):
@@ -200,3 +212,11 @@ def test_chunks_give_the_output_of_a_full_pass(name, edges):
     for wrapped in (model, accelerate(model.backbone)):
         whole = wrapped(x, edge_index, edge_weight=weight)
         torch.testing.assert_close(wrapped(x, edge_index, edge_weight=weight, chunking=chunking), whole)
+
+
+def test_chunks_come_back_in_the_hosts_type():
+    """On a GPU, mixed precision is on for the chunks alone, and the rest of the model runs on the host."""
+    x, edge_index, _ = awkward_graph(6, loops=False)
+    model = guard(pyg.GIN(WIDTH, 8, 2)).eval()
+    with torch.autocast("cpu", torch.bfloat16):
+        assert model(x.float(), edge_index, chunking=Chunking(17, torch.device("cpu"))).dtype is torch.float32

@@ -106,7 +106,6 @@ def test_a_compiled_or_transformed_call_shows():
     linear.compile(backend="eager")
     assert linear._compiled_call_impl is not None
     assert torch.func.grad(lambda x: x * torch._C._are_functorch_transforms_active())(torch.ones(())) == 1
-    assert torch._guards.detect_fake_mode((X,)) is None
 
 
 def test_a_state_dict_passes_a_module_before_its_children():
