@@ -1,12 +1,14 @@
 """Which of a model's modules the guard takes over, and which it must refuse."""
 
+import inspect
 import sys
 import warnings
 from collections.abc import Iterable
-from functools import cache
+from functools import lru_cache
 from types import FrameType
+from typing import Any
 
-from torch import nn
+from torch import jit, nn
 from torch_geometric.nn import MessagePassing, models
 
 from lit_guard.errors import nearest
@@ -39,26 +41,23 @@ class Unguarded:
         )
 
 
-@cache
-def _takes(kind: type) -> set[str]:
-    return parameters_of(kind.forward).named  # type: ignore[attr-defined]
+def rewires(module: nn.Module) -> bool:
+    """Whether it builds a new graph from its edges, as pooling does. Pruned ones must not go in."""
+    return _about(module.__class__)[0]  # type: ignore[arg-type]
 
 
-@cache
-def rewires(kind: type) -> bool:
-    """Whether such a module builds a new graph from its edges, as pooling does. Pruned ones must not go in."""
+@lru_cache(maxsize=1024)
+def _about(kind: Any) -> tuple[bool, str | None]:
+    """Whether such a module rewires, and why it cannot be guarded unless it has layers in it."""
+    forward = inspect.getattr_static(kind, "forward")
+    takes = parameters_of(forward).named if inspect.isfunction(forward) else set()
     pools = any(its.__module__.startswith("torch_geometric.nn.pool") for its in kind.__mro__)
-    return (pools or issubclass(kind, models.GraphUNet)) and {"x", "edge_index"} <= _takes(kind)
-
-
-@cache
-def _beyond_reach(kind: type) -> str | None:
-    """Why a module with no MessagePassing layer in it cannot be guarded, where that shows before it runs."""
-    if not _takes(kind).isdisjoint(("adj", "adj_t")):
-        return "it multiplies by an adjacency matrix, and is no MessagePassing layer."
-    if kind.__module__.startswith("torch_geometric.nn.conv") and "edge_index" in _takes(kind):
-        return "it reads its edges itself, and is no MessagePassing layer."
-    return None
+    cause = None
+    if not takes.isdisjoint(("adj", "adj_t")):
+        cause = "it multiplies by an adjacency matrix, and is no MessagePassing layer."
+    elif kind.__module__.startswith("torch_geometric.nn.conv") and "edge_index" in takes:
+        cause = "it reads its edges itself, and is no MessagePassing layer."
+    return (pools or issubclass(kind, models.GraphUNet)) and {"x", "edge_index"} <= takes, cause
 
 
 def has_layers(module: nn.Module) -> bool:
@@ -69,9 +68,13 @@ def require_guardable(modules: Modules, unguarded: Unguarded) -> None:
     for name, module in modules:
         if isinstance(module, AcceleratedModel):
             raise UnguardableLayer(name, module, "it is wrapped already. Guard its .backbone instead.")
-        cause = _beyond_reach(type(module))
+        _, cause = _about(module.__class__)  # type: ignore[arg-type]
         if isinstance(module, models.LPFormer):
             cause = "it counts common neighbours and reads PageRank scores outside its layers."
+        elif isinstance(module, jit.ScriptModule) and hasattr(module, "propagate"):
+            cause = (
+                "it is compiled by TorchScript, where its messages are out of reach. Use the Python layer."
+            )
         elif cause is not None and has_layers(module):
             continue
         if cause is not None and not unguarded.has_module(name):
@@ -87,7 +90,7 @@ def on_aggregation(backbone: nn.Module, unguarded: Unguarded) -> None:
         if isinstance(owner, nn.Module):
             running.append(owner)
         frame = frame.f_back
-    if any(rewires(type(its)) or unguarded.has_module(names.get(id(its), "")) for its in running):
+    if any(rewires(its) or unguarded.has_module(names.get(id(its), "")) for its in running):
         return
     for module in running:
         if isinstance(module, MessagePassing):

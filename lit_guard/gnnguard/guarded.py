@@ -152,9 +152,7 @@ class GuardedModel(StandIn):
         return out
 
     def _intercepted(self, modules: coverage.Modules) -> coverage.Modules:
-        return [
-            its for its in modules if isinstance(its[1], MessagePassing) or coverage.rewires(type(its[1]))
-        ]
+        return [its for its in modules if isinstance(its[1], MessagePassing) or coverage.rewires(its[1])]
 
     def _stand_ins(
         self, state: Pass, handler: Any, calls: Replay, name: str, layer: nn.Module

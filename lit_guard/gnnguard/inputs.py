@@ -66,8 +66,8 @@ def named_values(
         # x_dict is keyed by type, where a batch that is a dict is keyed by field.
         fields = "x" in value or "edge_index" in value
         for its, inner in value.items():
-            named = (str(its), inner, key) if fields else (name.removesuffix("_dict"), inner, its)
-            yield from named_values(*named, nesting + 1)
+            its_name, its_key = (str(its), key) if fields else (name.removesuffix("_dict"), its)
+            yield from named_values(its_name, inner, its_key, nesting + 1)
     elif isinstance(value, list | tuple):
         for inner in value:
             yield from named_values(name, inner, key, nesting + 1)
@@ -75,6 +75,10 @@ def named_values(
         yield from named_values(name, data, key, nesting + 1)
     else:
         yield name, key, value
+
+
+def is_named_as_features(name: str) -> bool:
+    return name.partition("_")[0].rstrip("0123456789") in ("x", "h") or "feat" in name
 
 
 def could_be_features(tensor: Tensor) -> bool:

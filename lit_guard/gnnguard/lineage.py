@@ -13,7 +13,7 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode, _get_current_function_mode, _pop_mode_temporarily
 
-from lit_guard.gnnguard.inputs import LABELS, Rows, could_be_features, named_values
+from lit_guard.gnnguard.inputs import LABELS, Rows, could_be_features, is_named_as_features, named_values
 from lit_guard.gnnguard.operations import multiplies, picked_rows, places, tensors_among
 from lit_guard.sparse.formats import is_about_edges
 
@@ -42,7 +42,9 @@ class Lineage(TorchFunctionMode):
 
     def __init__(self, arguments: dict[str, Any], on_aggregation: Callable[[], None]) -> None:
         super().__init__()
-        self.inputs: list[Rows] = []
+        # The inputs that are plainly features. Another argument may hold labels, and counts only where it is used.
+        self._inputs: list[Rows] = []
+        self._first = next(iter(arguments), "").removesuffix("_dict")
         #: The relation of each edge_index that came in a dict, by its id; and all the keys of such dicts.
         self.relations: dict[int, tuple[str, ...]] = {}
         self.keys: set[object] = set()
@@ -84,7 +86,7 @@ class Lineage(TorchFunctionMode):
 
     def input_with(self, count: int | None, kind: object = None, but: Rows | None = None) -> Rows | None:
         """For a tensor of unknown rows: the first input that has as many."""
-        for rows in self.inputs:
+        for rows in self._inputs:
             if (
                 rows is not but
                 and count in (None, rows.count)
@@ -175,8 +177,10 @@ class Lineage(TorchFunctionMode):
         if is_other or not could_be_features(value) or (name != "x" and _is_adjacency(value)):
             self._note(value, Trace(flags=_edge_flag(value)))
         else:
-            self.inputs.append(Rows(value, len(self.inputs), key))
-            self._note(value, Trace(self.inputs[-1]))
+            rows = Rows(value, len(self._traces), key)
+            self._note(value, Trace(rows))
+            if name == self._first or is_named_as_features(name):
+                self._inputs.append(rows)
 
     def _note(self, tensor: Tensor, trace: Trace) -> None:
         traces, key = self._traces, id(tensor)

@@ -76,7 +76,9 @@ class Guarding:
             return _as_it_is
         if self.state.with_grad and builds_no_graph():
             return _recomputing(call, run, judged)
-        return partial(_with_omega, run, [(relation, its and its.omega) for relation, its in judged])
+        return partial(
+            _with_omega, run, [(relation, None if its is None else its.omega) for relation, its in judged]
+        )
 
     def plan_rewiring(self, call: LayerCall) -> Plan:
         if self._unguarded.has_module(call.name):
@@ -154,7 +156,9 @@ def _recomputing(
             its: replace(its.omega, neighbour=_leaf(its.omega.neighbour), own=_leaf(its.omega.own))
             for its in judgements
         }
-        out = _with_omega(run, [(relation, its and leaves[its]) for relation, its in judged], again)
+        out = _with_omega(
+            run, [(relation, None if its is None else leaves[its]) for relation, its in judged], again
+        )
         if not torch.is_grad_enabled():
             return out
 

@@ -125,7 +125,8 @@ def _ends(call: LayerCall) -> Ends:
         isinstance(pos, tuple | list) and not (isinstance(x, tuple | list) and x[1] is not None)
     ) or x is None:
         x = pos
-    source, target = x if isinstance(x, tuple | list) and len(x) == 2 else (x, x)
+    pair: Any = x if isinstance(x, tuple | list) and len(x) == 2 else (x, x)
+    source, target = pair
     if not all(its is None or isinstance(its, Tensor) for its in (source, target)):
         raise call.refusal("its first argument is no tensor of node features, and no pair of them.")
     return Ends(target, source) if call.reverses else Ends(source, target)

@@ -76,7 +76,7 @@ def _by_key(setting: Any) -> dict[object, Any]:
     )
 
 
-def _vectors_in(setting: object) -> list[Tensor]:
+def _vectors_in(setting: Any) -> list[Tensor]:
     found = list(setting) if isinstance(setting, tuple | list) and len(setting) == 2 else [setting]
     return found if all(isinstance(its, Tensor) for its in found) else []
 
@@ -87,8 +87,6 @@ def _vectors_for(by_key: dict[object, list[Tensor]], keys: list[object], name: N
     general = by_key.get(key, [])
     source, target = (general[0], general[-1]) if general else (None, None)
     if key is None and name is not None:
-        source, target = (
-            (by_key.get(spelled(kind)) or [other])[0]
-            for kind, other in ((name[0], source), (name[-1], target))
-        )
+        of_source, of_target = by_key.get(spelled(name[0])), by_key.get(spelled(name[-1]))
+        return of_source[0] if of_source else source, of_target[0] if of_target else target
     return source, target

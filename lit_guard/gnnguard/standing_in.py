@@ -1,7 +1,7 @@
 """A guarded model stands in for the user's: it has its attributes, and its methods and submodules run guarded."""
 
 import inspect
-from collections.abc import Callable, Generator, ItemsView, Iterator, ValuesView
+from collections.abc import Callable, ItemsView, Iterator, ValuesView
 from functools import wraps
 from typing import Any
 
@@ -168,7 +168,7 @@ def _guarded(owner: StandIn, module: nn.Module, name: str) -> Callable[..., Any]
     return guarded
 
 
-def _in_steps(owner: StandIn, steps: Generator[Any, None, Any], method: Any, *call: Any) -> Iterator[Any]:
+def _in_steps(owner: StandIn, steps: Iterator[Any], method: Any, *call: Any) -> Iterator[Any]:
     """A generator does its work after the call has returned, so each step is a pass."""
     done = object()
     step = wraps(method)(lambda *_, **__: next(steps, done))

@@ -194,6 +194,14 @@ def test_learned_embeddings_draw_a_warning(where):
         guard(model, similarity=X)(*arguments)
 
 
+def test_an_argument_that_the_layers_never_see_judges_no_edge():
+    table, answers = nn.Embedding(NODES, WIDTH), F.one_hot(torch.arange(NODES) // HALF).float()
+    model = guard(Net(lambda net, e, answers: net.gcn(net.table.weight, e), gcn=gcn(), table=table))
+    with pytest.warns(UserWarning, match="embeddings"):
+        model(POISONED, answers)
+    assert_close(model.coefficients[0].similarity, torch.cosine_similarity(*table.weight[POISONED]))
+
+
 def test_the_identity_judges_no_edge():
     model = guard(pyg.GCN(NODES, 8, 2))
     with pytest.warns(UserWarning, match="identity"):
