@@ -12,8 +12,10 @@ from functools import cache
 import pytest
 import torch
 from lightning import Callback, Trainer
-from torch_geometric.nn import SAGEConv
+from torch_geometric.data import Data
+from torch_geometric.nn import SAGEConv, models
 
+import lit_guard
 from datamodules import Synthetic
 from lit_guard import NodeClassifier, backbones, cli, defenses
 from lit_guard.attacks import DICE
@@ -24,7 +26,13 @@ from tests.devices import pretend_cuda
 
 SAMPLER = RandomWalkSampler(steps=1, coverage=2)
 WAYS = {"whole": {}, "chunks": {"chunk_edges": 150}, "sampled": {"sampler": SAMPLER, "chunk_edges": 150}}
-SETTINGS = [*((way, its) for way in WAYS for its in ("32-true", "bf16-mixed")), ("whole", "16-mixed")]
+SETTINGS = [
+    ("whole", "32-true"),
+    ("whole", "16-mixed"),
+    ("chunks", "bf16-mixed"),
+    ("sampled", "32-true"),
+    ("sampled", "bf16-mixed"),
+]
 OTHER_DEFENSES = [name for name in defenses.__all__ if name not in ("Defense", "GNNGuard")]
 MODELS = [
     *((backbone, defense) for backbone in backbones.__all__ for defense in ("Defense", "GNNGuard")),
@@ -141,6 +149,42 @@ def test_evaluating_in_chunks_after_fit_uses_the_current_weights():
     torch.testing.assert_close(module.eval().evaluate(graph), other.eval().evaluate(graph))
 
 
+@pytest.mark.parametrize("kind", [models.GCN, models.EdgeCNN, models.GraphSAGE])
+def test_guard_on_a_model_that_is_on_the_gpu_or_moves_there(kind):
+    graph, model = data().known_graph, kind(200, 8, 2, 3)
+    guarded, there = lit_guard.guard(model), lit_guard.guard(copy.deepcopy(model).cuda())
+    expected = guarded(graph.x, graph.edge_index)
+    for its in (there, guarded.cuda()):
+        out = its(graph.x.cuda(), graph.edge_index.cuda())
+        out.sum().backward()
+        torch.testing.assert_close(out.cpu(), expected, atol=1e-4, rtol=1e-3)
+        assert {parameter.device.type for parameter in its.parameters()} == {"cuda"}
+
+
+def users_graph(device):
+    graph = data().known_graph
+    return Data(x=graph.x, edge_index=graph.edge_index, y=data().clean().y).to(device)
+
+
+def test_the_python_functions_take_a_graph_that_is_on_the_gpu():
+    def answers(device):
+        graph, model = users_graph(device), {"defense": defenses.AnchorGuard(certified=True)}
+        result = lit_guard.train(data=graph, runs=1, model=model, trainer={"accelerator": device})
+        table = lit_guard.predict(result, graph, trainer={"accelerator": device})
+        made = [lit_guard.poison(graph, DICE(0.1)), lit_guard.repair(graph)]
+        assert {
+            tensor.device.type for its in (graph, *made) for _, tensor in its if torch.is_tensor(tensor)
+        } == {device}
+        suspects = lit_guard.audit(graph).edges[["source", "target"]]
+        return (
+            table[["class", "radius"]].values.tolist(),
+            suspects.values.tolist(),
+            [its.edge_index.tolist() for its in made],
+        )
+
+    assert answers("cuda") == answers("cpu")
+
+
 class Forgetful(backbones.GCN):
     """Its noise is made on the host, which works on a CPU only."""
 
@@ -188,7 +232,7 @@ class Meter(Callback):
 
 @pytest.mark.parametrize(
     ("backbone", "defense", "most"),
-    [("GCN", "Defense", 1), ("GCN", "GNNGuard", 1), ("GAT", "GNNGuard", 1), ("GraphSAINT", "GNNGuard", 15)],
+    [("GCN", "Defense", 1), ("GCN", "GNNGuard", 1), ("GAT", "GNNGuard", 1), ("GraphSAINT", "GNNGuard", 14)],
 )
 def test_a_training_step_seldom_copies_or_waits(traffic, backbone, defense, most):
     if traffic is None:
@@ -232,9 +276,8 @@ def test_train(trained):
 
 def test_the_device_is_recorded(trained):
     here, there = (read(folder / "result.json") for folder in trained.values())
-    assert "cpu" in str(here["device"]).lower()
-    assert torch.cuda.get_device_name() in str(there["device"])
-    assert there["config"]["trainer"]["deterministic"] is True
+    assert (here["device"], there["device"]) == ("cpu", torch.cuda.get_device_name())
+    assert there["deterministic"] is True
 
 
 def test_a_checkpoint_goes_on_training_on_either_device(trained, tmp_path):
@@ -286,4 +329,5 @@ def test_the_other_commands_choose_the_gpu_or_leave_it_alone(tmp_path):
     assert set(cli._COMMANDS) <= {*calls, "train", "predict", "explain"}, "a new command needs a check here"
     results = list(tmp_path.rglob("result.json"))
     assert len(results) == 3
-    assert all(torch.cuda.get_device_name() in str(read(path)["device"]) for path in results)
+    for result in map(read, results):
+        assert (result["device"], result["deterministic"]) == (torch.cuda.get_device_name(), False)

@@ -63,7 +63,7 @@ def install():
     answers |= {"get_rng_state": torch.zeros(1, dtype=torch.uint8), "get_rng_state_all": []}
     answers |= {"is_available": True, "is_bf16_supported": True, "is_current_stream_capturing": False}
     answers |= {"device_count": 1, "current_device": 0, "_exchange_device": 0, "_maybe_exchange_device": 0}
-    answers |= {"get_device_name": "Pretend GPU", "get_device_capability": (7, 5)}
+    answers |= {"is_initialized": True, "get_device_name": "Pretend GPU", "get_device_capability": (7, 5)}
     for name, answer in answers.items():
         setattr(torch.cuda, name, lambda *_, answer=answer, **__: answer)
     # deepcopy would ask for CUDA's allocator.
