@@ -7,8 +7,7 @@ from itertools import chain
 from pathlib import PurePosixPath, PureWindowsPath
 from typing import Any
 
-from lit_guard.experiment.results import flat_config
-from lit_guard.experiment.settings import is_incidental
+from lit_guard.experiment.settings import bearing_on_scores
 
 _SEED_KEYS = ("runs", "seed_everything")
 _HASH_DIGITS = 12
@@ -94,8 +93,8 @@ def from_failure(config: dict[str, Any], cause: str) -> Measurement:
 def _settings(config: dict[str, Any]) -> dict[str, Any]:
     return {
         key: _portable(key, value)
-        for key, value in flat_config(config).items()
-        if value is not None and not is_incidental(key) and key not in _SEED_KEYS
+        for key, value in bearing_on_scores(config).items()
+        if key not in _SEED_KEYS
     }
 
 

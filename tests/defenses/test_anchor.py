@@ -1,5 +1,7 @@
 """EdgeFree, AnchorGuard and its certificates."""
 
+import csv
+import json
 from dataclasses import replace
 from itertools import chain, combinations, permutations
 
@@ -11,6 +13,7 @@ from hypothesis import strategies as st
 from datamodules import Synthetic
 from lit_guard.attacks import AdaptiveGreedy, AdaptivePRBCD, Random
 from lit_guard.attacks.cache import global_flips
+from lit_guard.cli import main
 from lit_guard.defenses import AnchorGuard, EdgeFree, Jaccard, RepairGuard
 from lit_guard.defenses.anchor.proof import certified_radii
 from lit_guard.defenses.anchor.votes import Ballot
@@ -172,32 +175,33 @@ def test_features_from_the_edges_void_the_proof_and_judge_no_edge(graph):
 
 
 def test_fixed_votes_that_do_harm_are_warned_of():
-    graph, defense = planted(lambda a, b: 0.9 * (a != b), (1, 1), signal=1.5), AnchorGuard(strength=30)
+    graph, defense = planted(lambda a, b: 0.9 * (a != b), (1, 1), signal=1.5), AnchorGuard(True, 30)
     assert "do worse" in defense.warnings(fitted(defense, graph), graph)[0]
 
 
 @pytest.mark.parametrize(("directed", "weighted"), [(False, False), (False, True), (True, False)])
 def test_no_set_of_flips_within_a_radius_changes_a_class(directed, weighted):
-    size = 5 if directed else 6
+    size = 5
     graph = planted(alike, (1, 1), nodes=size, edges=9, signal=2, directed=directed)
-    graph = replace(graph, train_mask=torch.arange(size) < 2, y=torch.arange(size) % 2)
-    graph = replace(graph, x=graph.x[:, 2:4] + 2 * torch.eye(2)[graph.y])
+    x = torch.tensor([[1.0, 0.0], [0.0, 1.0], [0.9, 0.3], [0.2, 0.8], [0.6, 0.5]])
+    graph = replace(graph, x=x, train_mask=torch.arange(size) < 2, y=torch.arange(size) % 2)
     if weighted:
         graph = replace(graph, edge_weight=0.2 + graph.edge_index.sum(0) % 4 * 0.6)
-    defense = AnchorGuard(certified=True, strength=12)
+    defense = AnchorGuard(certified=True, strength=14)
     model = fitted(defense, graph)
     classes, radii = logits(model, graph).argmax(1), defense.radii(model, graph)
     pairs = list((permutations if directed else combinations)(range(size), 2))
-    fewest = torch.full((size,), 3)
-    for number, flips in enumerate(chain(*(combinations(pairs, count) for count in (1, 2)))):
+    most = int(radii[~graph.train_mask].max()) + (not directed)
+    fewest = torch.full((size,), size)
+    for number, flips in enumerate(chain(*(combinations(pairs, count + 1) for count in range(most)))):
         flipped = graph.flipped(torch.tensor(flips).T)
         after = logits(model, flipped)
-        if number % 60 == 0:
-            assert torch.equal(after, logits(fitted(defense, replace(flipped, x=graph.x)), flipped))
+        if number % 50 == 0:  # flips before training come to the same
+            assert torch.equal(after, logits(fitted(defense, flipped), flipped))
         fewest = fewest.where(after.argmax(1) == classes, fewest.clamp_max(len(flips)))
-    assert (radii.clamp_max(2) < fewest).all()
+    assert (radii < fewest).all()
     # Some certificate says something, and is tight.
-    assert ((radii > 0) & (radii + 1 == fewest) & (fewest <= 3)).any()
+    assert ((radii > 0) & (radii + 1 == fewest) & (fewest <= most)).any()
 
 
 @settings(max_examples=40)
@@ -223,6 +227,24 @@ def test_proven_accuracy_turns_the_cheapest_nodes_first_two_to_a_flip():
     )
     assert [scores[f"certified/radius_{radius}"] for radius in (1, 2, 3, 10)] == [0.6, 0.4, 0.2, 0]
     assert [scores[f"certified/budget_{budget}"] for budget in (0.01, 0.05, 0.1, 0.2)] == [0.8, 0.6, 0.4, 0.2]
+
+
+def test_the_radii_reach_the_result_and_the_predictions(tmp_path):
+    options = ["--data=Synthetic", "--data.nodes=200", "--model.defense=AnchorGuard", "--runs=1"]
+    assert main(["train", *options, "--model.defense.certified=true", f"--out={tmp_path}"]) == 0
+    assert main(["predict", str(tmp_path / "checkpoints/seed0.ckpt"), f"--out={tmp_path / 'p.csv'}"]) == 0
+    rows = list(csv.DictReader((tmp_path / "p.csv").read_text("utf-8").splitlines()))
+    graph = Synthetic(nodes=200).clean()
+    proven = torch.tensor(
+        [
+            int(row["radius"]) >= 2 and int(row["class"]) == y
+            for row, y in zip(rows, graph.y.tolist(), strict=True)
+        ]
+    )
+    stored = json.loads((tmp_path / "result.json").read_text("utf-8"))["metrics"]["certified/radius_2"][
+        "mean"
+    ]
+    assert 0 < stored == pytest.approx(float(proven[graph.test_mask].float().mean()))
 
 
 def test_adaptive_attacks_hurt_but_break_no_certificate(graph):

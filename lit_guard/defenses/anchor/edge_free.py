@@ -19,7 +19,7 @@ T = TypeVar("T")
 #: From this share of the training labels in one class, the others are rare.
 MAJORITY = 0.75
 # At 1 every class would count the same, which buys recall with many false alarms.
-_RARITY_POWER = 2 / 3
+_RARITY_POWER = 0.5
 _LABEL_DOUBT = 1e-4
 # The runs of an experiment, and the graphs of an attack, share their features.
 _MEMO = TensorMemo()
