@@ -1,4 +1,4 @@
-# A guarded GCN on your own graph. Add --data.path=FOLDER, a folder with edges.csv and nodes.csv.
+# A guarded GCN on your own graph. Add --data.path=FOLDER, with a table of nodes and one of edges.
 format: 1
 runs: 5
 model:

@@ -16,7 +16,7 @@ from datamodules.assemble import require_finite
 from datamodules.structure import refreshed
 from lit_guard.attacks import Attack, GlobalAttack, TargetedAttack
 from lit_guard.attacks.cache import chosen_targets, global_flips, targeted_flips
-from lit_guard.console import say
+from lit_guard.console import counted, say
 from lit_guard.errors import LitGuardError, require_range
 from lit_guard.graph import Batch, Graph
 from lit_guard.scenario import Flips, Scenario
@@ -183,9 +183,8 @@ class GraphDataModule(LightningDataModule):
 
     def _summary(self, graph: Graph) -> str:
         edges = f"{graph.num_edges:,} {'directed ' if graph.directed else ''}edges"
-        sizes = (
-            f"{graph.num_nodes:,} nodes, {edges}, {graph.x.size(1):,} features, {graph.num_classes} classes"
-        )
+        features = counted(graph.x.size(1), "feature")
+        sizes = f"{graph.num_nodes:,} nodes, {edges}, {features}, {graph.num_classes} classes"
         return "; ".join([f"{type(self).__name__}: {sizes}", *self.remarks])
 
 

@@ -107,6 +107,8 @@ def _inferred(table: Grid, index: int, options: Options) -> Values | str:
     typed, name = table.typed(index), table.heading(index)
     if typed is not None and typed.dtype.kind == "M":
         return "empty" if np.isnat(typed).all() else _dates(table, index, options)
+    if table.is_categorical(index):
+        return _text(table, index, options)
     if typed is None and (lists := table.lists(index)) is not None:
         return from_lists(lists, f"{table.source}, {table.name(index)}")
     if typed is None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from datamodules.features.columns import Column, Values, from_lists
 from datamodules.features.featurising import MATRIX
-from datamodules.options import FOR_TEXT, Options
+from datamodules.options import Options
 from datamodules.parts import GraphParts, dense_features, encode_labels, nodes_of_rows
 from datamodules.readers import roles
 from datamodules.readers.arrays import ARRAYS, read_array
@@ -17,7 +17,7 @@ from datamodules.readers.node_table import NodeTable, find_id, opened
 from lit_guard.errors import LitGuardError
 from lit_guard.tables import Grid, Table, canonical, open_table
 from lit_guard.tables.formats import read_json_values, suffix_of
-from lit_guard.tables.frames import records_table
+from lit_guard.tables.frames import as_text, records_table
 
 
 class Beside:
@@ -50,7 +50,6 @@ class Beside:
             table.label = others[0] if len(others) == 1 and grid.header else None
             return table
         size = self._listed or len(self._nodes.ids)
-        self._parts.takes |= set() if grid is None else FOR_TEXT
         codes, names = encode_labels(
             path, read_labels(path, size, self._options.encoding), self._options.words("no_label")
         )
@@ -125,11 +124,10 @@ def _from_mapping(path: Path, rows: list[Any], options: Options) -> Values:
     given = [row for row in rows if row]
     if not given:
         raise LitGuardError(f"{path}: holds no lists. Give each node's id the list of its features.")
-    are_whole = all(type(value) is int and value >= 0 for row in given for value in row)
-    one_length = len({len(row) for row in rows if row is not None}) == 1
-    are_indices = are_whole and not (
-        (one_length and any(len(set(row)) < len(row) for row in given))
-        or (one_length and max(map(max, given)) <= 1 < len(given[0]))
-    )
+    texts = [list(map(as_text, row)) for row in given]
+    are_indices = all(text.isdecimal() for row in texts for text in row)
+    if are_indices and len({len(row) for row in rows if row is not None}) == 1:
+        are_flags = len(texts[0]) > 1 and all(set(row) <= {"0", "1"} for row in texts)
+        are_indices = not are_flags and all(len(set(row)) == len(row) for row in texts)
     trained = [step["kind"] for step in (options.stored or {}).get("columns", ()) if step["name"] == MATRIX]
     return from_lists(rows, str(path), next(iter(trained), "tags" if are_indices else None))

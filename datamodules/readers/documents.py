@@ -1,6 +1,7 @@
 """Files that may hold both tables: GraphML, GEXF, node-link JSON, a workbook, or an export by Neo4j's APOC."""
 
 import io
+import re
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +23,7 @@ from lit_guard.tables.formats import (
     suffix_of,
 )
 from lit_guard.tables.frames import as_text, records_table
-from lit_guard.tables.text import MAX_DOCUMENT_BYTES, pieces
+from lit_guard.tables.text import MAX_DOCUMENT_BYTES, TextFile, pieces
 
 #: How Gephi draws a node, and when.
 _GEXF_EXTRAS = ("viz", "spells", "parents", "slices")
@@ -43,7 +44,7 @@ def tables_in(path: Path, options: Options) -> Tables:
     """The table of edges in a file, and that of the nodes if it has one too."""
     suffix = suffix_of(path)
     if suffix in (".graphml", ".gexf", ".xml"):
-        return of_networkx(_read_xml(path), str(path), path.name)
+        return of_networkx(_read_xml(path, options.encoding), str(path), path.name)
     if suffix in (".json", *JSON_LINES):
         return _of_json(path, options)
     if suffix in WORKBOOKS:
@@ -78,9 +79,13 @@ def _of_records(nodes: list[Any], edges: list[Any], source: str, title: str, dir
     return Tables(edge_table, node_table, directed)
 
 
-def _read_xml(path: Path) -> Any:
+def _read_xml(path: Path, encoding: str | None) -> Any:
     networkx, safe_xml = library("networkx", path), library("defusedxml.ElementTree", path)
     content = b"".join(pieces(path, MAX_DOCUMENT_BYTES))
+    if encoding or not re.match(rb"<\?xml[^>]*encoding=.(?![uU][tT][fF])", content):
+        # An editor that saves in another encoding leaves the declaration as it was.
+        with TextFile(path, encoding, long_lines=True).open() as text:
+            content = re.sub(r"\A\s*<\?xml[^>]*>", "", text.read()).encode()
     with parsing(path, "GraphML or GEXF"):
         # Entities are declared before the first element, and this parser refuses them.
         _, root = next(safe_xml.iterparse(io.BytesIO(content), events=("start",)))

@@ -58,12 +58,17 @@ def read_edges(table: Grid, nodes: NodeIds, options: Options, parts: GraphParts)
         table.take_header()
     ends, weight, features = _columns(table, ids, options, parts)
     table.read([*ends, *features, *([] if weight is None else [weight])])
+    listed = len(nodes.ids)
     found = nodes.look_up(table, ends, "edge", parts.problems)
     kept = found[0] >= 0
     if 2 * kept.sum() < len(kept):
         parts.warnings.append(
             f"Only {int(kept.sum()):,} of the {len(kept):,} edges in {table.title} join known nodes. "
             "Check that both tables write the ids alike."
+        )
+    if options.unknown_nodes == "add" and listed and kept.any() and found[:, kept].min() >= listed:
+        parts.warnings.append(
+            f"No edge in {table.title} touches a node of {nodes.title}. Check that both tables write the ids alike."
         )
     parts.edges = found if kept.all() else found[:, kept]
     with parts.problems.noted():

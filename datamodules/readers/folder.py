@@ -10,6 +10,8 @@ from lit_guard.tables.layout import name_words
 
 TABLES = (*TEXT, *PARQUET, *WORKBOOKS, *JSON_LINES, ".json", ".edges", ".edgelist", ".cites", ".content")
 GRAPHS = (".graphml", ".gexf")
+PICKLES = (".pkl", ".pickle", ".gpickle", ".pt", ".pth", ".joblib")
+UNREAD = (".xls", ".ods", ".feather", ".arrow", ".orc", ".avro", ".gml", ".dot", ".mat", ".h5", ".db", ".zip")
 #: The whole names, which come first, and the words that give a longer name its role.
 _STEMS = {
     "edges": ("edges", "edge", "edgelist", "edge_list"),

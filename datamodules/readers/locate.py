@@ -11,17 +11,15 @@ from datamodules.parts import GraphParts, dense_features, encode_labels, listing
 from datamodules.readers import roles
 from datamodules.readers.arrays import ARRAYS, Archive, read_array
 from datamodules.readers.documents import open_nodes, tables_in
-from datamodules.readers.folder import GRAPHS, TABLES, Folder, role_of
+from datamodules.readers.folder import GRAPHS, PICKLES, TABLES, UNREAD, Folder, role_of
 from datamodules.readers.labels import read_labels
 from datamodules.readers.npz import edge_array, from_adjacency, holds_graph, read_archive
 from datamodules.readers.ogb_folder import raw_folder, read_ogb
 from datamodules.readers.overlay import Overlay, read_overlay
 from datamodules.readers.table_graph import Tables, read_tables
 from lit_guard.errors import LitGuardError, nearest
-from lit_guard.tables import FrameTable, read_matrix
-from lit_guard.tables.formats import JSON_LINES, TEXT, WORKBOOKS, suffix_of
-
-PICKLES = (".pkl", ".pickle", ".gpickle", ".pt", ".pth", ".joblib")
+from lit_guard.tables import FrameTable, column_key, read_matrix
+from lit_guard.tables.formats import JSON_LINES, PARQUET, TEXT, WORKBOOKS, suffix_of
 
 
 @dataclass(frozen=True)
@@ -57,6 +55,11 @@ def read_graph(path: Path, names: FileNames, options: Options) -> Source:
                 f"{file}: is a pickle, which can run code and is never loaded. Export it as CSV tables or .npz, "
                 "or load it yourself and pass it to datamodules.GraphObject."
             )
+        if suffix_of(file) in UNREAD:
+            raise LitGuardError(
+                f"{file}: {suffix_of(file)} files are not read. Unpack it or save it as CSV, Parquet, .xlsx or "
+                "GraphML, or load it with pandas or NetworkX and pass it as data."
+            )
     other_edges = given["edges"]
     if folder.is_whole and (raw := raw_folder(path)):
         parts = read_ogb(raw)
@@ -78,6 +81,8 @@ def read_graph(path: Path, names: FileNames, options: Options) -> Source:
         )
         parts.remarks.append(f"the edges of {other_edges.name} in place of those of {main.name}")
         other_edges = None
+    if any(suffix_of(file) not in (*ARRAYS, *PARQUET, *WORKBOOKS) for file in folder.taken):
+        parts.takes |= FOR_TEXT
     split_file = _split_beside(parts, main, folder, options)
     if options.split is not None:
         folder.taken.append(Path(options.split).expanduser())
@@ -105,13 +110,9 @@ def _main_file(path: Path, folder: Folder, given: dict[str, Path | None]) -> Pat
         or folder.one_of(_possible_graphs(folder, given), "path" if given["nodes"] is None else "edges_file")
     )
     if found is None:
-        held = (
-            f"only {listing([file.name for file in folder.files])}"
-            if folder.files
-            else "and no other data file"
-        )
+        held = listing(sorted(entry.name for entry in folder.path.glob("[!.]*"))) or "nothing"
         raise LitGuardError(
-            f"{folder.path}: has no edges.csv, graph.npz, adj.npz or raw/edge.csv.gz, {held}. "
+            f"{folder.path}: has no edges.csv, graph.npz, adj.npz or raw/edge.csv.gz. It holds {held}. "
             "Name your tables with --data.edges_file and --data.nodes_file."
         )
     return found
@@ -143,7 +144,9 @@ def _read_tables(
     if not options.unencoded:
         features = features or folder.find("features", ARRAYS + TABLES)
         names = [] if grid is None else grid.header or grid.sample[0]
-        has_labels = any(map(roles.is_label_name, names)) or options.label_column in names
+        has_labels = (
+            any(column_key(name) in roles.LABEL_NAMES for name in names) or options.label_column in names
+        )
         labels = labels or (None if has_labels else folder.find("labels", ARRAYS + TABLES))
     if grid is None and not (labels or features) and options.needs_labels:
         others = (
@@ -170,7 +173,8 @@ def _read_arrays(path: Path, folder: Folder, given: dict[str, Path | None], opti
     )
     if is_list or given["nodes"] or _needs_tables(folder, given, options):
         edges = edge_array(path, matrix) if is_list else None
-        return _read_tables(Tables(_as_table(path, matrix, edges)), path, folder, given, options)
+        tables = Tables(_as_table(path, matrix, edges), adjacency_size=None if is_list else matrix.shape[0])
+        return _read_tables(tables, path, folder, given, options)
     by_words = not options.unencoded
     files = {
         role: given[role] or folder.find(role, ARRAYS + TEXT, by_words) for role in ("features", "labels")
@@ -228,7 +232,6 @@ def _complete(parts: GraphParts, files: dict[str, Path | None], options: Options
         parts.labels = codes
     for role, file in (("features", features), ("labels", labels)):
         parts.notes += [f"{file.name}: the {role}"] if file else []
-        parts.takes |= FOR_TEXT if file and suffix_of(file) not in ARRAYS else set()
 
 
 def _split_beside(parts: GraphParts, main: Path, folder: Folder, options: Options) -> Path | None:

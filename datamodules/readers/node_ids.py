@@ -1,5 +1,6 @@
 """Numbers the nodes by their ids, and deals with the ids that other tables have and the nodes' own lacks."""
 
+import re
 from collections.abc import Collection, Sequence
 from typing import Any
 
@@ -70,7 +71,15 @@ class NodeIds:
         """
         pieces, numbers = [np.empty(0, np.int64)], self.numbers
         is_sound = hashes.is_unique and len(numbers) == len(self.ids)
+        # pandas writes whole numbers so if their column has a gap.
+        written = {row[column] for row in table.sample} - {""}
+        has_points = (
+            self.title
+            and written.isdisjoint(numbers)
+            and all(re.fullmatch(r"\d+\.0", its) for its in written)
+        )
         for cells in table.pieces(column):
+            cells = [cell.strip().removesuffix(".0") for cell in cells] if has_points else cells
             found = hashes.get_indexer(_hashes(cells)) if is_sound else np.full(len(cells), -1)
             for row in np.flatnonzero(found < 0).tolist():
                 if (number := numbers.get(cells[row])) is None:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from datamodules.options import Options
-from datamodules.parts import Problems, split_from_names, split_part
+from datamodules.parts import Problems, listing, split_from_names, split_part
 from datamodules.readers import roles
 from lit_guard.errors import LitGuardError
 from lit_guard.tables import Grid, column_key, is_number, number_matrix
@@ -19,7 +19,7 @@ _OTHER_SPLIT_NAMES = ("set", "subset", "partition", "fold", "dataset")
 _LAYOUT = ("x", "y", "size", "r", "g", "b")
 
 
-@dataclass
+@dataclass(eq=False)
 class NodeTable:
     """A table whose columns are all read.
 
@@ -57,13 +57,16 @@ class NodeTable:
             )
         return split and [self.of_rows(rows) for rows in split]
 
-    def note(self) -> str:
+    def note(self, has_features: bool) -> str:
         named = {"id": self.id, "label": self.label, "split": self.split}
         found = [
             f"{role} is {self.grid.heading(column)}" for role, column in named.items() if column is not None
         ]
         found += ["split by its masks"] * (self.split is None and len(self.masks) == len(MASK_NAMES))
-        return f"{self.grid.title}: {', '.join(['id is the row number'] * (self.id is None) + found)}"
+        others = [] if has_features else sorted(set(range(self.grid.width)) - self.taken)
+        unused = listing(list(map(self.grid.heading, self.unused + others)))
+        found = ["id is the row number"] * (self.id is None) + found
+        return f"{self.grid.title}: {', '.join(found)}{f'; not used: {unused}' if unused else ''}"
 
 
 def opened(grid: Grid, options: Options) -> NodeTable:
@@ -124,7 +127,9 @@ def find_label_and_split(table: NodeTable, options: Options, problems: Problems,
                 for step in (options.stored or {}).get("columns", ())
                 if roles.is_label_name(step["name"])
             ]
-            table.label = roles.label_column(grid, {*table.taken, *features}, options)
+            # Where another file has the labels, a category is a feature.
+            kept = [] if seeks_label else [grid.find(["category"])]
+            table.label = roles.label_column(grid, {*table.taken, *features, *kept}, options)
         if not grid.header[0] and 0 not in table.taken:
             table.unused.append(0)
 
@@ -154,6 +159,13 @@ def _starts_with_names(table: Grid, options: Options) -> bool:
         return is_number(cell) or looks_like_date(cell)
 
     filled = [[row[column] for row in rest if row[column]] for column in range(table.width)]
+    repeating = [c for c in range(1, table.width) if 6 <= len(filled[c]) >= 3 * len(set(filled[c]))]
+    if (
+        len(repeating) > 1
+        and not any(map(is_value, first))
+        and all(first[c] not in filled[c] for c in repeating)
+    ):
+        return True
     numeric = [c for c in range(1, table.width) if filled[c] and all(map(is_value, filled[c]))]
     named = [column for column in numeric if first[column] and not is_value(first[column])]
     # Features may be named 0, 1, 2; but one word among numbers is otherwise a bad cell.

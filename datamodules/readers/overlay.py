@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from datamodules.assemble import largest_component_of, simplified
-from datamodules.options import FOR_EDGES, FOR_TEXT, Options
+from datamodules.options import FOR_EDGES, Options
 from datamodules.parts import GraphParts, nodes_of_rows, require_size
 from datamodules.readers.arrays import ARRAYS, Archive, read_array
 from datamodules.readers.documents import tables_in
@@ -84,7 +84,7 @@ def _from_table(path: Path, clean: GraphParts, options: Options) -> Overlay:
     table = tables_in(path, options).edges
     read_edges(table, nodes, options, found)
     clean.remarks += table.remarks + nodes.remarks
-    clean.takes |= FOR_EDGES | FOR_TEXT
+    clean.takes |= FOR_EDGES
     return Overlay(path.name, found.edges, found.weights)
 
 

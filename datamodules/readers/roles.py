@@ -47,12 +47,22 @@ OTHER_LABEL_NAMES = (
     *("fraud_flag", "fraud_label"),
 )
 END_NAMES = (
-    (":START_ID", "source", "src", "from", "source_id", "from_node_id", "node1", "id1"),
-    (":END_ID", "target", "dst", "to", "target_id", "to_node_id", "node2", "id2", "destination"),
+    (":START_ID", "source", "src", "from", "source_id", "from_node_id"),
+    (":END_ID", "target", "dst", "to", "target_id", "to_node_id", "destination"),
 )
 WEIGHT_NAMES = ("weight", "edge_weight", "weights")
 NODE_HEADER = (*ID_NAMES, *LABEL_NAMES, "category", "y", "split", ":LABEL")
-EDGE_HEADER = (*END_NAMES[0], *END_NAMES[1], *WEIGHT_NAMES, "sender", "receiver")
+EDGE_HEADER = (
+    *END_NAMES[0],
+    *END_NAMES[1],
+    *WEIGHT_NAMES,
+    "sender",
+    "receiver",
+    "node1",
+    "node2",
+    "id1",
+    "id2",
+)
 
 _ID_WORDS = frozenset(
     {"id", "key", "uuid", "guid", "account", "user", "username", "vertex", "address", "number", "no"}
@@ -61,9 +71,9 @@ _END_WORDS = tuple(
     frozenset(words.split())
     for words in (
         "source src from start sender payer orig origin originator head citing follower caller buyer parent debtor "
-        "left first u a 1",
+        "left first",
         "target dst dest destination to end receiver recipient payee beneficiary bene tail cited followee followed "
-        "callee seller child creditor right second v b 2",
+        "callee seller child creditor right second",
     )
 )
 _TIME_WORDS = frozenset(
@@ -147,11 +157,18 @@ def label_column(table: Grid, taken: Collection[int | None], options: Options) -
 
     if options.unencoded:
         return next(iter(named((*LABEL_NAMES, "category", "y"))), None)
-    if sure := [column for column in named(LABEL_NAMES) if _classes_in(table, column)]:
-        return sure[0]
+    sizes = {column: _classes_in(table, column) for column in named((*LABEL_NAMES, *OTHER_LABEL_NAMES))}
+    sure, others = (
+        [column for column in named(its) if sizes[column]] for its in (LABEL_NAMES, OTHER_LABEL_NAMES)
+    )
     # An empty column of labels is that of a graph to classify, unless another has the labels.
-    empty = [column for column in named(LABEL_NAMES) if _classes_in(table, column) == 0]
-    others = [column for column in named(OTHER_LABEL_NAMES) if _classes_in(table, column)]
+    empty = [column for column in named(LABEL_NAMES) if sizes[column] == 0]
+    if len(sure + others) > 1 and sure and table.heading(sure[0]).lower() == "label":
+        is_gephi = {"Id", "Label", "timeset"} <= set(table.header or ())
+        if is_gephi or (sizes[sure[0]] or 0) > max(8, len(table.lines) / 5):
+            sure.pop(0)
+    if sure:
+        return sure[0]
     if len(others) > 1 and not options.predicting:
         names = [table.heading(column) for column in others]
         raise LitGuardError(
@@ -185,12 +202,18 @@ def no_label_error(table: Grid, taken: Collection[int | None]) -> LitGuardError:
 
 def named_ends(names: Sequence[str]) -> list[list[int]]:
     """The columns whose names suggest a source, and those that suggest a target."""
+    words = [{*name_words(name), *(name[:1].lower() if name[1:2] == "." else ())} for name in names]
+    every = set().union(*words)
+    # These mean something only as a pair.
+    pair = next((its for its in ("01", "12", "ab", "uv") if every.issuperset(its)), ("", ""))
+    signs = [known | {sign} for known, sign in zip(_END_WORDS, pair, strict=True)]
     sides: list[list[int]] = [[], []]
-    for column, name in enumerate(names):
-        words = {*name_words(name), *(name[:1].lower() if name[1:2] == "." else ())}
-        for side, other in ((0, 1), (1, 0)):
-            is_usual = column_key(name) in map(column_key, END_NAMES[side])
-            if is_usual or (words & _END_WORDS[side] and not words & (_END_WORDS[other] | _TIME_WORDS)):
+    for side, other in ((0, 1), (1, 0)):
+        usual = set(map(column_key, END_NAMES[side]))
+        for column, its in enumerate(words):
+            if column_key(names[column]) in usual or (
+                its & signs[side] and not its & (signs[other] | _TIME_WORDS)
+            ):
                 sides[side].append(column)
     return sides
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from datamodules.features.columns import Column
-from datamodules.options import FOR_COLUMNS, FOR_EDGES, FOR_NODES, FOR_TEXT, KIND_OPTIONS, Options
+from datamodules.options import FOR_COLUMNS, FOR_EDGES, FOR_NODES, KIND_OPTIONS, Options
 from datamodules.parts import GraphParts, encode_labels, listing
 from datamodules.readers import roles
 from datamodules.readers.beside import Beside
@@ -28,12 +28,14 @@ class Tables:
     Attributes:
         directed: Whether the edges have a direction, if the source says.
         has_array_labels: Whether the label -1 means none, as it does in arrays.
+        adjacency_size: If the edges are the entries of a matrix, its number of rows.
     """
 
     edges: Grid
     nodes: Grid | None = None
     directed: bool | None = None
     has_array_labels: bool = False
+    adjacency_size: int | None = None
 
 
 def read_tables(
@@ -49,7 +51,7 @@ def read_tables(
     listed = len(nodes.ids)
     edge_columns = EdgeColumns([], None)
     with parts.problems.noted():
-        edge_columns = read_edges(tables.edges, nodes, options, parts)
+        edge_columns = read_edges(tables.edges, _as_edges_name_them(nodes, tables), options, parts)
     if main is None:
         parts.problems.raise_any()
     beside = Beside(nodes, listed, options, parts)
@@ -72,23 +74,28 @@ def read_tables(
     with parts.problems.noted():
         if main is not None:
             _refuse_rows_that_are_no_nodes(parts, main)
-    _set_columns(
-        parts, [its for its in node_tables if its is not of_labels], tables.edges, edge_columns, options
-    )
+    # Beside a table of nodes, the other columns of the labels' table may well say how they came about.
+    with_features = [its for its in node_tables if its is not of_labels or main is None]
+    _set_columns(parts, with_features, tables.edges, edge_columns, options)
     parts.columns += [of_features] if isinstance(of_features, Column) else []
-    for table in node_tables:
-        unused = [
-            c
-            for c in range(table.grid.width)
-            if c in table.unused or (table is of_labels and c not in table.taken)
-        ]
-        names = f"; not used: {listing(list(map(table.grid.heading, unused)))}" if unused else ""
-        parts.notes.insert(0, table.note() + names)
+    parts.notes[:0] = [table.note(table in with_features) for table in node_tables]
     grids = [*(table.grid for table in node_tables), tables.edges]
     parts.remarks[:0] = [*(remark for grid in grids for remark in grid.remarks), *nodes.remarks]
     parts.takes |= FOR_EDGES | FOR_COLUMNS | (FOR_NODES if node_tables else set())
-    parts.takes |= FOR_TEXT if any(isinstance(grid, Table) for grid in grids) else set()
     return parts
+
+
+def _as_edges_name_them(nodes: NodeIds, tables: Tables) -> NodeIds:
+    """An adjacency's rows are those of the table of nodes, unless its ids are the same numbers."""
+    if tables.adjacency_size is None or not nodes.title:
+        return nodes
+    if tables.adjacency_size != len(nodes.ids):
+        raise LitGuardError(
+            f"{tables.edges.source}: has {tables.adjacency_size:,} rows, but {nodes.title} has "
+            f"{len(nodes.ids):,} nodes. Give one row for each."
+        )
+    rows = NodeIds(nodes.title, "error", list(map(str, range(len(nodes.ids)))))
+    return nodes if rows.numbers.keys() == nodes.numbers.keys() else rows
 
 
 def _nodes(main: NodeTable | None, edges: Grid, options: Options, parts: GraphParts) -> NodeIds:
@@ -197,7 +204,9 @@ def _set_columns(
     grids = [table.grid for table in tables]
     if options.feature_columns is not None:
         wanted = _located(grids, "feature_columns", options, parts)
-        if others := [column.name for key, column in columns.items() if key not in set(wanted)]:
+        if others := [
+            columns[key].name for key in sorted(columns.keys() - set(wanted), key=lambda its: its[1])
+        ]:
             parts.notes.append(f"{listing(others, 30)}: left out (not among the features named)")
         for grid, index in set(wanted) - columns.keys():
             parts.problems.append(

@@ -8,6 +8,7 @@ import zipfile
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from importlib import import_module
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,7 @@ from lit_guard.console import progress
 from lit_guard.errors import LitGuardError
 from lit_guard.tables.frames import FrameTable, as_text, records_table
 from lit_guard.tables.grid import Grid, require_table_size
-from lit_guard.tables.table import Table
+from lit_guard.tables.table import HEAD_LINES, Table
 from lit_guard.tables.text import (
     MAX_BYTES,
     MAX_DOCUMENT_BYTES,
@@ -158,10 +159,15 @@ def _workbook(path: Path) -> Iterator[Any]:
 
 
 def sheet_names(path: Path) -> list[str]:
-    """The sheets that are visible and not empty."""
+    """The visible sheets that hold a table; or if none does, those that hold anything."""
     with _workbook(path) as book:
-        shown = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
-        return [sheet.title for sheet in shown if any(any(row) for row in _sheet_rows(path, sheet))]
+        widths = {
+            sheet.title: [sum(map(bool, row)) for row in islice(_sheet_rows(path, sheet), HEAD_LINES)]
+            for sheet in book.worksheets
+            if sheet.sheet_state == "visible"
+        }
+    tables = [name for name, its in widths.items() if sum(width > 1 for width in its) > 1]
+    return tables or [name for name, its in widths.items() if any(its)]
 
 
 def _sheet_rows(path: Path, sheet: Any) -> Iterator[list[str]]:
@@ -175,11 +181,9 @@ def _sheet_rows(path: Path, sheet: Any) -> Iterator[list[str]]:
 
 def _sheet(path: Path, names: Collection[str], wanted: str | None) -> Table:
     """A sheet is read as text, since it too may have a title, blank rows or no header."""
-    others = []
-    if wanted is None:
-        wanted, *others = sheet_names(path) or [None]  # type: ignore[list-item]
-    if wanted is None:
+    if not (sheets := sheet_names(path) if wanted is None else [wanted]):
         raise LitGuardError(f"{path}: is empty. Export the table again.")
+    wanted, *others = sheets
     with _workbook(path) as book:
         rows = list(progress(_sheet_rows(path, book[wanted]), what=f"Reading {path.name}", unit=" rows"))
     width = max(map(len, rows))
@@ -189,7 +193,5 @@ def _sheet(path: Path, names: Collection[str], wanted: str | None) -> Table:
     table = Table(path, names, text=Text(text.getvalue()))
     table.unit, table.source, table.title = "row", f"{path}, sheet {wanted}", f"{path.name} ({wanted})"
     if others:
-        table.remarks.append(
-            f"{path.name}: only the sheet {wanted} is read, not {', '.join(map(str, others))}"
-        )
+        table.remarks.append(f"{path.name}: only the sheet {wanted} is read, not {', '.join(others)}")
     return table

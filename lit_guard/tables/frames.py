@@ -106,6 +106,9 @@ class FrameTable(Grid):
                 return None
         return None
 
+    def is_categorical(self, column: int) -> bool:
+        return self._series[column].dtype.name == "category"
+
     def lists(self, column: int) -> list[Any] | None:
         series = self._series[column]
         if series.dtype.kind != "O" or _inferred(series) not in ("mixed", "mixed-integer", "unknown-array"):

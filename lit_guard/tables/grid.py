@@ -66,6 +66,10 @@ class Grid(ABC):
         """The column as float64, bool or datetime64, if the table stores it so."""
         return None
 
+    def is_categorical(self, column: int) -> bool:
+        """Whether the table itself says that the column holds categories."""
+        return False
+
     def lists(self, column: int) -> list[Any] | None:
         """The column's cells, if the table stores them as lists or arrays. A gap is None."""
         return None

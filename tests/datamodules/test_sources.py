@@ -49,6 +49,7 @@ def test_formats_of_tables(tmp_path, expected, suffix):
 def test_a_workbook_and_parquet_in_parts(tmp_path, expected):
     accounts, transfers = shop()
     with pd.ExcelWriter(tmp_path / "shop.xlsx") as book:
+        pd.DataFrame({"Read me": ["Exported in May"]}).to_excel(book, sheet_name="About", index=False)
         transfers.to_excel(book, sheet_name="Payments", index=False)
         accounts.to_excel(book, sheet_name="Sheet2", index=False, startrow=2, startcol=1)
     assert_same(GraphFiles(str(tmp_path)).clean(), expected)
@@ -96,7 +97,8 @@ DOCUMENTS = {
 @pytest.mark.parametrize("name", DOCUMENTS)
 def test_a_graph_in_one_file(tmp_path, name):
     (tmp_path / name).write_text(DOCUMENTS[name](network()))
-    assert_is_the_ring(GraphFiles(str(tmp_path / name)).clean())
+    assert_is_the_ring(GraphFiles(str(tmp_path / name), encoding="cp1252").clean())
+    (tmp_path / name).write_text(DOCUMENTS[name](network()), "utf-16")
     assert_is_the_ring(GraphFiles(str(tmp_path)).clean())
 
 
@@ -109,6 +111,7 @@ def test_a_graph_in_one_file(tmp_path, name):
         ("Id,Label,timeset,class,a,b", "{n},Name {n},,{y},{a},1"),
         ("Id,Label,is_fraud,a,b", "{n},Name {n},{y},{a},1"),
         ("name,customerId,a,b,target", "N{n},{n},{a},1,{y}"),
+        ("Id,Label,timeset,is_fraud,a,b", "{n},Account,,{y},{a},1"),
         ("a,b,acct,label", "{a},1,{n},{y}"),
         ("id\tfeature\tlabel", "{n}\t{a},1.0\t{y}"),
     ],
@@ -128,6 +131,8 @@ def test_columns_of_nodes_are_found(tmp_path, header, row):
         (":START_ID(A),amount:float,:END_ID(A),:TYPE", "{0},2,{1},PAID"),
         ("_start,_end,_type", "{0},{1},PAID"),
         ("b.id,a.id", "{1},{0}"),
+        ("source,target", "{0},{1}.0"),
+        ("node_0,node_1,node_2_count", "{0},{1},1"),
         ("txId1,txId2", "{0},{1}"),
         ("Source,Target,Type,Id,Label,timeset,Weight", "{0},{1},Directed,{0},,,1"),
     ],
@@ -194,8 +199,21 @@ def test_features_and_labels_beside_the_tables(tmp_path, name, labels):
     assert_is_the_ring(GraphFiles(str(tmp_path)).clean())
 
 
-def test_json_lists_feature_indices(tmp_path):
-    (tmp_path / "features.json").write_text(json.dumps({n: [n % 2, 2] for n in range(7, -1, -1)}))
+def test_a_file_of_labels_wins_over_a_category(tmp_path):
+    (tmp_path / "labels.csv").write_text(nodes("id,fraud", "{n},{y}"))
+    graph = GraphFiles(saved(tmp_path, nodes("id,category", "{n},x{y}"), ring(8))).clean()
+    assert (graph.class_names, graph.x.size(1)) == (("0", "1"), 2)
+
+
+def test_an_adjacency_follows_the_rows_of_a_table(tmp_path):
+    np.save(tmp_path / "adj.npy", np.eye(8, k=7))
+    (tmp_path / "nodes.csv").write_text(nodes(row="n{back},{y},{a},1"))
+    assert pairs(GraphFiles(str(tmp_path)).clean()) == {frozenset(("n7", "n0"))}
+
+
+@pytest.mark.parametrize("two", [2, 2.0, "2"])
+def test_json_lists_feature_indices(tmp_path, two):
+    (tmp_path / "features.json").write_text(json.dumps({n: [n % 2, two] for n in range(7, -1, -1)}))
     graph = GraphFiles(saved(tmp_path, nodes("id,label", "{n},{y}"), ring(8))).clean()
     assert graph.x.tolist() == [[1, 0, 1], [0, 1, 1]] * 4
 
