@@ -55,7 +55,15 @@ def _draw_histograms(path: Path, histograms: dict[str, list[int]]) -> None:
     layers = [name.split("/")[1] for name in histograms if name.endswith("/coefficients")]
     columns = min(len(layers), 4)
     rows = -(-len(layers) // columns)
-    figure = Figure(figsize=(4 * columns, 3 * rows), layout="constrained")
+    figure = Figure(figsize=(4 * columns, 3 * rows))
+    # Fixed margins and places, since working them out takes longer than a small graph's training.
+    margins = {
+        "left": 0.17 / columns,
+        "right": 1 - 0.04 / columns,
+        "bottom": 0.17 / rows,
+        "top": 1 - 0.1 / rows,
+    }
+    figure.subplots_adjust(**margins, wspace=0.28, hspace=0.45)
     for number, layer in enumerate(layers, start=1):
         axes = figure.add_subplot(rows, columns, number)
         known = f"guard/{layer}/forged" in histograms
@@ -67,7 +75,11 @@ def _draw_histograms(path: Path, histograms: dict[str, list[int]]) -> None:
             axes.stairs(
                 [count / total for count in counts], edges, fill=True, alpha=0.55, color=colour, label=label
             )
-        axes.set(title=f"Layer {number}", xlabel="defense coefficient ω", ylabel="share of the edges")
-        axes.legend()
+        axes.set_title(f"Layer {number}", y=1)
+        axes.set(xlabel="defense coefficient ω", ylabel="share of the edges", xticks=[0, 0.5, 1])
+        axes.locator_params("y", nbins=3)
+        axes.xaxis.set_label_coords(0.5, -0.12)
+        axes.yaxis.set_label_coords(-0.15, 0.5)
+        axes.legend(loc="upper right")
     with atomic_path(path) as temporary:
-        figure.savefig(temporary, dpi=110)
+        figure.savefig(temporary, dpi=110, pil_kwargs={"compress_level": 3})
