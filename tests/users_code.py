@@ -2,6 +2,7 @@
 
 import os
 import signal
+import time
 from dataclasses import replace
 from pathlib import Path
 
@@ -50,7 +51,15 @@ class TwoTasks(Synthetic):
 class SignalOnce(Callback):
     """Sends this process a signal in the middle of an epoch, unless the marker file says that it has done so."""
 
-    def __init__(self, marker: str, name: str = "SIGINT", after_epochs: int = 5, rank: int = 0):
+    def __init__(
+        self,
+        marker: str,
+        name: str = "SIGINT",
+        after_epochs: int = 5,
+        rank: int = 0,
+        parent_too: bool = False,
+    ):
+        self.parent_too = parent_too
         self.marker, self.name, self.after_epochs, self.rank = Path(marker), name, after_epochs, rank
 
     def on_train_batch_start(self, trainer, *_):
@@ -59,6 +68,9 @@ class SignalOnce(Callback):
                 file.write(".")
             if self.marker.stat().st_size == self.after_epochs:
                 os.kill(os.getpid(), getattr(signal, self.name))
+                if self.parent_too:  # as SLURM signals a whole group of processes
+                    os.kill(os.getppid(), getattr(signal, self.name))
+                    time.sleep(2)
 
 
 class RankWitness(Callback):

@@ -2,10 +2,13 @@ import csv
 import json
 from dataclasses import replace
 
+import numpy as np
+import pandas as pd
 import pytest
 import torch
 from sklearn.metrics import roc_auc_score
 
+import lit_guard
 from datamodules import GraphFiles, Synthetic
 from lit_guard.attacks import DICE
 from lit_guard.auditing.findings import audit
@@ -165,3 +168,30 @@ def test_it_never_overwrites_the_users_own_edges(scenario, tmp_path, capsys):
     assert run(folder, folder) == 2
     assert "never overwritten" in capsys.readouterr().err
     assert {path: path.read_bytes() for path in folder.iterdir()} == before
+
+
+def test_the_top_or_a_share_can_be_asked_for(scenario):
+    data = Synthetic(nodes=300, features=200, attack=DICE(0.3))
+    top, share = lit_guard.audit(data, top=30), lit_guard.audit(data, share=0.05)
+    assert top.flagged.equals(top.edges.head(30))
+    assert share.flagged.equals(top.flagged)
+    assert len(top.cleaned) == scenario.graph.num_edges - 30
+
+
+def test_where_edges_are_like_random_pairs_none_is_flagged_and_the_users_rows_stay():
+    rng = np.random.default_rng(0)
+    nodes = pd.DataFrame(rng.normal(size=(400, 5))).add_prefix("f").assign(id=range(400))
+    edges = pd.DataFrame(rng.integers(400, size=(1500, 2)), columns=["sender", "receiver"]).assign(
+        note="as, it was"
+    )
+    found = lit_guard.audit((nodes, edges))
+    assert len(found.flagged) == 0
+    assert "cannot tell this graph's edges from random pairs" in found.cautions[0]
+    assert found.cleaned.equals(edges)
+    asked = lit_guard.audit((nodes, edges), top=10)
+    gone = edges.drop(asked.cleaned.index)[["sender", "receiver"]]
+    assert set(map(frozenset, gone.to_numpy())) == set(map(frozenset, asked.flagged.iloc[:, :2].to_numpy()))
+
+
+def test_a_clean_graph_with_many_flagged_edges_has_a_caution():
+    assert lit_guard.audit("Synthetic").cautions

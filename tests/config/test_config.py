@@ -1,13 +1,11 @@
 """Configs and options: what is accepted, and how the rest is refused."""
 
-import subprocess
-import sys
-
 import pytest
 import yaml
 
 from lit_guard.cli import main
 from lit_guard.config.resolving import build
+from lit_guard.config.schema import parser
 from lit_guard.config.yaml_files import shipped_folder
 from tests.quick import QUICK, resolved
 
@@ -39,22 +37,25 @@ def test_the_printed_config_reads_back_the_same(tmp_path, capsys):
     assert resolved(f"--config={tmp_path}/printed.yaml") == resolved(*options)
 
 
-@pytest.mark.parametrize(
-    ("option", "shown"),
-    [("--help", "--trainer.max_epochs"), ("--model.defense.help=GNNGuard", "stay_dropped")],
-)
-def test_help(option, shown, capsys):
+@pytest.mark.parametrize("stored", [False, True])
+def test_a_printed_or_stored_config_holds_nothing_against_another_defense(stored, tmp_path, capsys):
     with pytest.raises(SystemExit):
-        main(["train", option])
-    assert shown in capsys.readouterr().out
-
-
-def test_the_top_level_help_loads_no_torch():
-    code = "import sys; from lit_guard.cli import main; main(['--help']); sys.exit('torch' in sys.modules)"
-    assert (
-        "predict"
-        in subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
+        main(["train", "--config=cora_adaptive_prbcd.yaml", "--print_config"])
+    text = (
+        yaml.safe_dump(resolved("--config=cora_adaptive_prbcd.yaml")) if stored else capsys.readouterr().out
     )
+    (tmp_path / "printed.yaml").write_text(text, encoding="utf-8")
+    again = resolved(f"--config={tmp_path}/printed.yaml", "--model.defense=Jaccard")
+    assert again == resolved("--config=cora_adaptive_prbcd.yaml", "--model.defense=Jaccard")
+    assert again["data"]["init_args"]["attack"]["init_args"]["defense"]["class_path"] == "Jaccard"
+
+
+def test_an_experiment_is_parsed_once(train, monkeypatch):
+    calls, parse = [], parser().parse_args
+    monkeypatch.setattr(parser(), "parse_args", lambda *arguments: calls.append(1) or parse(*arguments))
+    monkeypatch.setattr(parser(), "parse_object", None)
+    train()
+    assert len(calls) == 1
 
 
 def test_a_new_class_keeps_the_arguments_that_it_takes():

@@ -55,3 +55,12 @@ def test_released_flags(command):
 def test_released_config_keys_keep_their_defaults():
     now = flat_config(resolve({}))
     assert {key: now.get(key, "gone") for key in RELEASED["defaults"]} == RELEASED["defaults"]
+
+
+@pytest.mark.parametrize("path", [path for path, entry in RELEASED["names"].items() if "keys" in entry])
+def test_a_key_added_since_is_null_by_default_so_that_results_stay_comparable(path):
+    package, _, name = path.rpartition(".")
+    defaults = merging.defaults_of(getattr(import_module(package), name))
+    assert {key for key, value in defaults.items() if value is not None} <= set(
+        RELEASED["names"][path]["keys"]
+    )

@@ -7,7 +7,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 
+import lit_guard
 from datamodules import GraphFiles, Synthetic
 from lit_guard.attacks import DICE
 from lit_guard.cli import main
@@ -83,3 +85,36 @@ def test_a_half_finished_sweep_ends_as_the_unbroken_one(tmp_path, capsys):
     )
     assert len(cells_of(folder)) == 4
     assert now == {name: pytest.approx(losses, abs=1e-4) for name, losses in unbroken.items()}
+
+
+def test_finished_cells_are_found_after_options_came_and_went(tmp_path, capsys):
+    folder = shutil.copytree(FILES / "finished_sweep", tmp_path / "sweep")
+    for path in folder.glob("cells/*/experiment.json"):
+        stored = json.loads(path.read_text())
+        del stored["config"]["trainer"]["inference_mode"]
+        stored["config"]["trainer"]["an_option_that_lightning_dropped"] = 1
+        path.write_text(json.dumps(stored))
+    resume(folder)
+    assert "4 cells done already" in capsys.readouterr().err
+    for option in ("--trainer.inference_mode=false", "--monitor=loss"):
+        assert (
+            main(["sweep", f"--config={FILES / 'sweep.yaml'}", f"--out={folder}", "--dry_run", option]) == 0
+        )
+        assert "0 cells done already" in capsys.readouterr().err
+
+
+def test_a_run_on_unscaled_columns_goes_on_with_the_features_that_it_had(tmp_path):
+    options = {"data": FILES / "graphs/unscaled", "hidden_channels": 8, "runs": 1, "max_epochs": 27}
+    result = lit_guard.train(
+        ckpt_path=FILES / "checkpoints/unscaled.ckpt", out=tmp_path / "longer", **options
+    )
+    stored = torch.load(FILES / "checkpoints/unscaled.ckpt")["lit_guard"]
+    assert (result["graph"]["hash"], result["epochs"]) == (stored["graph"], 27)
+    assert lit_guard.predict(result.checkpoint).equals(lit_guard.predict(result.checkpoint, scale=False))
+
+    # The same in a folder that the release left unfinished.
+    (tmp_path / "old/checkpoints").mkdir(parents=True)
+    shutil.copy(FILES / "checkpoints/unscaled.ckpt", tmp_path / "old/checkpoints/seed0.ckpt")
+    experiment = {"format": 1, "config": {"runs": 1}, "graphs": [stored["graph"]]}
+    (tmp_path / "old/experiment.json").write_text(json.dumps(experiment))
+    assert lit_guard.train(out=tmp_path / "old", **options).metrics == result.metrics

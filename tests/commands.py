@@ -1,0 +1,50 @@
+"""Checks a command line as far as that goes without running it: its flags, its config and its grid."""
+
+from unittest import mock
+
+from lit_guard.cli import main
+from lit_guard.config.layers import combined, listed
+from lit_guard.config.resolving import build
+from lit_guard.config.yaml_files import read_config
+from lit_guard.sweeps.planning import chosen_configs
+
+
+class Checked(BaseException):
+    pass
+
+
+def _config(config=None, *_, **__):
+    build(combined(listed(config)))
+    raise Checked
+
+
+def _other_graph(*_, config, **__):
+    _config(config)
+
+
+def _sweep(config, **flags):
+    """One cell of each kind that --only asks for is enough, and resolving them all is slow."""
+    configs = chosen_configs(read_config(config[0]), config[0], "group")
+    build(combined(config[1:], configs[-1]))
+    for wanted in flags["only"]:
+        for value in wanted.partition("=")[2].split(","):
+            assert value == "none" or value in str(configs)
+    raise Checked
+
+
+def _report(*_, **__):
+    raise Checked
+
+
+def check_command(arguments):
+    """`arguments` are the words after `lit-guard`."""
+    checks = dict.fromkeys(("train", "explain"), _config) | {"sweep": _sweep, "report": _report}
+    checks |= dict.fromkeys(("predict", "poison", "audit"), _other_graph)
+    with mock.patch.multiple("lit_guard.api", **checks):
+        try:
+            status = main(arguments)
+        except Checked:
+            return
+        except SystemExit as stop:
+            status = stop.code
+    assert not status, arguments
