@@ -1,6 +1,7 @@
 """Objects as plain values, in the form of a config, so that results and checkpoints hold no pickle."""
 
 import inspect
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
@@ -46,15 +47,20 @@ def settings_of(value: Any) -> Any:
     return id(value)
 
 
+def constructors_of(kind: type) -> Iterator[Callable[..., None]]:
+    """Its own, then those of its bases for as long as keywords are handed on."""
+    for base in kind.__mro__[:-1]:
+        if inspect.isfunction(constructor := vars(base).get("__init__")):
+            yield constructor
+            if not any(
+                its.kind is its.VAR_KEYWORD for its in inspect.signature(constructor).parameters.values()
+            ):
+                return
+
+
 def arguments_of_object(thing: Any) -> dict[str, Any]:
-    """The attributes that are named as the arguments of its constructor, or of those it passes them on to."""
-    names: dict[str, None] = {}
-    for kind in type(thing).__mro__[:-1]:
-        if "__init__" in vars(kind):
-            parameters = inspect.signature(vars(kind)["__init__"]).parameters
-            names |= dict.fromkeys(parameters)
-            if not any(its.kind is its.VAR_KEYWORD for its in parameters.values()):
-                break
+    """The attributes that are named as the arguments of its constructors."""
+    names = (name for its in constructors_of(type(thing)) for name in inspect.signature(its).parameters)
     return {name: getattr(thing, name) for name in names if name in vars(thing)}
 
 

@@ -53,7 +53,7 @@ class NodeClassifier(LightningModule):
         >>> from lightning import Trainer
         >>> from datamodules import Synthetic
         >>> model = NodeClassifier("GIN")
-        >>> Trainer(max_epochs=5, barebones=True).fit(model, datamodule=Synthetic(nodes=200))
+        >>> Trainer(max_epochs=5, logger=False, enable_checkpointing=False).fit(model, datamodule=Synthetic(nodes=200))
     """
 
     def __init__(

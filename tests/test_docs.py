@@ -1,14 +1,17 @@
-"""The docs' links lead somewhere, their Python runs, and their training commands are valid."""
+"""The docs' links lead somewhere, their Python runs, and their commands are valid."""
 
+import doctest
 import re
+import runpy
 import shlex
+from importlib import import_module
 from pathlib import Path
 
 import pytest
 
-from lit_guard.config.resolving import build
 from lit_guard.experiment.trainers import quiet_lightning
-from tests.quick import resolved
+from scripts import api_page
+from tests.commands import check_command
 
 ROOT = Path(__file__).parent.parent
 PAGES = pytest.mark.parametrize(
@@ -43,5 +46,29 @@ def test_samples(page, tmp_path, monkeypatch):
         with quiet_lightning():
             exec(code, {"__name__": "sample"})
     for line in "".join(blocks(page, "")).replace("\\\n", " ").splitlines():
-        if "train.py" in line and "help" not in line:
-            assert build(resolved(*shlex.split(line.partition("train.py")[2], comments=True))).seeds
+        if command := re.search(r"(?:train\.py|train\.sbatch|^lit-guard (\w+))(.*)", line):
+            check_command([command[1] or "train", *shlex.split(command[2], comments=True)])
+
+
+def test_the_reference_is_what_the_docstrings_give():
+    assert api_page.page() == api_page.PAGE.read_text("utf-8"), "run python -m scripts.api_page"
+
+
+@pytest.mark.parametrize(("package", "name"), [its[:2] for its in api_page.public_names()])
+def test_a_public_name_explains_its_arguments_and_has_an_example_that_runs(
+    package, name, tmp_path, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)
+    value = getattr(import_module(package), name)
+    unexplained = api_page.parameters_of(value).keys() - api_page.explanations(value).keys()
+    assert not unexplained - {"kwargs", "options"}
+    examples = doctest.DocTestParser().get_examples(api_page.sections_of(value.__doc__)["Example"])
+    assert examples
+    with quiet_lightning():
+        exec("".join(example.source for example in examples), {"__name__": "sample", name: value})
+
+
+def test_the_tour_finds_forged_edges(capsys):
+    runpy.run_path(str(ROOT / "examples" / "tour.py"))
+    hits = int(capsys.readouterr().out.split()[0])
+    assert hits > 2 * 50 * 0.1  # a tenth of the edges are forged

@@ -29,6 +29,8 @@ class Report:
     Attributes:
         title: The folders' names.
         notes: What the reader should know, such as the runs' warnings and the files left out.
+        entries: The pooled figures behind the tables. Their form is internal.
+        measurements: The results as they were read. Their form is internal.
 
     Example:
         >>> import lit_guard
