@@ -17,6 +17,7 @@ PACKAGES = (
     "datamodules",
     *(f"lit_guard.{name}" for name in ("attacks", "defenses", "backbones", "callbacks", "gnnguard", "cli")),
 )
+_SECTION = re.compile(r"^([A-Z]\w+):\n((?: +.*\n|\n)+)", re.MULTILINE)
 _INTRODUCTION = """# API reference
 
 Made from the docstrings by `python -m scripts.api_page`. These names are promised to keep working; other modules
@@ -37,10 +38,9 @@ def public_names() -> Iterator[tuple[str, str, Any]]:
 
 def sections_of(docstring: str | None) -> dict[str, str]:
     """Google's style: the description under "", then Args, Attributes, Example and the like."""
-    description, *rest = re.split(r"^([A-Z]\w+):\n", inspect.cleandoc(docstring or ""), flags=re.MULTILINE)
-    return {"": description.strip()} | {
-        name: dedent(text).strip() for name, text in zip(rest[::2], rest[1::2], strict=True)
-    }
+    text = inspect.cleandoc(docstring or "") + "\n"
+    description = re.sub(r"\n{3,}", "\n\n", _SECTION.sub("\n", text)).strip()
+    return {"": description} | {name: dedent(body).strip() for name, body in _SECTION.findall(text)}
 
 
 def _ours(value: Any) -> list[Any]:
