@@ -1,15 +1,14 @@
 """The guard around models written as PyG's examples are, on Cora: python -m benchmarks.other_models"""
 
 from statistics import fmean, stdev
-from tempfile import TemporaryDirectory
 from typing import Any
 
 from torch import Tensor, nn
 from torch_geometric.nn import APPNP, AGNNConv
 
-from lit_guard.config.resolving import build, resolve
+import lit_guard
+from lit_guard.backbones import GCN
 from lit_guard.console import silenced
-from lit_guard.experiment.runner import run_experiment
 from lit_guard.sparse.kernels import dropout
 
 RUNS = 5
@@ -51,21 +50,12 @@ class AGNN(_Encoded):
         return self.last(self.dropped(self.far(self.near(x, edge_index), edge_index)))
 
 
-ROWS = [
-    ("MLP + APPNP", f"{__name__}.MLPThenAPPNP", POISONED),
-    ("AGNN", f"{__name__}.AGNN", CLEAN),
-    ("GCN", "GCN", CLEAN),
-]
+ROWS = [("MLP + APPNP", MLPThenAPPNP, POISONED), ("AGNN", AGNN, CLEAN), ("GCN", GCN, CLEAN)]
 
 
-def accuracy(backbone: str, attack: dict[str, Any] | None, defense: str | None) -> str:
-    with TemporaryDirectory() as out:
-        data = {"class_path": "Cora", "init_args": {"attack": attack}}
-        model = {"backbone": backbone, "defense": defense}
-        config = resolve({"data": data, "model": model, "runs": RUNS, "out": out})
-        config["wandb"]["mode"] = "disabled"
-        result: Any = run_experiment(build(config))
-    runs = result["metrics"]["test/accuracy"]["runs"]
+def accuracy(backbone: type[nn.Module], attack: dict[str, Any] | None, defense: str | None) -> str:
+    result = lit_guard.train(data="Cora", attack=attack, backbone=backbone, defense=defense, runs=RUNS)
+    runs = result.metrics["test/accuracy"].runs
     return f"{fmean(runs):.3f} ± {stdev(runs):.3f}"
 
 
