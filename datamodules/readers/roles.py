@@ -110,7 +110,8 @@ def chosen(table: Grid, options: Options, option: str, may_lack: bool = False) -
     try:
         return table.column(wanted, f"data.{option}")
     except LitGuardError:
-        if may_lack:
+        # The option may come from the checkpoint, and the new graph be of another kind.
+        if may_lack or (options.predicting and options.role(option) == [wanted]):
             return None
         raise
 

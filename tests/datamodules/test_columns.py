@@ -1,5 +1,6 @@
 """Columns become features, by an encoding that is fitted once and applied by name."""
 
+import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
@@ -215,6 +216,18 @@ def test_a_stored_encoding_copes_with_a_new_export(trained, tmp_path, capsys):
     said = capsys.readouterr().err
     assert "no feature for 1 rare or new one (pt)" in said
     assert "EXTRA: not used in training" in said
+
+
+def test_a_checkpoint_of_tables_reads_a_graph_of_another_kind():
+    accounts, transfers = shop()
+    options = {"id_column": "account_id", "source_column": "from_account", "label_column": "is_fraud"}
+    trained = GraphObject((accounts, transfers), **options)
+    network = nx.Graph()
+    network.add_nodes_from(accounts.drop(columns="is_fraud").set_index("account_id").to_dict("index").items())
+    network.add_edges_from(transfers[["from_account", "to_account"]].to_numpy())
+    graph = for_checkpoint(GraphObject(network, **options), trained).clean()
+    assert torch.equal(graph.x, trained.clean().x)
+    assert torch.equal(graph.edge_index, trained.clean().edge_index)
 
 
 def test_missing_columns_are_refused_by_name(trained):
