@@ -82,13 +82,14 @@ def _from_mapping(path: Path, content: Mapping[str, Any]) -> SplitFile:
 
 def _is_mask(key: str, values: Any) -> bool:
     if isinstance(values, np.ndarray):
-        return values.dtype == bool or ("mask" in key and np.isin(values, (0, 1)).all())
+        return values.dtype == bool or ("mask" in key and bool(np.isin(values, (0, 1)).all()))
     return bool(values) and all(type(its) is bool or ("mask" in key and its in (0, 1)) for its in values)
 
 
 def _nodes(path: Path, key: str, given: Any) -> np.ndarray:
     nodes = given.tolist() if isinstance(given, np.ndarray) else given
-    for node in nodes if isinstance(nodes, list) else [None]:
+    nodes = nodes if isinstance(nodes, list) else [nodes]
+    for node in nodes:
         if not isinstance(node, str) and (
             type(node) not in (int, float) or not 0 <= node < 2**62 or node % 1
         ):

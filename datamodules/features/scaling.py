@@ -12,6 +12,8 @@ MIN_SIZE = 1e-3
 HEAVY_KURTOSIS = 6
 #: No scaled value exceeds this, so that one outlier in a new graph cannot drown its neighbours.
 CLIP = 10.0
+#: Rare values get the weight of a z-score, but their typical size no more than this, to stay under the clip.
+MAX_RARE = 5
 
 #: A centre and a unit for the logarithm (0 for none), then a shift and a spread.
 Scaling = list[float]
@@ -39,7 +41,7 @@ def differ_widely(sizes: np.ndarray) -> bool:
 
 
 def fitted_scaling(column: np.ndarray) -> Scaling | None:
-    """None for a column of 0 and 1. One that is mostly 0 stays so: only its other values are scaled."""
+    """None for a column of 0 and 1. One that is mostly 0 is not shifted, and so keeps its zeros."""
     values = np.sort(column[np.isfinite(column)].astype(np.float64))
     if ((values == 0) | (values == 1)).all():
         return None
@@ -49,7 +51,8 @@ def fitted_scaling(column: np.ndarray) -> Scaling | None:
     is_sparse = 2 * len(nonzero) < len(values)
     centre, unit = _logarithm(nonzero if is_sparse else values, keep_zero=is_sparse)
     if is_sparse:
-        return [centre, unit, 0.0, float(np.sqrt(np.mean(_tamed(nonzero, centre, unit) ** 2)))]
+        size = np.sqrt(np.mean(_tamed(nonzero, centre, unit) ** 2))
+        return [centre, unit, 0.0, float(size * max(math.sqrt(len(nonzero) / len(values)), 1 / MAX_RARE))]
     tamed = _tamed(values, centre, unit)
     return [centre, unit, float(tamed.mean()), float(tamed.std()) or 1.0]
 

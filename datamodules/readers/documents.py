@@ -116,15 +116,15 @@ def _of_json(path: Path, options: Options) -> Tables:
         return Tables(records_table(content, str(path), path.name, lines))
     with parsing(path, "a graph in node-link JSON"):
         graph = content.get("elements", content)  # Cytoscape's
-        edges = next(
+        links = next(
             (graph[key] for key in ("edges", "links", "relationships", "rels") if key in graph), None
         )
-        if not isinstance(graph.get("nodes"), list) or not isinstance(edges, list):
+        if not isinstance(graph.get("nodes"), list) or not isinstance(links, list):
             raise LitGuardError(
                 f"{path}: has the keys {listing(list(graph))}, but a graph needs a list `nodes` and a list `edges` "
                 "or `links`, as networkx.node_link_data writes them."
             )
-        nodes, edges = (list(map(_flat, records)) for records in (graph["nodes"], edges))
+        nodes, edges = (list(map(_flat, records)) for records in (graph["nodes"], links))
     directed = content.get("directed")
     return _of_records(nodes, edges, str(path), path.name, directed if isinstance(directed, bool) else None)
 

@@ -42,7 +42,7 @@ def role_of(name: str) -> str | None:
     for role, stems in _STEMS.items():
         if _stem(name) in stems:
             return role
-    found = [role for word in name_words(name) if (role := _ROLE_OF_WORD.get(word.removesuffix("s")))]
+    found = [its for word in name_words(name) if (its := _ROLE_OF_WORD.get(word.removesuffix("s")))]
     if "edges" in found and found[-1] != "edges":
         return None
     # As in Geom-GCN's node_feature_label.txt.

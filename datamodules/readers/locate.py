@@ -64,7 +64,7 @@ def read_graph(path: Path, names: FileNames, options: Options) -> Source:
     if folder.is_whole and (raw := raw_folder(path)):
         parts = read_ogb(raw)
         _complete(parts, given, options)
-        return Source(parts, other_edges and read_overlay(other_edges, parts, options))
+        return Source(parts, read_overlay(other_edges, parts, options) if other_edges else None)
     main = _main_file(path, folder, given)
     if other_edges is not None and other_edges.resolve() == main.resolve():
         other_edges = None
@@ -87,7 +87,7 @@ def read_graph(path: Path, names: FileNames, options: Options) -> Source:
     if options.split is not None:
         folder.taken.append(Path(options.split).expanduser())
     parts.remarks += [] if parts.is_ours else folder.remarks()
-    return Source(parts, other_edges and read_overlay(other_edges, parts, options), split_file)
+    return Source(parts, read_overlay(other_edges, parts, options) if other_edges else None, split_file)
 
 
 def _main_file(path: Path, folder: Folder, given: dict[str, Path | None]) -> Path:

@@ -49,7 +49,7 @@ class NodeIds:
         before = len(self.ids)
         hashes = _hashes(self.numbers)
         found = np.stack([self._numbers_in(table, column, hashes) for column in columns])
-        lost = (found < 0).any(0)
+        lost = found.min(0) < 0
         if len(self.ids) > before and self.title:
             self.remarks.append(f"{counted(len(self.ids) - before, 'node')} added from {table.title}")
         if lost.any() and (self.unknown == "error" or lost.all() or not (self.title or self.drops_gaps)):

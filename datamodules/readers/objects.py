@@ -159,7 +159,7 @@ def _from_networkx(graph: Any, options: Options) -> GraphParts:
             f"{source}: no node has the attribute {label or 'label'!r}, only {sorted(present)[:12]}. "
             "Name the one with the classes, as in label='club'."
         )
-    vectors: list[int | str] = [name for name in ("features", "x") if name in present][:1]
+    vectors: list[Any] = [name for name in ("features", "x") if name in present][:1]
     if options.feature_columns is None and (vectors or options.unencoded):
         options = replace(options, feature_columns=vectors)
     parts = read_tables(replace(of_networkx(graph, source), has_array_labels=True), options)

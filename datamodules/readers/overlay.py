@@ -95,8 +95,10 @@ def laid_over(clean: Graph, overlay: Overlay, kept: np.ndarray | None) -> tuple[
         inside = np.isin(edges, kept).all(0)
         edges, weights = kept.searchsorted(edges[:, inside]), None if weights is None else weights[inside]
     parts = simplified(GraphParts(overlay.name, edges, clean.y.numpy(), (), weights=weights), clean.directed)
-    keys = (clean.pair_keys(its).numpy() for its in (clean.edge_index, torch.from_numpy(parts.edges)))
-    pairs = torch.from_numpy(np.stack(np.divmod(np.setxor1d(*keys), clean.num_nodes)))
+    before, after = (
+        clean.pair_keys(its).numpy() for its in (clean.edge_index, torch.from_numpy(parts.edges))
+    )
+    pairs = torch.from_numpy(np.stack(np.divmod(np.setxor1d(before, after), clean.num_nodes)))
     pairs = pairs if clean.directed else pairs[:, pairs[0] < pairs[1]]
     weight = None if parts.weights is None else torch.from_numpy(parts.weights)
     return replace(clean.flipped(pairs), edge_weight=weight), pairs

@@ -162,7 +162,7 @@ def number_matrix(
     table: Grid, columns: Sequence[int], decimal: str | None = None, dtype: type = np.float32
 ) -> np.ndarray:
     """Columns that have been read, as finite numbers with no gap, [rows, columns]."""
-    matrix = np.empty((len(table.lines), len(columns)), dtype)
+    matrix: np.ndarray = np.empty((len(table.lines), len(columns)), dtype)
     for index, column in enumerate(columns):
         values = read_numbers(table, column, decimal).values
         if (wrong := np.isnan(values)).any():
