@@ -26,6 +26,8 @@ grid:
     rates: [0.1, 0.2, 0.5]
     data.attack.defense: [{class_path: AnchorGuard, init_args: {strength: 4}}]
   - <<: *hidden
+    data.seed: [0]
+    attacks: [AdaptivePRBCD]
     rates: [0.2]
     data.attack.aim: [test, held_out]
     data.attack.defense: [{class_path: AnchorGuard, init_args: {strength: 8}}]
