@@ -75,6 +75,16 @@ def test_the_floor_learns_from_few_columns(width, rule):
     )
 
 
+def test_with_many_labels_the_floor_sees_what_neither_lines_nor_neighbours_do():
+    graph = planted(alike, (1, 1), nodes=1500, edges=10)
+    x = torch.randn(1500, 40, generator=torch.Generator().manual_seed(0))
+    train = torch.arange(1500) < 1200
+    graph = replace(graph, x=x, y=(x[:, 0].abs() > 0.67).long(), train_mask=train, test_mask=~train)
+    before = torch.get_rng_state()
+    assert accuracy(EdgeFree(), graph) > 0.75
+    assert torch.equal(before, torch.get_rng_state())
+
+
 def test_the_votes_are_the_dense_equation():
     graph = planted(alike, nodes=60, edges=150, directed=True)
     graph = replace(graph, edge_weight=torch.linspace(1, 30, graph.num_edges))

@@ -1,8 +1,8 @@
 """Class scores from features and training labels alone.
 
-Five opinions are added up, with weights chosen by cross-validation on the training nodes: the classes' shares, a
+Six opinions are added up, with weights chosen by cross-validation on the training nodes: the classes' shares, a
 ridge regression on every feature, a self-taught one on the main components, the latter's chances spread over the
-nearest nodes, and the labels themselves spread likewise.
+nearest nodes, the labels themselves spread likewise, and a small network.
 """
 
 from typing import NamedTuple
@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from lit_guard.console import progress
+from lit_guard.defenses.anchor import network
 from lit_guard.defenses.anchor.vectors import Vectors
 from lit_guard.defenses.repair.embedding import unit
 from lit_guard.graph import UNLABELLED
@@ -29,30 +30,35 @@ _LESSON_REACH, _REACH = 0.8, 0.7
 #: The standard deviation of a regression's scores.
 _SPREAD = 1.5
 #: Where the cross-validation says little, the weights stay near these.
-_USUAL_MIX = (0.3, 0.1, 0.4, 0.6, 0.1)
+_USUAL_MIX = (0.3, 0.1, 0.4, 0.6, 0.1, 0.0)
 _MIX_STIFFNESS = 20.0
 
 
 class Classifier(NamedTuple):
-    """The classes' shares [C], the regressions [D + 3, C] and [components, C], and the opinions' weights [5]."""
+    """The classes' shares [C], the regressions [D + 3, C] and [components, C], the network, and the weights [6]."""
 
     shares: Tensor
     direct: Tensor
     taught: Tensor
+    first: Tensor
+    second: Tensor
     mix: Tensor
 
     @classmethod
     def blank(cls, vectors: Vectors, num_classes: int) -> "Classifier":
         widths = (vectors.full.size(1) + 1, vectors.main.size(1))
         direct, taught = (torch.zeros(width, num_classes) for width in widths)
-        return cls(torch.zeros(num_classes), direct, taught, torch.zeros(len(_USUAL_MIX)))
+        layers = network.blank_layers(vectors.plain.size(1), num_classes)
+        return cls(torch.zeros(num_classes), direct, taught, *layers, torch.zeros(len(_USUAL_MIX)))
 
     @classmethod
     def fitted(cls, vectors: Vectors, labels: Tensor, num_classes: int) -> "Classifier":
         """`labels` [N] is -1 outside the training nodes."""
         learner = _Learner(vectors, labels, num_classes)
         if not vectors.full.any(0)[:-1].any() and vectors.full[:, -1].std(correction=0) == 0:
-            return cls.blank(vectors, num_classes)._replace(shares=learner.shares, mix=torch.eye(5)[0])
+            return cls.blank(vectors, num_classes)._replace(
+                shares=learner.shares, mix=torch.eye(len(_USUAL_MIX))[0]
+            )
         nodes = (labels >= 0).nonzero().view(-1)
         nodes = nodes[torch.randperm(len(nodes), generator=torch.Generator().manual_seed(0))]
         nodes = nodes[labels[nodes].argsort(stable=True)]
@@ -69,7 +75,7 @@ class Classifier(NamedTuple):
         return (self.opinions(vectors, labels) @ self.mix).log_softmax(1)
 
     def opinions(self, vectors: Vectors, labels: Tensor) -> Tensor:
-        """[N, C, 5]"""
+        """[N, C, 6]"""
         given, taught = _one_hot(labels, len(self.shares)), vectors.main @ self.taught
         chances = vectors.spread(_with_labels(taught.softmax(1), given), _REACH)
         nearby = vectors.spread(given, _REACH) / self.shares
@@ -79,16 +85,18 @@ class Classifier(NamedTuple):
             taught,
             (chances + 1e-3).log(),
             (nearby + 0.1 * nearby.mean() + 1e-6).log(),
+            network.network_scores(vectors.plain, self.first, self.second),
         ]
         return torch.stack(opinions, dim=2)
 
 
 class _Learner:
-    """Fits the two regressions. It holds what the folds share."""
+    """Fits the regressions and the network. It holds what the folds share."""
 
     def __init__(self, vectors: Vectors, labels: Tensor, num_classes: int) -> None:
         self._vectors, self._num_classes = vectors, num_classes
         self.shares = F.normalize(_one_hot(labels, num_classes).sum(0) + 0.5, p=1, dim=0)
+        self._has_many = int((labels >= 0).sum()) >= network.ENOUGH_LABELS
         self._smoothed = unit(vectors.spread(vectors.main, 0.5, steps=3))
         self._moments = vectors.main.T @ vectors.main + _TAUGHT_RIDGE * torch.eye(vectors.main.size(1))
 
@@ -105,7 +113,10 @@ class _Learner:
             scores = vectors.main @ taught
         direct = _ridge(F.pad(vectors.full[known], (0, 1), value=1.0), wanted)
         direct *= _scale_of(vectors.full @ direct[:-1] + direct[-1])
-        return Classifier(self.shares, direct, taught, torch.tensor(_USUAL_MIX))
+        layers = network.blank_layers(vectors.plain.size(1), self._num_classes)
+        if self._has_many:
+            layers = network.fitted_layers(vectors.plain[known], labels[known], self._num_classes)
+        return Classifier(self.shares, direct, taught, *layers, torch.tensor(_USUAL_MIX))
 
 
 def _one_hot(labels: Tensor, num_classes: int) -> Tensor:
@@ -131,7 +142,7 @@ def _ridge(x: Tensor, wanted: Tensor) -> Tensor:
 
 
 def _best_mix(opinions: Tensor, labels: Tensor) -> Tensor:
-    """The weights, none negative, under which held-out `opinions` [n, C, 5] make their `labels` likeliest."""
+    """The weights, none negative, under which held-out `opinions` [n, C, 6] make their `labels` likeliest."""
     opinions, usual = opinions.double(), np.array(_USUAL_MIX)
     truth = F.one_hot(labels, opinions.size(1)).double()
 

@@ -40,6 +40,11 @@ class FeatureMap(NamedTuple):
         directions = _directions(ColumnScaling(self.peak, self.shift, self.weight), x)
         return unit(directions.sub_(self.centre).mul_(x.any(1, keepdim=True)))
 
+    def plain(self, x: Tensor) -> Tensor:
+        """Dense columns z-scored, and sparse ones at most 1 in size, with no regard to their rarity."""
+        scaling = ColumnScaling(self.peak, self.shift, self.weight.where(self.shift != 0, self.weight.sign()))
+        return scaling.of(x, x.any(1, keepdim=True)).clamp_(-5, 5)
+
 
 def _directions(scaling: ColumnScaling, x: Tensor) -> Tensor:
     """The constant last column keeps a row's length in its direction, which matters where features are few."""
@@ -53,11 +58,12 @@ class Vectors:
     Attributes:
         full: Every feature, and a mark for having none, [N, D + 2].
         main: The principal components, [N, at most 100].
+        plain: The features with their rows' lengths kept, [N, D].
     """
 
     def __init__(self, feature_map: FeatureMap, x: Tensor) -> None:
         rows = feature_map.rows(x)
-        self.main = unit(rows @ feature_map.basis)
+        self.main, self.plain = unit(rows @ feature_map.basis), feature_map.plain(x)
         self.full = torch.cat([rows, ~x.any(1, keepdim=True)], dim=1)
         spaces = [self.main] if self.main.any() else []
         # The components lose the rare words that two nodes share.
