@@ -85,6 +85,29 @@ class Graph:
             edge_attr=None if self.edge_attr is None else self.edge_attr[chosen],
         )
 
+    def with_nodes(self, kept: Tensor) -> "Graph":
+        """The nodes in the mask `kept` and the edges between them. They are numbered anew, and keep their ids."""
+        graph = self.with_edges(kept[self.edge_index].all(0))
+        rows: dict[str, Any] = {
+            name: value[kept] for name, value in self.tensors().items() if not name.startswith("edge_")
+        }
+        ids = tuple(map(self.node_id, kept.nonzero().view(-1).tolist()))
+        return replace(graph, edge_index=(kept.cumsum(0) - 1)[graph.edge_index], node_ids=ids, **rows)
+
+    def grown(self, count: int) -> "Graph":
+        """With more nodes at the end. Their features are 0, and they have no edge, no label and no split."""
+        rows: dict[str, Any] = {
+            name: torch.cat([value, value.new_full((count, *value.shape[1:]), UNLABELLED * (name == "y"))])
+            for name, value in self.tensors().items()
+            if not name.startswith("edge_")
+        }
+        if self.node_ids is not None:
+            prefix = "injected-"
+            while any(name.startswith(prefix) for name in self.node_ids):
+                prefix += "-"
+            rows["node_ids"] = (*self.node_ids, *(f"{prefix}{number}" for number in range(count)))
+        return replace(self, **rows)
+
     def flipped(self, pairs: Tensor) -> "Graph":
         """Remove the pairs [2, F] that are edges and add the others.
 
@@ -124,8 +147,8 @@ class Batch:
     """What a dataloader serves: a graph with no test label, and the nodes to score with their labels.
 
     It is no tuple or dataclass, so Lightning leaves it alone. The module moves what it needs:
-    the defended graph once, or a subgraph, or a chunk.
+    the defended graph once, or a subgraph, or a chunk. A graph is `unseen` if the model trained on another.
     """
 
-    def __init__(self, graph: Graph, nodes: Tensor, labels: Tensor) -> None:
-        self.graph, self.nodes, self.labels = graph, nodes, labels
+    def __init__(self, graph: Graph, nodes: Tensor, labels: Tensor, unseen: bool = False) -> None:
+        self.graph, self.nodes, self.labels, self.unseen = graph, nodes, labels, unseen

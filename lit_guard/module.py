@@ -25,6 +25,7 @@ from lit_guard.placement import Placement
 from lit_guard.preparing import prepared
 from lit_guard.sparse.chunks import Chunking
 from lit_guard.sparse.interception import AcceleratedModel
+from lit_guard.victim import Victim
 
 _DEFAULT_DEFENSE = GNNGuard()
 _SAMPLED_CHUNK_EDGES = 2**20
@@ -112,7 +113,9 @@ class NodeClassifier(LightningModule):
     @property
     def evaluated_model(self) -> nn.Module:
         """The model that made the latest evaluation, and so holds its coefficients."""
-        return self._placed.host if self._placed.host_is_latest else self.model
+        if self._placed.host_is_latest:
+            return self._placed.host
+        return self.model if self._placed.carried is None else self._placed.carried
 
     def build(self, graph: Graph) -> None:
         """Make the model for a graph. A Trainer does this itself."""
@@ -203,32 +206,56 @@ class NodeClassifier(LightningModule):
 
     def predict_step(self, batch: Batch, batch_idx: int = 0) -> Tensor:
         """Class probabilities, [nodes, classes]."""
-        return self.evaluate(batch.graph).softmax(1).cpu()[batch.nodes]
+        return self.evaluate(batch.graph, batch.unseen).softmax(1).cpu()[batch.nodes]
 
     def score(self, split: str, batch: Batch, with_f1: bool, also: Collection[str] = ()) -> None:
         """Record the loss, the accuracy and the metrics `also`; or, `with_f1`, every metric.
 
         Every rank scores all the batch's nodes, once each, with the same weights.
         """
-        logits = self.evaluate(batch.graph)
+        logits = self.evaluate(batch.graph, batch.unseen)
         nodes, labels = self._placed.scored(batch, logits.device)
         scores = metrics.scores_of(
             logits.index_select(0, nodes), labels, batch.graph, None if with_f1 else also
         )
         self._record({f"{split}/{name}": value for name, value in scores.items()})
 
-    def evaluate(self, graph: Graph) -> Tensor:
-        """The logits of every node, in chunks if the graph is large. Put the module in eval mode first."""
+    def model_for(self, graph: Graph, unseen: bool = False) -> nn.Module:
+        """The model that classifies a graph. For an `unseen` one, the defense wraps anew and the weights stay."""
         if self._restored.awaits_graph:
             with isolated():
                 self.build(graph)
             self.to(self.device).train(self.training)
+        if not unseen:
+            return self.model
+        return self._placed.carried_over(
+            self.model, graph, lambda: self._wrapped(graph).to(self.device, self.dtype)
+        )
+
+    def victim(self, graph: Graph) -> Victim:
+        """A frozen copy of the trained model on the CPU, for a white-box attack on `graph`."""
+        model = restoring.with_weights_of(self.model_for(graph), self._wrapped(graph).cpu().float())
+        return Victim.of(self.defense, model, graph, prepared(self.defense, graph))
+
+    def _wrapped(self, graph: Graph) -> nn.Module:
         defended = prepared(self.defense, graph)
+        with isolated():
+            backbone = self._recipe.build(defended.x.size(1), defended.num_classes)
+            return self.defense.wrap(restoring.without_memory(backbone), defended)
+
+    def evaluate(self, graph: Graph, unseen: bool = False) -> Tensor:
+        """The logits of every node, in chunks if the graph is large. Put the module in eval mode first.
+
+        Say `unseen` for another graph than the one trained on.
+        """
+        model, defended = self.model_for(graph, unseen), prepared(self.defense, graph)
+        self._placed.carried = model if unseen else None
         whole = self.chunk_edges is None or not self.learns or defended.edge_index.size(1) <= self.chunk_edges
-        model = self._placed.for_evaluating(self.model, on_host=not whole and self.device.type != "cpu")
+        model = self._placed.for_evaluating(model, on_host=not whole and self.device.type != "cpu")
         with torch.no_grad():
             if whole:
-                return self(self._placed.whole(defended, self.device)[0]).float()
+                placed = self._placed.whole(defended, self.device)[0]
+                return (self._run(model, placed) if unseen else self(placed)).float()
             chunks = isinstance(model, AcceleratedModel) and self.chunk_edges
             return self._run(
                 model, defended, **{"chunking": Chunking(chunks, self.device)} if chunks else {}

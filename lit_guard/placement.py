@@ -12,6 +12,7 @@ from lit_guard.backbones.sampling import RandomWalkSampler
 from lit_guard.graph import Batch, Graph
 from lit_guard.metrics import loss_weights
 from lit_guard.preparing import subgraphs_of
+from lit_guard.restoring import with_weights_of
 
 T = TypeVar("T")
 _LABELS = ("y", "train_mask", "val_mask", "test_mask")
@@ -25,6 +26,8 @@ class Placement:
         self.data: object = None
         self.host: Any = None
         self.host_is_latest = False
+        #: The model for an unseen graph, if that made the latest evaluation.
+        self.carried: nn.Module | None = None
         self._kept: dict[str, tuple[Any, Any]] = {}
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
@@ -48,6 +51,10 @@ class Placement:
 
     def class_weights(self, wanted: str | dict[str, float], graph: Graph, device: torch.device) -> Tensor:
         return self._once("weights", (wanted, graph, device), lambda: loss_weights(wanted, graph).to(device))
+
+    def carried_over(self, model: nn.Module, graph: Graph, wrap: Callable[[], nn.Module]) -> nn.Module:
+        """What `wrap` makes for an unseen graph, with the current weights of `model`."""
+        return with_weights_of(model, self._once("carried", (model, graph), wrap))
 
     def for_evaluating(self, model: nn.Module, on_host: bool) -> nn.Module:
         """The model itself, or a copy in main memory with its current weights."""

@@ -1,6 +1,6 @@
 """A poisoned graph together with the truth about it, which only metrics, callbacks and reports may see."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -18,6 +18,9 @@ class Flips:
             An undirected pair stands once.
         targets: The nodes that it aimed at, if any.
         notes: JSON values for the result, such as the flips taken a step or a budget left unspent.
+        cells: The node and the column of each feature that it set, [2, K].
+        values: What it set them to, [K].
+        injected: How many nodes it added. They are numbered after the others, and their features start at 0.
 
     Example:
         >>> import torch
@@ -27,11 +30,30 @@ class Flips:
     pairs: Tensor = field(default_factory=lambda: torch.empty(2, 0, dtype=torch.long))
     targets: tuple[int, ...] = ()
     notes: dict[str, Any] = field(default_factory=dict)
+    cells: Tensor = field(default_factory=lambda: torch.empty(2, 0, dtype=torch.long))
+    values: Tensor = field(default_factory=lambda: torch.empty(0))
+    injected: int = 0
+
+    @property
+    def beyond_edges(self) -> bool:
+        """Whether it changed features or added nodes."""
+        return bool(self.injected or self.values.numel())
+
+    @property
+    def changes_graph(self) -> bool:
+        return self.beyond_edges or self.pairs.numel() > 0
+
+    def applied_to(self, graph: Graph) -> Graph:
+        if self.injected:
+            graph = graph.grown(self.injected)
+        if self.values.numel():
+            graph = replace(graph, x=graph.x.index_put(tuple(self.cells), self.values.to(graph.x)))
+        return graph.flipped(self.pairs) if self.pairs.numel() else graph
 
 
 @dataclass(frozen=True, eq=False)
 class Scenario:
-    """The graph to train on, the clean graph that it was made from, and the flips between them."""
+    """The attacked graph, the clean graph that it was made from, and the flips between them."""
 
     graph: Graph
     clean: Graph
@@ -39,4 +61,10 @@ class Scenario:
 
     def forged(self, pairs: Tensor) -> Tensor:
         """Which of the pairs [2, P] are edges that the attack added."""
-        return self.graph.has_edges(pairs) & ~self.clean.has_edges(pairs)
+        keys = self.graph.pair_keys  # for both graphs, since one may have more nodes
+        return self.graph.has_edges(pairs) & ~torch.isin(keys(pairs), keys(self.clean.edge_index))
+
+    @property
+    def injected(self) -> Tensor:
+        """Which nodes [N] the attack added."""
+        return torch.arange(self.graph.num_nodes) >= self.clean.num_nodes

@@ -5,10 +5,11 @@ from typing import ClassVar
 
 from lit_guard.graph import Graph
 from lit_guard.scenario import Flips
+from lit_guard.victim import Victim
 
 
 class Attack:
-    """A way to poison a graph. Its public attributes are its settings, and part of its cache key.
+    """A way to attack a graph. Its public attributes are its settings, and part of its cache key.
 
     Example:
         >>> from lit_guard.attacks import DICE
@@ -17,6 +18,8 @@ class Attack:
 
     #: Raise this when the same settings come to give other flips, so that cached ones are not served.
     revision: ClassVar[int] = 1
+    #: Settings that came after flips were first cached. While they are None, they stay out of the key.
+    later_settings: ClassVar[tuple[str, ...]] = ()
 
 
 class GlobalAttack(Attack, ABC):
@@ -56,3 +59,19 @@ class TargetedAttack(Attack, ABC):
     @abstractmethod
     def flips(self, graph: Graph, target: int, seed: int) -> Flips:
         """The attacker's step: `graph` has the training labels and the target's."""
+
+
+class WhiteBoxAttack(Attack, ABC):
+    """Makes a graph for each trained model, whose weights it knows. It needs `attack_time="evasion"`.
+
+    Example:
+        >>> from lit_guard.attacks import Flips
+        >>> class CutOffTheLeastSure(WhiteBoxAttack):
+        ...     def flips(self, graph, victim, seed):
+        ...         node = victim.logits.softmax(1).amax(1).argmin()
+        ...         return Flips(graph.edge_index[:, graph.edge_index[1] == node])
+    """
+
+    @abstractmethod
+    def flips(self, graph: Graph, victim: Victim, seed: int) -> Flips:
+        """`graph` has the training labels. `victim` has the `defense`, the trained `model` and its clean `logits`."""

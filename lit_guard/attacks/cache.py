@@ -4,29 +4,53 @@ import hashlib
 import json
 from collections.abc import Callable
 from contextlib import AbstractContextManager
+from dataclasses import replace
 from enum import Enum
 from functools import partial
 from pathlib import Path
 from typing import Any
+from zipfile import BadZipFile
 
 import numpy as np
 import torch
 from filelock import Timeout
 
-from lit_guard.attacks.base import Attack, GlobalAttack, TargetedAttack
+from lit_guard.attacks.base import Attack, GlobalAttack, TargetedAttack, WhiteBoxAttack
 from lit_guard.console import say
 from lit_guard.errors import LitGuardError
-from lit_guard.files import cache_folder, lock_for, read_json, write_json
+from lit_guard.files import atomic_path, cache_folder, lock_for, read_json, write_json
 from lit_guard.graph import Graph
 from lit_guard.scenario import Flips
+from lit_guard.victim import Victim
 
-FORMAT = 1
+#: Flips that go beyond the edges have format 2, and an .npz file beside them. The key is made as for format 1.
+FORMAT, FORMAT_WITH_FEATURES = 1, 2
+
+
+def flips_of(
+    attack: Attack, graph: Graph, target: int | None, victim: Victim | None, seed: int, cached: bool = True
+) -> Flips | None:
+    """What an attack of any kind does. None if it is of no kind that makes its own graphs."""
+    if isinstance(attack, GlobalAttack):
+        return global_flips(attack, graph, seed, cached)
+    if isinstance(attack, TargetedAttack):
+        return Flips() if target is None else targeted_flips(attack, graph, target, seed, cached)
+    if not isinstance(attack, WhiteBoxAttack):
+        return None
+    if victim is None:
+        raise LitGuardError(
+            f"data.attack: {type(attack).__name__} aims at a trained model, and here there is none. "
+            "Use it with train or predict, or choose an attack such as PRBCD."
+        )
+    known, purpose = graph.with_labels_of(graph.train_mask), [seed, victim.defense, victim.digest()]
+    return _cached(attack, graph, purpose, lambda: attack.flips(known, victim, seed), cached)
 
 
 def global_flips(attack: GlobalAttack, graph: Graph, seed: int, cached: bool = True) -> Flips:
     """The attack's flips, with the labels hidden that it may not know. With `cached` off, no file is touched."""
     known = graph if attack.knows_all_labels else graph.with_labels_of(graph.train_mask)
-    return _cached(attack, graph, [seed], lambda: attack.flips(known, seed), cached)
+    named = [graph.node_ids] if getattr(attack, "targets", None) else []
+    return _cached(attack, graph, [seed, *named], lambda: attack.flips(known, seed), cached)
 
 
 def targeted_flips(
@@ -38,7 +62,7 @@ def targeted_flips(
     flips = _cached(
         attack, graph, [seed, target, graph.node_ids], lambda: attack.flips(known, target, seed), cached
     )
-    return Flips(flips.pairs, (target,), flips.notes)
+    return replace(flips, targets=(target,))
 
 
 def chosen_targets(attack: TargetedAttack, graph: Graph, seed: int, cached: bool = True) -> list[int]:
@@ -63,8 +87,7 @@ def _cached(
         flips = _read(path, key)
         if flips is None:
             flips = make()
-            content = {"pairs": flips.pairs.tolist(), "targets": flips.targets, "notes": flips.notes}
-            write_json(path, {"format": FORMAT, "key": key, **content})
+            _write(path, key, flips)
     return flips
 
 
@@ -89,9 +112,21 @@ def _settings(value: Any) -> Any:
     if hasattr(value, "__qualname__"):
         return f"{value.__module__}.{value.__qualname__}"
     public = {name: item for name, item in vars(value).items() if not name.startswith("_")}
+    for name in getattr(value, "later_settings", ()):
+        if public.get(name) is None:
+            public.pop(name, None)
     if isinstance(value, torch.nn.Module):
         public |= {**dict(value.named_children()), **value.state_dict()}
     return [type(value), getattr(value, "revision", None), public]
+
+
+def _write(path: Path, key: str, flips: Flips) -> None:
+    content = {"pairs": flips.pairs.tolist(), "targets": flips.targets, "notes": flips.notes}
+    if flips.beyond_edges:
+        with atomic_path(path.with_suffix(".npz")) as temporary:
+            np.savez(temporary, cells=flips.cells.int().numpy(), values=flips.values.numpy())
+        content |= {"format": FORMAT_WITH_FEATURES, "injected": flips.injected}
+    write_json(path, {"format": FORMAT, "key": key, **content})
 
 
 def _read(path: Path, key: str) -> Flips | None:
@@ -101,6 +136,11 @@ def _read(path: Path, key: str) -> Flips | None:
         if stored["key"] != key:
             return None
         pairs = torch.tensor(stored["pairs"], dtype=torch.long).view(2, len(stored["pairs"][0]))
-        return Flips(pairs, tuple(stored["targets"]), stored["notes"])
-    except (LitGuardError, LookupError, TypeError, ValueError, RuntimeError):
+        flips = Flips(pairs, tuple(stored["targets"]), stored["notes"])
+        if "injected" not in stored:
+            return flips
+        with path.with_suffix(".npz").open("rb") as file, np.load(file, allow_pickle=False) as arrays:
+            cells, values = torch.from_numpy(arrays["cells"]).long(), torch.from_numpy(arrays["values"])
+        return replace(flips, cells=cells, values=values, injected=stored["injected"])
+    except (LitGuardError, LookupError, TypeError, ValueError, RuntimeError, OSError, EOFError, BadZipFile):
         return None

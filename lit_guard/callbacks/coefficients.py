@@ -54,7 +54,7 @@ class CoefficientLogger(Callback):
         self.latest = {"guard/beta": model.beta}
         for number, layer in enumerate(model.coefficients, start=1):
             proper = layer.edge_index[0] != layer.edge_index[1]
-            forged = self._forged_among(trainer.datamodule, layer.edge_index)[proper.cpu()]
+            forged = self._forged_among(trainer, layer.edge_index)[proper.cpu()]
             described = _describe(layer.edges[proper].cpu().float(), forged)
             self.latest |= {f"guard/layer{number}/{name}": value for name, value in described.items()}
         row = self.latest | {"epoch": trainer.current_epoch}
@@ -66,10 +66,11 @@ class CoefficientLogger(Callback):
                     row if isinstance(logger, History) else numbers_of(row), trainer.global_step
                 )
 
-    def _forged_among(self, datamodule: Any, edge_index: Tensor) -> Tensor:
+    def _forged_among(self, trainer: Any, edge_index: Tensor) -> Tensor:
         if self._forged is None or self._forged[0] is not edge_index:
-            scenario = datamodule.scenario
-            attacked = scenario.flips.pairs.numel() > 0
+            data = trainer.datamodule
+            scenario = data.scenario if trainer.testing else data.training_scenario
+            attacked = scenario.graph is not scenario.clean
             none = torch.zeros(edge_index.size(1), dtype=torch.bool)
             self._forged = edge_index, scenario.forged(edge_index.cpu()) if attacked else none
         return self._forged[1]

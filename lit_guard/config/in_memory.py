@@ -6,8 +6,8 @@ from typing import Any
 
 from datamodules.in_memory import loaded_object
 from datamodules.structure import refreshed
-from lit_guard.attacks import Attack, GlobalAttack, TargetedAttack
-from lit_guard.attacks.cache import chosen_targets, global_flips, targeted_flips
+from lit_guard.attacks import Attack, TargetedAttack
+from lit_guard.attacks.cache import chosen_targets, flips_of
 from lit_guard.descriptions import OPAQUE, described, is_plain, rebuilt
 from lit_guard.errors import LitGuardError, require_range
 from lit_guard.graph import Graph
@@ -55,17 +55,14 @@ class InMemory:
         return chosen_targets(self.attack, self._clean, self._seed, cached=False)
 
     def select(self, task: str | None = None, target: int | None = None) -> Scenario:
-        clean, flips = self._clean, Flips()
-        if isinstance(self.attack, GlobalAttack):
-            flips = global_flips(self.attack, clean, self._seed, cached=False)
-        elif isinstance(self.attack, TargetedAttack) and target is not None:
-            flips = targeted_flips(self.attack, clean, target, self._seed, cached=False)
-        elif self.attack is not None and not isinstance(self.attack, TargetedAttack):
+        clean, attack = self._clean, self.attack
+        flips = Flips() if attack is None else flips_of(attack, clean, target, None, self._seed, cached=False)
+        if flips is None:
             raise LitGuardError(
-                f"attack: a {type(self.attack).__name__} cannot poison this graph. Give one such as Mettack(rate=0.1)."
+                f"attack: a {type(attack).__name__} cannot poison this graph. Give one such as Mettack(rate=0.1)."
             )
         return Scenario(
-            self.after_attack(clean.flipped(flips.pairs)) if flips.pairs.numel() else clean, clean, flips
+            self.after_attack(flips.applied_to(clean)) if flips.changes_graph else clean, clean, flips
         )
 
     def after_attack(self, graph: Graph) -> Graph:

@@ -19,7 +19,9 @@ def aggregate(experiment: Experiment, jobs: list[Job], done: dict[Job, Record]) 
     seeds = [seed for seed in experiment.seeds if seed not in unfinished]
     if not seeds:
         return None
-    records = [done[job] for job in jobs if job.seed not in unfinished]
+    trained = [done[job] for job in jobs if job.seed not in unfinished]
+    # Under evasion, each target's record holds only what differs from that of the run which it was tested with.
+    records = [run | target for run in trained for target in [{}, *run.get("evasions", [])]]
     tasks = {
         task: [record for record in records if record["task"] == task] for task in experiment.data.tasks()
     }
@@ -51,15 +53,22 @@ def aggregate(experiment: Experiment, jobs: list[Job], done: dict[Job, Record]) 
         "device": ", ".join(sorted({record.get("device", "unrecorded") for record in records})),
         "deterministic": all(record.get("deterministic") for record in records),
         "graph": {
-            # Under a targeted attack this is the clean graph; each target has its own hash.
+            # Under a targeted attack this is the clean graph, as it is under a white-box one.
             "hash": records[0]["graph"],
             "clean_hash": clean.fingerprint(),
             "nodes": clean.num_nodes,
             "edges": clean.num_edges,
         },
-        "attack": {"flips": fmean(record["flips"] for record in scored), "notes": records[0]["attack_notes"]},
+        "attack": {
+            **{
+                key: fmean(record.get(key, 0) for record in scored)
+                for key in ("flips", "changed_features", "injected_nodes")
+                if any(key in record for record in scored)
+            },
+            "notes": records[0]["attack_notes"],
+        },
         "epochs": fmean(record["epochs"] for record in records),
-        "training_seconds": sum(record["seconds"] for record in records),
+        "training_seconds": sum(record["seconds"] for record in trained),
         "histograms": {
             name: [sum(bins) for bins in zip(*counts, strict=True)]
             for name, counts in _by_name([record["histograms"] for record in scored]).items()

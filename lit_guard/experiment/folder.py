@@ -97,7 +97,7 @@ class RunFolder:
     def _change(self, config: dict[str, Any], graphs: list[str]) -> str | None:
         stored = self.stored()
         if changed := differences(stored["config"], config):
-            return f"{changed[0]}={flat_config(stored['config'])[changed[0]]}"
+            return f"{changed[0]}={flat_config(stored['config']).get(changed[0], 'its default')}"
         return "another graph" if stored["graphs"] != graphs else None
 
     def save_record(self, job_name: str, record: dict[str, Any]) -> None:

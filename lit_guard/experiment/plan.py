@@ -6,8 +6,10 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol, Self
 
 from lit_guard.attacks import Attack
+from lit_guard.graph import Graph
 from lit_guard.module import NodeClassifier
 from lit_guard.restoring import KnownGraphSource
+from lit_guard.scenario import Scenario
 from lit_guard.sources import Source
 
 
@@ -16,6 +18,16 @@ class GraphSource(Source, KnownGraphSource, Protocol):
 
     needs_labels: bool
 
+    @property
+    def evades(self) -> bool: ...
+    @property
+    def scenario(self) -> Scenario: ...
+    @property
+    def training_scenario(self) -> Scenario: ...
+    @property
+    def tested_graph(self) -> Graph: ...
+    def choose(self, task: str | None = None, target: int | None = None) -> None: ...
+    def aim_at(self, module: NodeClassifier) -> None: ...
     def with_attack(self, attack: Attack | None) -> Self: ...
 
 
@@ -49,10 +61,13 @@ class Experiment:
         return range(self.config["seed_everything"], self.config["seed_everything"] + self.config["runs"])
 
     def jobs(self) -> list[Job]:
-        """The seeds of one graph follow one another, so that it is poisoned and defended once."""
+        """The seeds of one graph follow one another, so that it is poisoned and defended once.
+
+        Under evasion a target needs no training of its own: the clean job is tested on each.
+        """
         return [
             Job(task, target, seed)
             for task in self.data.tasks()
-            for target in [None, *self.data.targets(task)]
+            for target in [None, *([] if self.data.evades else self.data.targets(task))]
             for seed in self.seeds
         ]

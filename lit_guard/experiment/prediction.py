@@ -8,12 +8,15 @@ import torch
 from lightning import Fabric
 from lightning.fabric.plugins.environments import LightningEnvironment
 
+from lit_guard.attacks import WhiteBoxAttack
 from lit_guard.console import say
 from lit_guard.errors import LitGuardError
-from lit_guard.experiment.plan import Experiment, GraphSource
+from lit_guard.experiment.plan import Experiment
+from lit_guard.experiment.testing import radii_and_doubts
 from lit_guard.experiment.trainers import quiet_lightning, trainer_errors
 from lit_guard.frames import as_given, ids_of
 from lit_guard.graph import UNLABELLED, Graph
+from lit_guard.module import NodeClassifier
 from lit_guard.preparing import prepared
 from lit_guard.restoring import load_weights
 
@@ -22,10 +25,8 @@ def classify(
     experiment: Experiment, checkpoint: dict[str, Any], source: object, same_graph: bool, probabilities: bool
 ) -> pd.DataFrame:
     """A row for each node. `same_graph` says that the caller named no other graph."""
-    graph = _graph_to_classify(experiment.data, checkpoint["lit_guard"], source, same_graph)
-    module = experiment.make_module()
-    module.build(graph)
-    load_weights(module, checkpoint["state_dict"])
+    graph = _graph_to_classify(experiment, checkpoint, source, same_graph)
+    module = _restored(experiment, checkpoint, graph)
     with quiet_lightning(), trainer_errors():
         options = {key: experiment.trainer_options[key] for key in ("accelerator", "precision")}
         fabric = Fabric(**options, devices=1, plugins=[LightningEnvironment()])
@@ -38,9 +39,10 @@ def classify(
         "confidence": confidence.numpy().round(6),
     }
     defended = prepared(module.defense, graph)
-    for warning in [*experiment.data.warnings, *module.defense.warnings(module.model, defended)]:
+    radii, doubts = radii_and_doubts(module.defense, module.model, defended, experiment.data.scenario)
+    for warning in [*experiment.data.warnings, *doubts]:
         say(f"warning: {warning}")
-    if (radii := module.defense.radii(module.model, defended)) is not None:
+    if radii is not None:
         columns["radius"] = radii.cpu().numpy()
     if probabilities:
         names = (f"probability_{name}" for name in graph.class_names)
@@ -48,25 +50,38 @@ def classify(
     return pd.DataFrame(columns)
 
 
-def _graph_to_classify(data: GraphSource, about: dict[str, Any], source: object, same_graph: bool) -> Graph:
+def _restored(experiment: Experiment, checkpoint: dict[str, Any], graph: Graph) -> NodeClassifier:
+    module = experiment.make_module()
+    module.build(graph)
+    load_weights(module, checkpoint["state_dict"])
+    return module
+
+
+def _graph_to_classify(
+    experiment: Experiment, checkpoint: dict[str, Any], source: object, same_graph: bool
+) -> Graph:
     """The datamodule's graph, with any labels that it has numbered as the checkpoint's classes."""
+    data, about = experiment.data, checkpoint["lit_guard"]
     data.needs_labels = False
     data.use_encoding(about["encoding"])
     job = about.get("job", {})
     task = job.get("task") if job.get("task") in data.tasks() else None
-    scenario, graph = data.select(task, job.get("target") if same_graph else None), data.known_graph
+    data.choose(task, job.get("target") if same_graph else None)
+    graph = data.known_graph
     if "graph" not in about and same_graph and graph.fingerprint() != about["known_graph"]:
         raise LitGuardError(
             f"{source}: its graph cannot be made again as it was. Name it, as data= or --data.path."
         )
-    if "graph" in about and scenario.graph.fingerprint() != about["graph"]:
+    if "graph" in about and data.training_scenario.graph.fingerprint() != about["graph"]:
         say("This is not the graph that the checkpoint was trained on; its features must mean the same.")
     if graph.x.size(1) != about["features"]:
         raise LitGuardError(
             f"{source}: was trained on {about['features']} features, but this graph has {graph.x.size(1)}. "
             "Give a graph with the same features."
         )
-    classes = tuple(about["classes"])
+    if isinstance(data.attack, WhiteBoxAttack):
+        data.aim_at(_restored(experiment, checkpoint, graph))
+    graph, classes = data.tested_graph, tuple(about["classes"])
     numbers = {name: number for number, name in enumerate(classes)}
     y = torch.tensor([*(numbers.get(name, UNLABELLED) for name in graph.class_names), UNLABELLED])[graph.y]
     masks = {name: getattr(graph, name) & (y != UNLABELLED) for name in ("train_mask", "val_mask")}

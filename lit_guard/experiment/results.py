@@ -10,7 +10,14 @@ FORMAT = 1
 #: What a sweep leaves in the folder of an experiment that failed, and its format.
 FAILURE, FAILURE_FORMAT = "failure.json", 1
 _HEADLINE = (
-    *("test/accuracy", "test/macro_f1", "test/roc_auc", "test/average_precision", "val/accuracy"),
+    *(
+        "test/accuracy",
+        "test/clean_accuracy",
+        "test/macro_f1",
+        "test/roc_auc",
+        "test/average_precision",
+        "val/accuracy",
+    ),
     *("target/accuracy", "target/clean_accuracy"),
 )
 _MAX_CLASSES_SHOWN = 10
@@ -36,8 +43,15 @@ def flat_config(config: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     return flat
 
 
+def is_evasion(flat: dict[str, Any]) -> bool:
+    """Whether a flat config has an attack that comes after training. With no attack, the time is of no account."""
+    return flat.get("data.attack_time") == "evasion" and bool(
+        flat.get("data.attack") or flat.get("data.edges_file")
+    )
+
+
 def labels_of(config: dict[str, Any]) -> dict[str, Any]:
-    """What runs are compared by: dataset, backbone, defense, attack and rate."""
+    """What runs are compared by: dataset, backbone, defense, attack and rate; and any unusual `setting`."""
     flat = flat_config(config)
     keys = {
         "dataset": "data",
@@ -50,6 +64,8 @@ def labels_of(config: dict[str, Any]) -> dict[str, Any]:
     }
     # An exact number of flips overrides the rate.
     rate = flat.get("data.attack.rate") if flat.get("data.attack.num_flips") is None else None
+    if setting := ["evasion"] * is_evasion(flat) + ["inductive"] * bool(flat.get("data.inductive")):
+        labels["setting"] = ", ".join(setting)
     return labels | {"rate": rate if flat.get("data.attack") else 0.0}
 
 
@@ -57,7 +73,8 @@ def title_of(labels: dict[str, Any]) -> str:
     defense = "no defense" if labels["defense"] == "none" else labels["defense"]
     attack = "clean" if labels["attack"] == "none" else labels["attack"]
     rate = f" {labels['rate'] * 100:g}%" if labels["rate"] else ""
-    return f"{labels['backbone']} with {defense} on {labels['dataset']}, {attack}{rate}"
+    setting = f" ({labels['setting']})" if "setting" in labels else ""
+    return f"{labels['backbone']} with {defense} on {labels['dataset']}, {attack}{rate}{setting}"
 
 
 def summary_table(result: dict[str, Any]) -> str:

@@ -9,6 +9,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
+from lit_guard.attacks import WhiteBoxAttack
 from lit_guard.callbacks.coefficients import for_wandb
 from lit_guard.callbacks.history import Row
 from lit_guard.checkpoints import read_checkpoint
@@ -171,9 +172,12 @@ class _Runner:
         """Poison and defend the job's graph. Both are kept, so doing it again costs nothing."""
         if job is not None:
             with self.cluster.requeue.at_once():
-                graph = self.experiment.data.select(job.task, job.target).graph
-                with threads_for(graph):
-                    prepared(self.experiment.make_module().defense, self.experiment.data.known_graph)
+                data = self.experiment.data
+                data.choose(job.task, job.target)
+                if not isinstance(data.attack, WhiteBoxAttack):
+                    data.select(job.task, job.target)
+                with threads_for(data.known_graph):
+                    prepared(self.experiment.make_module().defense, data.known_graph)
 
     def _train(self, job: Job) -> Record:
         if not self.cluster.shares_jobs:

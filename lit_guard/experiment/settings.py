@@ -4,13 +4,21 @@ import hashlib
 import json
 from typing import Any
 
-from lit_guard.experiment.results import flat_config
+from lit_guard.experiment.results import flat_config, is_evasion
 
 _INCIDENTAL_KEYS = {"out", "checkpoint_seconds", "data.root"} | {
     f"trainer.{name}"
     for name in ("accelerator", "default_root_dir", "devices", "log_every_n_steps", "num_nodes")
 }
 _INCIDENTAL_PREFIXES = ("wandb.", "trainer.enable_", "trainer.logger", "trainer.profiler", "trainer.strategy")
+#: What a config means that lacks these keys.
+_AS_BEFORE = {"data.attack_time": "poisoning", "data.inductive": None}
+
+
+def _flat(config: dict[str, Any]) -> dict[str, Any]:
+    flat = _AS_BEFORE | flat_config(config)
+    flat["data.inductive"] = flat["data.inductive"] or None
+    return flat if is_evasion(flat) else flat | {"data.attack_time": "poisoning"}
 
 
 def is_incidental(key: str) -> bool:
@@ -19,11 +27,11 @@ def is_incidental(key: str) -> bool:
 
 
 def bearing_on_scores(config: dict[str, Any]) -> dict[str, Any]:
-    """Flat, and without the null keys. A key that a release adds is null by default, so results stay comparable."""
+    """Flat, and without the null keys and poisoning's name. So a release's new keys leave results comparable."""
     return {
         key: value
-        for key, value in flat_config(config).items()
-        if value is not None and not is_incidental(key)
+        for key, value in _flat(config).items()
+        if value is not None and (key, value) not in _AS_BEFORE.items() and not is_incidental(key)
     }
 
 
@@ -33,5 +41,5 @@ def digest_of(config: dict[str, Any]) -> str:
 
 def differences(stored: dict[str, Any], config: dict[str, Any]) -> list[str]:
     """The keys with other values. One that only one side has came or went with a release, or with its class."""
-    before, now = flat_config(stored), flat_config(config)
+    before, now = _flat(stored), _flat(config)
     return [key for key in before if key in now and before[key] != now[key] and not is_incidental(key)]

@@ -12,18 +12,15 @@ from lightning import seed_everything
 
 from lit_guard.callbacks import BestEpoch, CoefficientLogger
 from lit_guard.callbacks.checkpointing import Checkpointing
-from lit_guard.callbacks.coefficients import histograms_of, numbers_of
 from lit_guard.callbacks.history import History, Row
 from lit_guard.checkpoints import read_checkpoint
 from lit_guard.errors import LitGuardError
-from lit_guard.experiment.certificates import certified_scores
 from lit_guard.experiment.cluster import Cluster
-from lit_guard.experiment.diagnosis import diagnose, majority_share
 from lit_guard.experiment.plan import Experiment, Job
+from lit_guard.experiment.testing import Testing
 from lit_guard.experiment.trainers import make_trainer, quiet_lightning
 from lit_guard.graph import Graph
 from lit_guard.module import NodeClassifier
-from lit_guard.preparing import prepared
 from lit_guard.restoring import fingerprint_of
 
 _SMALL_GRAPH_EDGES = 100_000
@@ -38,8 +35,9 @@ def train_job(
 ) -> tuple[dict[str, Any], NodeClassifier]:
     """The job's record, as JSON values, and its model. It goes on from `checkpoint` if that exists."""
     data, config = experiment.data, experiment.config
-    scenario = data.select(job.task, job.target)
-    graph, started, fingerprint = scenario.graph, time.perf_counter(), fingerprint_of(scenario.graph)
+    data.choose(job.task, job.target)
+    graph = data.training_scenario.graph
+    started, fingerprint = time.perf_counter(), fingerprint_of(graph)
     seed_everything(job.seed, verbose=False)
     module = experiment.make_module()
     resume_from = checkpoint if checkpoint.exists() else config.get("ckpt_path")
@@ -71,47 +69,18 @@ def train_job(
         module.scores = {}
         trainer.limit_val_batches = 1.0
         trainer.validate(module, datamodule=datamodule, verbose=False)
-        trainer.test(module, datamodule=datamodule, verbose=False)
-        (chances,) = trainer.predict(module, datamodule=datamodule) or [None]
-        defended = prepared(module.defense, data.known_graph)
-        radii, doubts = (
-            module.defense.radii(module.model, defended),
-            module.defense.warnings(module.model, defended),
-        )
-    if not isinstance(chances, torch.Tensor):
-        raise LitGuardError(
-            "trainer.limit_predict_batches is 0, but a run is scored by its predictions. Remove it."
-        )
-    predicted, tested = chances.argmax(1), graph.test_mask
-    scores = module.scores | {"test/majority_share": majority_share(graph)} | numbers_of(coefficients.latest)
-    if radii is not None:
-        scores |= certified_scores(radii.cpu()[tested], (predicted == graph.y)[tested], graph.num_edges)
-    targets = list(scenario.flips.targets) or data.targets(job.task)
-    record = {
-        **job._asdict(),
-        "graph": fingerprint,
-        "metrics": scores,
-        "histograms": histograms_of(coefficients.latest),
-        "history": history.rows if charted else [],
-        "epochs": trainer.current_epoch,
-        "best_epoch": best.epoch,
-        "monitor": best.metric(module),
-        "class_weights": module.class_weights or ("balanced" if module.weighs_classes else "equal"),
-        "device": torch.cuda.get_device_name(device) if device.type == "cuda" else device.type,
-        "deterministic": device.type == "cpu" or torch.are_deterministic_algorithms_enabled(),
-        "flips": scenario.flips.pairs.size(1),
-        "attack_notes": scenario.flips.notes,
-        "attacked": bool(scenario.flips.targets),
-        "margins": {str(node): _margin(chances[node], int(graph.y[node])) for node in targets},
-    }
-    record["warnings"] = [*doubts, *diagnose(module, graph, predicted, record)]
+        record = {
+            **job._asdict(),
+            "history": history.rows if charted else [],
+            "epochs": trainer.current_epoch,
+            "best_epoch": best.epoch,
+            "monitor": best.metric(module),
+            "class_weights": module.class_weights or ("balanced" if module.weighs_classes else "equal"),
+            "device": torch.cuda.get_device_name(device) if device.type == "cuda" else device.type,
+            "deterministic": device.type == "cpu" or torch.are_deterministic_algorithms_enabled(),
+        }
+        record |= Testing(trainer, module, data, coefficients).of(job, record)
     return record | {"seconds": time.perf_counter() - started}, module
-
-
-def _margin(chances: torch.Tensor, label: int) -> float:
-    """The chance of the true class less that of the likeliest other: positive if the node is right."""
-    others = torch.cat([chances[:label], chances[label + 1 :]])
-    return float(chances[label] - others.max())
 
 
 def _require_same_run(path: Path, module: NodeClassifier, graph: Graph, fingerprint: str) -> None:

@@ -61,6 +61,8 @@ def test_released_config_keys_keep_their_defaults():
 def test_a_key_added_since_is_null_by_default_so_that_results_stay_comparable(path):
     package, _, name = path.rpartition(".")
     defaults = merging.defaults_of(getattr(import_module(package), name))
+    # The one exception, which `bearing_on_scores` leaves out just as it does a null.
+    assert defaults.pop("attack_time", "poisoning") == "poisoning"
     assert {key for key, value in defaults.items() if value is not None} <= set(
         RELEASED["names"][path]["keys"]
     )

@@ -1,0 +1,181 @@
+"""Fake nodes, with features and edges of their own (after Zou et al. 2021, and Chen et al. 2022)."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from lit_guard.attacks.adaptive.attacker import Aim, Attacker, checked_aim
+from lit_guard.attacks.adaptive.knowledge import DefendedGCN
+from lit_guard.attacks.base import GlobalAttack
+from lit_guard.attacks.columns import Columns
+from lit_guard.attacks.surrogate import held_out_nodes, seeded, train_surrogate
+from lit_guard.attacks.threads import one_thread
+from lit_guard.console import progress
+from lit_guard.defenses.base import Defense
+from lit_guard.errors import LitGuardError, require_range
+from lit_guard.graph import Graph
+from lit_guard.scenario import Flips
+
+#: The shares of a fake node's features that the adaptive attack tries taking from its neighbours.
+DISGUISES = (0.0, 0.25, 0.5, 0.75)
+
+
+class NodeInjection(GlobalAttack):
+    """Adds nodes that link to the held-out nodes which are easiest to turn. It knows the training labels.
+
+    A fake node has no label and is in no split. Its features stay in each column's range, and it has no more
+    ones in the binary columns than the mean node, rounded up. The real nodes keep their features and edges.
+
+    Args:
+        rate: The number of fake nodes, as a share of the real ones, rounded down.
+        num_nodes: An exact number of fake nodes. If given, `rate` is ignored.
+        degree: The edges of each. By default the graph's mean degree, rounded up.
+
+    Example:
+        >>> from datamodules import Synthetic
+        >>> graph = Synthetic(nodes=100, features=40).clean()
+        >>> NodeInjection(num_nodes=5).flips(graph, seed=0).applied_to(graph).num_nodes
+        105
+    """
+
+    def __init__(self, rate: float = 0.05, num_nodes: int | None = None, degree: int | None = None) -> None:
+        name = type(self).__name__
+        require_range(f"{name}'s rate", rate, 0, 1)
+        if num_nodes is not None:
+            require_range(f"{name}'s num_nodes", num_nodes, 0)
+        if degree is not None:
+            require_range(f"{name}'s degree", degree, 1)
+        self.rate, self.num_nodes, self.degree = float(rate), num_nodes, degree
+
+    @one_thread()
+    def flips(self, graph: Graph, seed: int) -> Flips:
+        columns, count = Columns(self, graph), self._count(graph)
+        if count == 0:
+            return Flips()
+        with seeded(seed):
+            return self._injected(graph, columns, count, seed)
+
+    def _injected(self, graph: Graph, columns: Columns, count: int, seed: int) -> Flips:
+        nodes = torch.from_numpy(held_out_nodes(graph))
+        return _Plan(graph, columns, nodes, count, self._degree(graph, nodes), seed).flips(0.0)
+
+    def _count(self, graph: Graph) -> int:
+        name, size = type(self).__name__, graph.num_nodes
+        count = math.floor(self.rate * size + 1e-6) if self.num_nodes is None else self.num_nodes
+        if count > size:
+            raise LitGuardError(f"{name}: cannot add more than the {size:,} real nodes. Lower num_nodes.")
+        if self.num_nodes is None and self.rate > 0 and count == 0:
+            raise LitGuardError(
+                f"{name}: a rate of {self.rate:g} of {size:,} nodes is less than one. Raise it, or give num_nodes."
+            )
+        return count
+
+    def _degree(self, graph: Graph, aimed_at: Tensor) -> int:
+        if self.degree is not None and self.degree > len(aimed_at):
+            raise LitGuardError(
+                f"{type(self).__name__}'s degree is {self.degree:,}, but there are only {len(aimed_at):,} "
+                "nodes to aim at. Lower it."
+            )
+        return self.degree or min(max(1, -(-graph.edge_index.size(1) // graph.num_nodes)), len(aimed_at))
+
+
+class AdaptiveNodeInjection(NodeInjection):
+    """NodeInjection whose fake nodes look like their neighbours, as far as it takes to get past the defense.
+
+    It trains the defended model on each of four degrees of disguise, and keeps the one that does most harm by
+    its own guess at the labels. The first is no disguise.
+
+    Args:
+        defense: The defense to get past. In a config, the model's unless given.
+        aim: `test` knows the validation nodes and spares them. `held_out` cannot tell them from the test nodes.
+
+    Example:
+        >>> from datamodules import Synthetic
+        >>> from lit_guard.defenses import Jaccard
+        >>> flips = AdaptiveNodeInjection(Jaccard()).flips(Synthetic(nodes=60, features=40).known_graph, seed=0)
+    """
+
+    def __init__(self, defense: Defense | None, aim: Aim = "test", **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.defense, self.aim = defense or Defense(), checked_aim(self, aim)
+
+    def _injected(self, graph: Graph, columns: Columns, count: int, seed: int) -> Flips:
+        attacker = Attacker(self.defense, graph, self.aim, seed)
+        nodes, belief = attacker.nodes, attacker.belief
+        plan = _Plan(graph, columns, nodes, count, self._degree(graph, nodes), seed)
+        # The defense may check itself on the validation nodes, so they get the guessed labels.
+        guessed = replace(attacker.graph, y=belief.argmax(1).where(attacker.graph.val_mask, graph.y))
+        accuracies = []
+        for disguise in progress(DISGUISES, what=type(self).__name__, unit="disguise"):
+            chances = DefendedGCN(self.defense, plan.flips(disguise).applied_to(guessed)).chances
+            accuracies.append(round(float(belief[nodes, chances[nodes].argmax(1)].mean()), 4))
+        disguise = DISGUISES[accuracies.index(min(accuracies))]
+        flips = plan.flips(disguise)
+        return replace(flips, notes=flips.notes | {"disguise": disguise, "guessed_accuracies": accuracies})
+
+
+class _Plan:
+    """Whom each fake node links to, and how much harm each of its features would do, in the surrogate Â²XW."""
+
+    def __init__(
+        self, graph: Graph, columns: Columns, nodes: Tensor, count: int, degree: int, seed: int
+    ) -> None:
+        self._graph, self._columns, self._ones = graph, columns, math.ceil(columns.ones - 1e-6)
+        model = train_surrogate(graph, seed, linear=True)
+        pull = (model.first @ model.second).T
+        logits = model(graph.x, graph.edge_index, graph.edge_weight)[nodes]
+        label, rival = logits.topk(2).indices.T
+        # What a node made for each class would add to the logits, and how much of that gets to each victim.
+        push = self._most_harmful(pull - pull.mean(0)) @ pull.T
+        own, fake = graph.edge_index[1].bincount(minlength=graph.num_nodes)[nodes] + 2, degree + 1
+        fake = 1 if graph.directed else fake
+        reach = (1 / own + 1 / fake) / (own * fake).sqrt()
+        after = logits + reach[:, None] * push[rival]
+        gain = (logits.softmax(1) - after.softmax(1)).gather(1, label[:, None]).view(-1)
+        # Through a neighbour a fake node would reach a training node, and the model would learn to distrust it.
+        exposed = torch.zeros_like(graph.train_mask)
+        exposed[graph.edge_index[0, graph.train_mask[graph.edge_index[1]]]] = True
+        gain = gain - exposed[nodes].float()
+        # With more edges than victims, the best come round again.
+        slots = torch.arange(count * degree)
+        chosen = gain.argsort(descending=True, stable=True)[: len(slots)]
+        kinds = rival * graph.num_classes + label
+        chosen = chosen[kinds[chosen].argsort(stable=True)][slots % len(chosen)].view(count, degree)
+        self._victims = nodes[chosen]
+        wanted = torch.zeros(count, graph.num_classes).scatter_add_(1, rival[chosen], reach[chosen])
+        self._harm = wanted.scatter_add_(1, label[chosen], -reach[chosen]) @ pull
+
+    def flips(self, disguise: float) -> Flips:
+        graph, (count, degree) = self._graph, self._victims.shape
+        x = self._disguised(disguise) if disguise else self._most_harmful(self._harm)
+        fakes, (rows, places) = graph.num_nodes + torch.arange(count), x.nonzero().T
+        return Flips(
+            torch.stack([fakes.repeat_interleave(degree), self._victims.reshape(-1)]),
+            notes={"degree": degree},
+            cells=torch.stack([fakes[rows], places]),
+            values=x[rows, places],
+            injected=count,
+        )
+
+    def _most_harmful(self, harm: Tensor) -> Tensor:
+        """The allowed features [R, D] with the largest product with `harm` [R, D]."""
+        columns = self._columns
+        best, places = harm.where(columns.binary, 0).topk(self._ones)
+        words = torch.zeros_like(harm).scatter_(1, places, (best > 0).float())
+        return words.where(columns.binary, columns.high.where(harm > 0, columns.low))
+
+    def _disguised(self, share: float) -> Tensor:
+        """Each neighbour in turn lends the most harmful of its ones. Other values move towards their mean."""
+        x, columns, harm = self._graph.x, self._columns, self._harm.clone()
+        turns, rows = self._victims.T, torch.arange(len(harm))
+        for turn in range(math.ceil(share * self._ones)):
+            offered = (x[turns[turn % len(turns)]] == 1) & columns.binary & harm.isfinite()
+            best, place = harm.where(offered, -torch.inf).max(1)
+            harm[rows[best.isfinite()], place[best.isfinite()]] = torch.inf
+        forged, mean = self._most_harmful(harm), sum(x[turn] for turn in turns) / len(turns)
+        # The ends of the ranges are far from any real node, so most of the way is needed to look like one.
+        near = forged.lerp(mean, 1 - (1 - share) ** 2).clamp_(columns.low, columns.high)  # type: ignore[arg-type]
+        return near.where(columns.continuous, forged)

@@ -1,0 +1,116 @@
+"""Tests a trained model on the graph that its datamodule serves, and under evasion on each target's."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from lightning import Trainer
+from torch import Tensor, nn
+
+from lit_guard.attacks import WhiteBoxAttack
+from lit_guard.callbacks import CoefficientLogger
+from lit_guard.callbacks.coefficients import histograms_of, numbers_of
+from lit_guard.console import progress
+from lit_guard.defenses import Defense
+from lit_guard.errors import LitGuardError
+from lit_guard.experiment.aggregation import Record
+from lit_guard.experiment.certificates import certified_scores
+from lit_guard.experiment.diagnosis import diagnose, majority_share
+from lit_guard.experiment.plan import GraphSource, Job
+from lit_guard.graph import Graph
+from lit_guard.module import NodeClassifier
+from lit_guard.preparing import prepared
+from lit_guard.restoring import fingerprint_of
+from lit_guard.scenario import Scenario
+
+
+def radii_and_doubts(
+    defense: Defense, model: nn.Module, defended: Graph, scenario: Scenario
+) -> tuple[Tensor | None, list[str]]:
+    """The defense's certified radii, unless the attack is of a kind that they do not cover; and its warnings."""
+    radii, doubts = defense.radii(model, defended), defense.warnings(model, defended)
+    if radii is None or not scenario.flips.beyond_edges:
+        return radii, doubts
+    return None, [
+        *doubts,
+        f"{type(defense).__name__}'s certificates cover edge flips only, and this attack forges features or nodes. "
+        "None is given.",
+    ]
+
+
+@dataclass
+class Testing:
+    """The module is trained and validated."""
+
+    trainer: Trainer
+    module: NodeClassifier
+    data: GraphSource
+    coefficients: CoefficientLogger
+
+    def of(self, job: Job, training: Record) -> Record:
+        """What testing adds to the record of a job's `training`."""
+        data = self.data
+        data.aim_at(self.module)
+        record = self._tested(job.task, training)
+        if not data.evades:
+            return record
+        if job.target is None and (targets := data.targets(job.task)):
+            record["evasions"] = []
+            for target in progress(targets, what="Targets", unit="target"):
+                data.choose(job.task, target)
+                record["evasions"].append(self._tested(job.task, training) | {"target": target})
+            data.choose(job.task)
+        elif data.scenario.graph is not data.scenario.clean:
+            record["metrics"] |= self._before_the_attack(data.scenario.clean)
+        return record
+
+    def _tested(self, task: str, training: Record) -> Record:
+        module, data = self.module, self.data
+        datamodule: Any = data  # Lightning's signatures name its own base class
+        scenario, tested = data.scenario, data.tested_graph
+        graph, flips = scenario.graph, scenario.flips
+        self.trainer.test(module, datamodule=datamodule, verbose=False)
+        (chances,) = self.trainer.predict(module, datamodule=datamodule) or [None]
+        if not isinstance(chances, Tensor):
+            raise LitGuardError(
+                "trainer.limit_predict_batches is 0, but a run is scored by its predictions. Remove it."
+            )
+        model = module.model_for(tested, unseen=tested is not data.known_graph)
+        radii, doubts = radii_and_doubts(module.defense, model, prepared(module.defense, tested), scenario)
+        predicted, mask, latest = chances.argmax(1), graph.test_mask, self.coefficients.latest
+        scores = module.scores | {"test/majority_share": majority_share(graph)} | numbers_of(latest)
+        if radii is not None:
+            scores |= certified_scores(radii.cpu()[mask], (predicted == graph.y)[mask], graph.num_edges)
+        targets = list(flips.targets) or data.targets(task)
+        record = {
+            # A white-box attack's graph is another in each run, and must not keep runs from being pooled.
+            "graph": fingerprint_of(scenario.clean if isinstance(data.attack, WhiteBoxAttack) else graph),
+            "metrics": scores,
+            "histograms": histograms_of(latest),
+            "flips": flips.pairs.size(1),
+            "attack_notes": flips.notes,
+            "attacked": bool(flips.targets),
+            "margins": {str(node): _margin(chances[node], int(graph.y[node])) for node in targets},
+        }
+        if flips.beyond_edges:
+            changed = int((flips.cells[0] < scenario.clean.num_nodes).sum())
+            record |= {"changed_features": changed, "injected_nodes": flips.injected}
+        return record | {"warnings": [*doubts, *diagnose(module, graph, predicted, training | record)]}
+
+    def _before_the_attack(self, clean: Graph) -> dict[str, float]:
+        if not clean.test_mask.any():
+            return {}
+        unseen = self.data.training_scenario.graph is not clean
+        graph = clean.with_labels_of(clean.train_mask | clean.val_mask) if unseen else self.data.known_graph
+        # The Trainer has put the module back on the CPU.
+        self.module.to(self.trainer.strategy.root_device).eval()
+        with self.trainer.precision_plugin.forward_context():
+            right = self.module.evaluate(graph, unseen).argmax(1).cpu() == clean.y
+        self.module.cpu()
+        return {"test/clean_accuracy": float(right[clean.test_mask].float().mean())}
+
+
+def _margin(chances: Tensor, label: int) -> float:
+    """The chance of the true class less that of the likeliest other: positive if the node is right."""
+    others = chances.clone()
+    others[label] = 0
+    return float(chances[label] - others.max())
