@@ -76,6 +76,8 @@ def aggregate(experiment: Experiment, jobs: list[Job], done: dict[Job, Record]) 
         "config": experiment.config,
         "versions": _versions(),
     }
+    if result["labels"]["attack"] == "none" and any(record["flips"] for record in records):
+        result["labels"] |= {"attack": "given flips", "rate": None}
     if clean.num_classes == 2:
         result["positive_class"] = clean.class_names[positive_class(clean)]
     if len(tasks) > 1:

@@ -62,8 +62,9 @@ def labels_of(config: dict[str, Any]) -> dict[str, Any]:
     labels: dict[str, Any] = {
         label: (flat.get(key) or "none").rpartition(".")[2] for label, key in keys.items()
     }
-    # An exact number of flips overrides the rate.
-    rate = flat.get("data.attack.rate") if flat.get("data.attack.num_flips") is None else None
+    # An exact number of flips or nodes overrides the rate.
+    counted_out = any(flat.get(f"data.attack.{key}") is not None for key in ("num_flips", "num_nodes"))
+    rate = None if counted_out else flat.get("data.attack.rate")
     if setting := ["evasion"] * is_evasion(flat) + ["inductive"] * bool(flat.get("data.inductive")):
         labels["setting"] = ", ".join(setting)
     return labels | {"rate": rate if flat.get("data.attack") else 0.0}

@@ -69,13 +69,14 @@ def train_job(
         module.scores = {}
         trainer.limit_val_batches = 1.0
         trainer.validate(module, datamodule=datamodule, verbose=False)
+        weights = module.class_weights or ("balanced" if module.weighs_classes else "equal")
         record = {
             **job._asdict(),
             "history": history.rows if charted else [],
             "epochs": trainer.current_epoch,
             "best_epoch": best.epoch,
-            "monitor": best.metric(module),
-            "class_weights": module.class_weights or ("balanced" if module.weighs_classes else "equal"),
+            "monitor": best.metric(module) if module.learns else None,
+            "class_weights": weights if module.learns else None,
             "device": torch.cuda.get_device_name(device) if device.type == "cuda" else device.type,
             "deterministic": device.type == "cpu" or torch.are_deterministic_algorithms_enabled(),
         }

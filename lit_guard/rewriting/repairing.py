@@ -1,7 +1,9 @@
 """A graph as RepairGuard would hand it to a model."""
 
+from dataclasses import replace
 from typing import Any
 
+import torch
 from torch_geometric.data import Data
 
 from lit_guard.defenses import RepairGuard
@@ -22,5 +24,7 @@ def repaired(source: Source, given: Any, task: str | None, without: list[str] | 
     unlabelled = [] if graph.train_mask.any() else ["pseudo_labels"]
     known = graph.with_labels_of(graph.train_mask | graph.val_mask)
     result = prepared(RepairGuard([*(without or ()), *unlabelled]), known)
+    if result.edge_weight is None:
+        result = replace(result, edge_weight=torch.ones(result.edge_index.size(1)))
     guessed = result.train_mask & ~graph.train_mask
     return as_data(result, graph, given, pseudo_y=result.y.where(guessed, UNLABELLED), pseudo_mask=guessed)
