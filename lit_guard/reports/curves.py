@@ -38,8 +38,10 @@ def panels(entries: list[Entry]) -> list[Panel]:
         if backbone.kind == MLP or all(len(set(map(rate_of, line))) < 2 for line in lines.values()):
             continue
         floors = [entry for entry in points if entry.protocol.defense.kind == FLOOR]
-        # It is the same whatever the attack and the backbone.
-        lines |= {FLOOR: floors[:1]} if floors else {}
+        # It is the same whatever the backbone, and whatever happens to the edges.
+        forges = any(entry.forges for entry in points)
+        floors = [its[0] for its in grouped(floors, rate_of).values()] if forges else floors[:1]
+        lines |= {FLOOR: floors} if floors and (not forges or floors[1:] or floors[0].forges) else {}
         mlps = (e for e in points if e.protocol.backbone.kind == MLP and e.protocol.defense.kind == NONE)
         lines |= grouped(mlps, lambda entry: str(entry.protocol.backbone))
         ordered = {label: sorted(line, key=rate_of) for label, line in lines.items()}

@@ -83,6 +83,15 @@ class Entry:
     clean_graph: str = ""
 
     @property
+    def forges(self) -> str:
+        """What the attack forges besides edges: "features", "nodes" or nothing."""
+        kind = self.protocol.attack.kind
+        if kind.endswith("NodeInjection"):
+            return "nodes"
+        in_nettack = self.settings.get("data.attack.perturb", "edges") != "edges"
+        return "features" if kind == "FeatureAttack" or in_nettack else ""
+
+    @property
     def mean(self) -> float:
         return fmean(self.scores.values())
 
@@ -117,7 +126,9 @@ class _Parts:
         attack = self.of["attack"]
         rate = attack.pop("rate") if isinstance(attack.get("rate"), int | float) else None
         # An exact number of flips overrides the rate.
-        self.rate: float | None = None if "num_flips" in attack else rate
+        self.rate: float | None = None if attack.keys() & {"num_flips", "num_nodes"} else rate
+        # Evasion is always said, and with the attack's name.
+        self.time = self.of["dataset"].pop("attack_time", "") if attack else ""
         # An attack that aims at each model's own defense is one attack, though its graphs differ.
         own = {f"defense.{key}".removesuffix(".class"): value for key, value in self.of["defense"].items()}
         aimed_at = {key: value for key, value in attack.items() if key.partition(".")[0] == "defense"}
@@ -152,7 +163,9 @@ def _protocols(measurements: list[Measurement]) -> tuple[list[Protocol], list[st
         dataset, attack, backbone, training, defense = (
             Name(its.kind(part), variants[its.peers(part)].remark(its.of[part])) for part in _PARTS
         )
-        protocols.append(Protocol(dataset, attack, its.rate, backbone.adding(training.remark), defense))
+        protocols.append(
+            Protocol(dataset, attack.adding(its.time), its.rate, backbone.adding(training.remark), defense)
+        )
     # Like settings can still give other graphs, if a file or an attack's code has changed.
     clean, poisoned = [its.clean_graph for its in measurements], [its.graph for its in measurements]
     protocols = _split_by_graph(protocols, "dataset", clean, [its.dataset for its in protocols])

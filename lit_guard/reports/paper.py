@@ -32,6 +32,8 @@ def figures() -> dict[tuple[str, float | None, str, str, str], float]:
 def figure_for(entry: Entry) -> float | None:
     """None where the paper has no figure, or where a setting makes the entry another experiment."""
     content, protocol = _content(), entry.protocol
+    if entry.forges or entry.settings.keys() & {"data.attack_time", "data.inductive"}:
+        return None
     attack = content["same_attacks"].get(protocol.attack.kind, protocol.attack.kind)
     wanted = content["settings"] | content["settings_on"].get(protocol.dataset.kind, {})
     column = protocol.defense.kind

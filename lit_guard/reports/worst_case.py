@@ -6,13 +6,26 @@ from typing import Any
 from lit_guard.reports.comparisons import absent, defense_columns, rivals
 from lit_guard.reports.entries import FLOOR, MLP, NONE, Entry, grouped, in_usual_order
 from lit_guard.reports.layout import NOT_RUN, Field, Table, figure, metric_title, what_ran
+from lit_guard.reports.variants import spelled
 from lit_guard.reports.verdicts import verdict
 
 _AIM, _SEED = "data.attack.aim", "data.seed"
+_LIMITS = ("flips_a_node", "node_share", "num_nodes", "degree", "perturb")
 
 
 def _budget(entry: Entry) -> tuple[str, float]:
-    """Its text, and its size to sort by."""
+    """Its text, and its size to sort by. Attacks at another time, or on other things, have budgets of their own."""
+    (text, size), settings = _amount(entry), entry.settings
+    if entry.forges:
+        limits = {key: settings[f"data.attack.{key}"] for key in _LIMITS if f"data.attack.{key}" in settings}
+        said = spelled({key: value for key, value in limits.items() if (key, value) != ("node_share", 1)})
+        text = f"forged {entry.forges}: {text}" + f", {said}" * bool(said)
+    if "data.attack_time" in settings:
+        text += ", evasion"
+    return text, size
+
+
+def _amount(entry: Entry) -> tuple[str, float]:
     flips = entry.settings.get("data.attack.num_flips")
     if entry.protocol.attack.kind == NONE:
         return "clean", -1
@@ -104,7 +117,9 @@ def _beside(entry: Entry, name: str, references: list[Entry]) -> Entry | None:
     peers = [its for its in references if _reference(its) == name and _setting(its) == _setting(entry)]
     # Unless features derive from the edges, these score the same at any budget.
     found = [its for its in peers if _budget(its) == _budget(entry)]
-    found = found or [its for its in peers if its.protocol.attack.kind == NONE] or peers * (name == FLOOR)
+    if not entry.forges:
+        peers = [its for its in peers if not its.forges]
+        found = found or [its for its in peers if its.protocol.attack.kind == NONE] or peers * (name == FLOOR)
     return _lowest(found) if found else None
 
 
