@@ -52,7 +52,9 @@ def _as_chosen(layer: Config) -> Config:
             defaults = merging.defaults_of(merging.class_of(slot, entry))
             arguments = entry["init_args"].items()
             entry["init_args"] = {
-                k: v for k, v in arguments if k == "rate" or k not in defaults or v != defaults[k]
+                k: v
+                for k, v in arguments
+                if k in ("rate", "defense") or k not in defaults or v != defaults[k]
             }
     return config
 

@@ -50,6 +50,12 @@ def test_a_printed_or_stored_config_holds_nothing_against_another_defense(stored
     assert again["data"]["init_args"]["attack"]["init_args"]["defense"]["class_path"] == "Jaccard"
 
 
+@pytest.mark.parametrize("aim", ["null", "SVD", "GNNGuard"])
+def test_a_resolved_config_resolves_to_itself(aim):
+    config = resolved("--config=cora_adaptive_prbcd.yaml", f"--data.attack.defense={aim}")
+    assert build(config).config == config
+
+
 def test_an_experiment_is_parsed_once(train, monkeypatch):
     calls, parse = [], parser().parse_args
     monkeypatch.setattr(parser(), "parse_args", lambda *arguments: calls.append(1) or parse(*arguments))
