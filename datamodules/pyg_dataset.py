@@ -62,7 +62,8 @@ class PyGDataset(GraphDataModule):
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
-        self.name, self.args = name, dict(args or {})
+        self.name: str = name
+        self.args = dict(args or {})
         self.split_index, self.split_shares, self.no_label = split_index, split_shares, no_label
         self.directed, self.largest_component = directed, largest_component
         self._options()

@@ -22,8 +22,8 @@ from lit_guard.sparse.edges import Edges, pick
 LEAST_DISTANCE = 1e-3
 #: In `relaxed`, an edge lighter than this is left out of the diffusion, and acts to first order.
 _LIGHT = 0.01
-#: In `relaxed`, one diffusion serves this many gradient steps.
-_STEPS_A_DIFFUSION = 5
+#: In `relaxed`, one diffusion serves this many gradient steps, unless the weights have typically moved this far.
+_STEPS_A_DIFFUSION, _DRIFT = 5, 0.4
 
 
 class SoftMedian(Defense):
@@ -113,16 +113,16 @@ class _RelaxedSoftMedian:
         self._steps_left = 0
 
     def __call__(self, edge_index: Tensor, edge_weight: Tensor, trust: Tensor) -> Tensor:
-        size, given = len(self._x), edge_weight * trust
-        if self._steps_left == 0 or not given.requires_grad:
-            self._diffuse(Edges.merged(edge_index, given.detach(), size))
+        given = edge_weight * trust
+        stale = self._steps_left == 0 or not given.requires_grad
+        if not stale:
+            edges, moved = self._moves(edge_index, given)
+            stale = bool(moved.square().sum() > _DRIFT * moved.abs().sum())
+        if stale:
+            self._diffuse(Edges.merged(edge_index, given.detach(), len(self._x)))
+            edges, moved = self._moves(edge_index, given)
         self._steps_left = self._steps_left - 1 if given.requires_grad else 0
-        walked, diffused = self._walked, self._diffused
-        # An edge that has gone since counts as one of weight 0.
-        every = torch.cat([edge_index, torch.stack([walked.col, walked.row])], dim=1)
-        edges = Edges.merged(every, F.pad(given, (0, len(walked.row))), size)
-        before = pick(cast(Tensor, walked.weight), walked.locate(edges.col, edges.row))
-        change = (cast(Tensor, edges.weight) - before) / self._degree[edges.row]
+        diffused, change = self._diffused, moved / self._degree[edges.row]
         growth = edges.row_sum(change)
         onward = diffused.weight / diffused.degree[diffused.pattern.row] * (1 / self._defense.teleport - 1)
 
@@ -135,6 +135,14 @@ class _RelaxedSoftMedian:
         return self._model.logits(
             self._x, diffused._replace(weight=diffused.weight * thinned), self._medians, nudge
         )
+
+    def _moves(self, edge_index: Tensor, weight: Tensor) -> tuple[Edges, Tensor]:
+        """The edges, with those that have gone since the diffusion, and the weight that each has gained."""
+        walked = self._walked
+        every = torch.cat([edge_index, torch.stack([walked.col, walked.row])], dim=1)
+        edges = Edges.merged(every, F.pad(weight, (0, len(walked.row))), walked.num_nodes)
+        before = pick(cast(Tensor, walked.weight), walked.locate(edges.col, edges.row))
+        return edges, cast(Tensor, edges.weight) - before
 
     def _diffuse(self, edges: Edges) -> None:
         self._walked = walked = edges.subset(cast(Tensor, edges.weight) >= _LIGHT)

@@ -195,7 +195,7 @@ def test_the_gradient_foretells_what_whole_edges_do_to_the_real_model(defense, g
     (gradient,) = torch.autograd.grad(logits(none)[:, 0].sum(), none)
     effects = torch.stack([real(graph.flipped(pair[:, None]))[:, 0].sum() for pair in pairs.t()])
     assert torch.corrcoef(torch.stack([gradient, effects]))[0, 1] > 0.6
-    torch.testing.assert_close(logits(none.detach() + 1), real(graph.flipped(pairs)), atol=1e-4, rtol=1e-4)
+    torch.testing.assert_close(logits(none + 1), real(graph.flipped(pairs)), atol=1e-4, rtol=1e-4)
 
 
 @each_defense
