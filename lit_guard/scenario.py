@@ -68,3 +68,8 @@ class Scenario:
     def injected(self) -> Tensor:
         """Which nodes [N] the attack added."""
         return torch.arange(self.graph.num_nodes) >= self.clean.num_nodes
+
+    @property
+    def changed_cells(self) -> Tensor:
+        """The node and the column [2, K] of each feature that the attack changed on a real node."""
+        return self.flips.cells[:, self.flips.cells[0] < self.clean.num_nodes]

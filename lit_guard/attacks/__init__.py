@@ -12,6 +12,7 @@ from lit_guard.attacks.baselines import DICE, Random
 from lit_guard.attacks.deeprobust_attacks import DeepRobustMetattack, DeepRobustNettack
 from lit_guard.attacks.features import FeatureAttack
 from lit_guard.attacks.injection import AdaptiveNodeInjection, NodeInjection
+from lit_guard.attacks.many_targets import MultiTargetNettack
 from lit_guard.attacks.mettack import Mettack
 from lit_guard.attacks.nettack import NettackDirect, NettackInfluence
 from lit_guard.attacks.prbcd import PRBCD
@@ -34,6 +35,7 @@ __all__ = [
     "Flips",
     "GlobalAttack",
     "Mettack",
+    "MultiTargetNettack",
     "NettackDirect",
     "NettackInfluence",
     "NodeInjection",

@@ -40,7 +40,7 @@ def flips_of(
     if victim is None:
         raise LitGuardError(
             f"data.attack: {type(attack).__name__} aims at a trained model, and here there is none. "
-            "Use it with train or predict, or choose an attack such as PRBCD."
+            "With attack_time=evasion one is trained first, on a dataset's first task. Or use PRBCD."
         )
     known, purpose = graph.with_labels_of(graph.train_mask), [seed, victim.defense, victim.digest()]
     return _cached(attack, graph, purpose, lambda: attack.flips(known, victim, seed), cached)

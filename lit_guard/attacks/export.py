@@ -11,11 +11,13 @@ from lit_guard.graph import Graph
 from lit_guard.scenario import Scenario
 
 FORMAT = 1
+#: Of an attack.json whose attack changed features or added nodes, so that flips.csv is not all that it did.
+FORMAT_BEYOND_EDGES = 2
 FLIP_COLUMNS = ("source", "target", "change")
 
 
 def write_scenario(folder: Path, scenario: Scenario) -> None:
-    """graph.npz, split.json and flips.csv."""
+    """graph.npz, split.json and flips.csv; and features.npz, if features of the real nodes changed."""
     graph = scenario.graph
     with atomic_path(folder / "graph.npz") as temporary:
         np.savez_compressed(temporary, **_arrays(graph))
@@ -25,14 +27,25 @@ def write_scenario(folder: Path, scenario: Scenario) -> None:
         split["attacked_test_nodes"] = list(scenario.flips.targets)
     write_json(folder / "split.json", {"format": FORMAT, **split})
     write_csv(folder / "flips.csv", FLIP_COLUMNS, flip_rows(scenario))
+    node, column = scenario.changed_cells
+    if len(node):
+        changes = {
+            "node": node,
+            "column": column,
+            "before": scenario.clean.x[node, column],
+            "after": graph.x[node, column],
+        }
+        arrays: dict[str, Any] = {name: value.numpy() for name, value in changes.items()}
+        with atomic_path(folder / "features.npz") as temporary:
+            np.savez_compressed(temporary, format=FORMAT, **arrays)
 
 
 def flip_rows(scenario: Scenario) -> list[tuple[str, str, str]]:
     """The flips under the user's node ids, in the order made."""
-    clean, pairs = scenario.clean, scenario.flips.pairs
+    graph, pairs = scenario.graph, scenario.flips.pairs
     return [
-        (clean.node_id(source), clean.node_id(target), "removed" if existed else "added")
-        for (source, target), existed in zip(pairs.T.tolist(), clean.has_edges(pairs).tolist(), strict=True)
+        (graph.node_id(source), graph.node_id(target), "added" if exists else "removed")
+        for (source, target), exists in zip(pairs.T.tolist(), graph.has_edges(pairs).tolist(), strict=True)
     ]
 
 

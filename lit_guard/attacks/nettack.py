@@ -1,24 +1,30 @@
 """Nettack: greedy flips that lower one node's margin in a linear surrogate (Zügner et al. 2018)."""
 
 from abc import abstractmethod
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Literal
 
 import numpy as np
 import torch
-from scipy.sparse import csr_array
+from scipy.sparse import csc_array, csr_array
 
 from lit_guard.attacks.adjacency import adjacency_of, edge_counts, neighbour_counts, toggled
+from lit_guard.attacks.columns import Columns
 from lit_guard.attacks.constraints import DegreeTest, RememberedRestriction, Restrictable, restriction_of
+from lit_guard.attacks.nettack_features import FeatureFlips, Words
 from lit_guard.attacks.surrogate import train_surrogate
 from lit_guard.attacks.target_margins import TargetMargins
 from lit_guard.attacks.targets import ProtocolAttack
 from lit_guard.attacks.threads import one_thread
-from lit_guard.console import progress, say
+from lit_guard.console import progress, say, silenced
 from lit_guard.defenses.base import Trust
-from lit_guard.errors import LitGuardError, require_range
+from lit_guard.errors import LitGuardError, nearest, require_range
 from lit_guard.graph import UNLABELLED, Graph
 from lit_guard.scenario import Flips
+
+Perturb = Literal["edges", "features", "both"] | None
+#: Pairs as (source, attacker), and features as (node, column, new value).
+_Pairs, _Cells = list[tuple[int, int]], list[tuple[int, int, int]]
 
 
 @dataclass(frozen=True)
@@ -31,6 +37,7 @@ class _Groundwork:
     values: np.ndarray
     allowed: RememberedRestriction | None
     trust: Trust | None
+    words: Words | None
 
     def serves(self, graph: Graph, seed: int) -> bool:
         ours, theirs = self.graph.tensors(), graph.tensors()
@@ -49,8 +56,10 @@ class Nettack(ProtocolAttack, Restrictable):
         targets: The ids of the nodes to attack instead.
         num_flips: The flips for each target, instead of the protocol's budget.
         degree_constraint: Make only flips that pass the test of the degree distribution.
+        perturb: What to flip: edges (the default), binary features, or both out of one budget.
     """
 
+    later_settings = ("perturb",)
     _groundwork: _Groundwork | None = None
 
     def __init__(
@@ -59,9 +68,14 @@ class Nettack(ProtocolAttack, Restrictable):
         targets: list[str | int] | None = None,
         num_flips: int | None = None,
         degree_constraint: bool = True,
+        perturb: Perturb = None,
     ) -> None:
         super().__init__(num_targets, targets, num_flips)
-        self.degree_constraint = degree_constraint
+        if perturb not in (None, *(choices := ["edges", "features", "both"])):
+            raise LitGuardError(
+                f"{type(self).__name__} cannot perturb {perturb}. {nearest(str(perturb), choices)}"
+            )
+        self.degree_constraint, self.perturb = degree_constraint, perturb
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_groundwork"}
@@ -89,40 +103,81 @@ class Nettack(ProtocolAttack, Restrictable):
         margins = TargetMargins(shared.adjacency, shared.values, target, label, graph.directed)
         attackers = self._attackers(margins, target)
         budget = int(degrees[attackers].sum()) if self.num_flips is None else self.num_flips
-        if budget >= graph.num_nodes * max(1, len(attackers)):
-            raise LitGuardError(
-                f"{name}: cannot make {budget:,} flips among {graph.num_nodes:,} nodes. Lower num_flips."
-            )
-        pairs = self._greedy(shared, target, label, attackers, budget) if len(attackers) else []
+        pairs, cells, _ = self._greedy(shared, target, label, attackers, budget, [])
+        spent = len(pairs) + len(cells)
 
         notes: dict[str, Any] = {
             "degree": int(degrees[target]),
             "budget": budget,
-            "unspent": budget - len(pairs),
+            "unspent": budget - spent,
         }
         if target not in attackers:
             notes["influencers"] = [graph.node_id(node) for node in attackers.tolist()]
-        if not pairs and degrees[target] == 0:
+        if not spent and degrees[target] == 0:
             notes["remark"] = "it has no neighbours, so nothing was flipped"
-        elif len(pairs) < budget:
-            notes["remark"] = f"the constraints allow only {len(pairs):,} of {budget:,} flips"
+        elif spent < budget:
+            notes["remark"] = f"the constraints allow only {spent:,} of {budget:,} flips"
         if "remark" in notes:
             say(f"{name}: {notes['remark']}.")
-        return Flips(torch.tensor(pairs, dtype=torch.long).view(-1, 2).T.contiguous(), (target,), notes)
+        return _as_flips(pairs, cells, [target], notes)
+
+    @one_thread()
+    def flips_in_one_graph(self, graph: Graph, targets: list[int], seed: int) -> Flips:
+        """Flip `num_flips` times at each target itself, in the graph as the earlier targets' flips left it."""
+        shared, budget = (
+            self._groundwork_for(graph.with_labels_of(graph.train_mask), seed),
+            self.num_flips or 0,
+        )
+        pairs: _Pairs = []
+        cells: _Cells = []
+        for target in progress(targets, what=type(self).__name__, unit="target"):
+            taken = [] if graph.directed else [attacker for source, attacker in pairs if source == target]
+            with silenced():
+                more = self._greedy(shared, target, int(graph.y[target]), np.array([target]), budget, taken)
+            pairs, cells, shared = pairs + more[0], cells + more[1], more[2]
+        return _as_flips(pairs, cells, targets, {"unspent": budget * len(targets) - len(pairs) - len(cells)})
 
     def _groundwork_for(self, graph: Graph, seed: int) -> _Groundwork:
-        if self._groundwork is None or not self._groundwork.serves(graph, seed):
-            values = (graph.x @ self.surrogate_weights(graph, seed)).double().numpy()
+        kept, flips_words = self._groundwork, self.perturb in ("features", "both")
+        if kept is None or not kept.serves(graph, seed) or flips_words != (kept.words is not None):
+            weights = self.surrogate_weights(graph, seed)
+            values, words = (
+                (graph.x @ weights).double().numpy(),
+                self._words(graph, weights) if flips_words else None,
+            )
             adjacency = adjacency_of(graph, np.float64)
             allowed, trust = restriction_of(self, graph), self._trust(graph)
-            self._groundwork = _Groundwork(graph, seed, adjacency, values, allowed, trust)
-        return self._groundwork
+            kept = self._groundwork = _Groundwork(graph, seed, adjacency, values, allowed, trust, words)
+        return kept
+
+    def _words(self, graph: Graph, weights: torch.Tensor) -> Words:
+        if not (binary := Columns(self, graph).binary).any():
+            raise LitGuardError(
+                f"{type(self).__name__}'s perturb: no feature is binary, so none can be flipped. Use FeatureAttack."
+            )
+        present = csc_array(graph.x[:, binary].numpy())
+        return Words(np.flatnonzero(binary.numpy()), present, weights[binary].double().numpy())
 
     def _greedy(
-        self, shared: _Groundwork, target: int, label: int, attackers: np.ndarray, budget: int
-    ) -> list[tuple[int, int]]:
-        """The flips, each as (source, attacker)."""
-        adjacency, directed = shared.adjacency, shared.graph.directed
+        self,
+        shared: _Groundwork,
+        target: int,
+        label: int,
+        attackers: np.ndarray,
+        budget: int,
+        taken: list[int],
+    ) -> tuple[_Pairs, _Cells, _Groundwork]:
+        """The flips, and the groundwork after them. No pair with a node in `taken` is flipped."""
+        adjacency, directed, size = shared.adjacency, shared.graph.directed, shared.graph.num_nodes
+        if budget >= (size + (len(shared.words.columns) if shared.words else 0)) * max(1, len(attackers)):
+            raise LitGuardError(
+                f"{type(self).__name__} on node {shared.graph.node_id(target)}: cannot make {budget:,} flips "
+                f"among {size:,} nodes. Lower num_flips."
+            )
+        if not len(attackers):
+            return [], [], shared
+        words = shared.words and FeatureFlips(shared.words, shared.values, attackers, target, label)
+        values = words.values if words else shared.values
         edges = edge_counts(adjacency, directed)
         degree_test = DegreeTest(neighbour_counts(adjacency), directed)
         is_edge = adjacency[attackers].toarray() > 0
@@ -131,7 +186,8 @@ class Nettack(ProtocolAttack, Restrictable):
         trust = None if shared.trust is None else shared.trust(torch.from_numpy(attackers).long()).numpy()
         if trust is not None:
             untried &= trust > 0
-        untried[:, target] = untried[np.arange(len(attackers)), attackers] = False
+        untried &= self.perturb != "features"
+        untried[:, [target, *taken]] = untried[np.arange(len(attackers)), attackers] = False
         owner, neighbour = np.nonzero(is_edge & untried)
         pairs = []
         for _ in progress(range(budget), what=type(self).__name__, unit="flip"):
@@ -141,13 +197,17 @@ class Nettack(ProtocolAttack, Restrictable):
                 possible &= is_edge | degree_test.passes_adding_to(attackers)
                 removable &= degree_test.passes(attackers[owner], neighbour, -1)
             possible[owner, neighbour] &= removable
-            if not possible.any():
+            lead, *word = words.best(adjacency) if words else (np.inf, 0, 0)
+            if not possible.any() and lead == np.inf:
                 break
-            margins = TargetMargins(adjacency, shared.values, target, label, directed)
+            margins = TargetMargins(adjacency, values, target, label, directed)
             scores = np.stack([margins.after_flips(node) for node in attackers])
             if trust is not None:
-                scores = (scores - margins.current) * trust
+                scores, lead = (scores - margins.current) * trust, lead - margins.current
             scores = np.where(possible, scores, np.inf)
+            if words and lead <= scores.min():
+                words.flip(*word)
+                continue
             index, other = divmod(int(scores.argmin()), scores.shape[1])
             attacker, change = int(attackers[index]), -1 if is_edge[index, other] else 1
             pairs.append((other, attacker))
@@ -157,7 +217,13 @@ class Nettack(ProtocolAttack, Restrictable):
             edges[[attacker, other]] += change
             degree_test.record(attacker, other, change)
             adjacency = toggled(adjacency, np.array([attacker]), np.array([other]), directed)
-        return pairs
+        return pairs, words.made if words else [], replace(shared, adjacency=adjacency, values=values)
+
+
+def _as_flips(pairs: _Pairs, cells: _Cells, targets: list[int], notes: dict[str, Any]) -> Flips:
+    ends = torch.tensor(pairs, dtype=torch.long).view(-1, 2).T.contiguous()
+    changes = torch.tensor(cells, dtype=torch.long).view(-1, 3).T.contiguous()
+    return Flips(ends, tuple(targets), notes, changes[:2], changes[2].float())
 
 
 class NettackDirect(Nettack):
@@ -168,6 +234,7 @@ class NettackDirect(Nettack):
         targets: The ids of the nodes to attack instead.
         num_flips: The flips for each target, instead of its degree.
         degree_constraint: Make only flips that pass the test of the degree distribution.
+        perturb: What to flip: edges (the default), binary features, or both out of one budget.
 
     Example:
         >>> from datamodules import Synthetic
@@ -188,6 +255,7 @@ class NettackInfluence(Nettack):
         num_flips: The flips for each target, instead of the sum of the influencers' degrees.
         degree_constraint: Make only flips that pass the test of the degree distribution.
         num_influencers: The most neighbours to work through: those whose loss would hurt the target most.
+        perturb: What to flip: edges (the default), binary features, or both out of one budget.
 
     Example:
         >>> from datamodules import Synthetic
@@ -202,8 +270,9 @@ class NettackInfluence(Nettack):
         num_flips: int | None = None,
         degree_constraint: bool = True,
         num_influencers: int = 5,
+        perturb: Perturb = None,
     ) -> None:
-        super().__init__(num_targets, targets, num_flips, degree_constraint)
+        super().__init__(num_targets, targets, num_flips, degree_constraint, perturb)
         require_range(f"{type(self).__name__}'s num_influencers", num_influencers, 1)
         self.num_influencers = num_influencers
 

@@ -1,5 +1,6 @@
 """PRBCD through the trained model itself, after training."""
 
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -11,11 +12,13 @@ from lit_guard.attacks.budget import BudgetedAttack
 from lit_guard.attacks.candidates import Candidates, SampledBlock
 from lit_guard.attacks.surrogate import held_out_nodes, seeded
 from lit_guard.attacks.threads import one_thread
+from lit_guard.attacks.weighable import weighable
 from lit_guard.console import progress, say, silenced
 from lit_guard.defenses.repair.relaxed import typical_margin
 from lit_guard.errors import LitGuardError, require_range
 from lit_guard.graph import Graph
 from lit_guard.scenario import Flips
+from lit_guard.sparse.calls import UnguardableLayer
 from lit_guard.victim import Victim
 
 MIN_BLOCK = 30_000
@@ -69,8 +72,12 @@ class WhiteBoxPRBCD(WhiteBoxAttack):
     def flips(self, graph: Graph, victim: Victim, seed: int) -> Flips:
         budget, pairs = self.budget(graph), Flips().pairs
         if budget and all(getattr(part, "uses_edges", True) for part in victim.model.children()):
-            with seeded(seed):
-                pairs = self._ascend(graph, victim, budget)
+            try:
+                with seeded(seed):
+                    pairs = self._ascend(graph, victim, budget)
+            except UnguardableLayer as error:
+                cause = str(error).removeprefix("Cannot guard ")
+                raise LitGuardError(f"{type(self).__name__} cannot weigh the edges of {cause}") from None
         if unspent := budget - pairs.size(1):
             say(f"{type(self).__name__}: finds a use for only {pairs.size(1):,} of {budget:,} flips.")
         return Flips(pairs, notes={"unspent": unspent})
@@ -86,7 +93,7 @@ class WhiteBoxPRBCD(WhiteBoxAttack):
         block = SampledBlock(graph, budget)
         size = min(self.block_size or max(MIN_BLOCK, BLOCK_PER_FLIP * budget), graph.num_nodes**2)
         with silenced():
-            relaxed = victim.relaxed()
+            relaxed = replace(victim, model=weighable(victim.model, victim.prepared)).relaxed()
         settled_by = {
             max(1, round(self.epochs * share)): budget * done // len(ROUNDS)
             for done, share in enumerate(ROUNDS, start=1)

@@ -10,7 +10,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from lit_guard.auditing.findings import Findings, Flagging, audit
+from lit_guard.auditing.findings import Findings, Flagging, audit, roc_area
 from lit_guard.auditing.page import html_page
 from lit_guard.console import say
 from lit_guard.display import html_of
@@ -19,6 +19,7 @@ from lit_guard.experiment.results import flat_config, labels_of
 from lit_guard.files import write_frame, write_json, write_text
 from lit_guard.folders import staged
 from lit_guard.frames import ids_of
+from lit_guard.scenario import Scenario
 from lit_guard.sources import Source, chosen_task
 
 FORMAT = 1
@@ -102,6 +103,11 @@ class Audit:
                 f"{attack['forged_and_flagged']:,} of the {attack['forged']:,} forged edges are among them; "
                 f"ROC area {attack['roc_area']:.3f}"
             )
+        if attack and "injected" in attack:
+            lines.append(
+                f"{attack['injected_in_top']:,} of the {attack['injected']:,} most suspicious nodes are fake; "
+                f"ROC area {attack['node_roc_area']:.3f}"
+            )
         return "\n".join(lines)
 
     def _repr_html_(self) -> str:
@@ -134,18 +140,28 @@ def audited(source: Source, section: dict[str, Any], task: str | None, flagging:
         "share_like_random": findings.share,
         "labels_used": findings.labels_used,
         "cautions": [*source.warnings, *findings.cautions()],
-        "attack": _against_the_truth(findings, scenario.forged(findings.pairs)) if attacked else None,
+        "attack": _against_the_truth(findings, scenario) if attacked else None,
         "data": section,
     }
     return Audit(summary, findings, None if source.attack is not None else source.edge_rows())
 
 
-def _against_the_truth(findings: Findings, forged: Tensor) -> dict[str, Any]:
-    return {
+def _against_the_truth(findings: Findings, scenario: Scenario) -> dict[str, Any]:
+    forged = scenario.forged(findings.pairs)
+    scores = {
         "forged": int(forged.sum()),
         "forged_and_flagged": int((forged & findings.flagged).sum()),
         "roc_area": findings.roc_area(forged),
     }
+    if count := scenario.flips.injected:
+        nodes, *_, totals = findings.affected_nodes()
+        suspicion = totals.new_zeros(scenario.graph.num_nodes).index_put((nodes,), totals)
+        scores |= {
+            "injected": count,
+            "injected_in_top": int(scenario.injected[nodes[:count]].sum()),
+            "node_roc_area": roc_area(suspicion / (1 + suspicion), scenario.injected),
+        }
+    return scores
 
 
 def _title(section: dict[str, Any], task: str | None) -> str:

@@ -113,11 +113,7 @@ class Findings:
 
     def roc_area(self, forged: Tensor) -> float | None:
         """The chance that a forged edge ranks above a real one, given which of `pairs` are forged."""
-        if forged.all() or not forged.any():
-            return None
-        from torchmetrics.functional.classification import binary_auroc  # slow to import, and seldom needed
-
-        return float(binary_auroc(self.suspicion, forged.long(), validate_args=False))
+        return roc_area(self.suspicion, forged)
 
     def cautions(self) -> list[str]:
         """Why the scores of this graph may deserve less trust than usual."""
@@ -155,6 +151,15 @@ class Findings:
             ),
         ]
         return [caution for applies, caution in checks if applies]
+
+
+def roc_area(suspicion: Tensor, forged: Tensor) -> float | None:
+    """From suspicions between 0 and 1. None if all are forged, or none."""
+    if forged.all() or not forged.any():
+        return None
+    from torchmetrics.functional.classification import binary_auroc  # slow to import, and seldom needed
+
+    return float(binary_auroc(suspicion, forged.long(), validate_args=False))
 
 
 def audit(graph: Graph, flagging: Flagging | None = None, use_features: bool = True) -> Findings:

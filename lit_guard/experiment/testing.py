@@ -92,8 +92,7 @@ class Testing:
             "margins": {str(node): _margin(chances[node], int(graph.y[node])) for node in targets},
         }
         if flips.beyond_edges:
-            changed = int((flips.cells[0] < scenario.clean.num_nodes).sum())
-            record |= {"changed_features": changed, "injected_nodes": flips.injected}
+            record |= {"changed_features": scenario.changed_cells.size(1), "injected_nodes": flips.injected}
         return record | {"warnings": [*doubts, *diagnose(module, graph, predicted, training | record)]}
 
     def _before_the_attack(self, clean: Graph) -> dict[str, float]:

@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import torch
@@ -14,7 +15,7 @@ from lit_guard.callbacks import BestEpoch, CoefficientLogger
 from lit_guard.callbacks.checkpointing import Checkpointing
 from lit_guard.callbacks.history import History, Row
 from lit_guard.checkpoints import read_checkpoint
-from lit_guard.errors import LitGuardError
+from lit_guard.errors import Interrupted, LitGuardError
 from lit_guard.experiment.cluster import Cluster
 from lit_guard.experiment.plan import Experiment, Job
 from lit_guard.experiment.testing import Testing
@@ -82,6 +83,16 @@ def train_job(
         }
         record |= Testing(trainer, module, data, coefficients).of(job, record)
     return record | {"seconds": time.perf_counter() - started}, module
+
+
+def trained_alone(experiment: Experiment, job: Job) -> NodeClassifier:
+    """The model that `lit-guard train` would make for this job, with nothing kept on disk."""
+    cluster = Cluster(experiment.trainer_options, shares_jobs=False)
+    with TemporaryDirectory() as folder:
+        try:
+            return train_job(experiment, job, cluster, Path(folder, "run", "last.ckpt"))[1].cpu().eval()
+        except Interrupted:
+            raise KeyboardInterrupt from None
 
 
 def _require_same_run(path: Path, module: NodeClassifier, graph: Graph, fingerprint: str) -> None:

@@ -8,21 +8,27 @@ from torch import Tensor
 from torch_geometric.data import Data
 
 from lit_guard.console import say
-from lit_guard.graph import Graph
+from lit_guard.graph import UNLABELLED, Graph
 
 _EDGE_KEYS = ("edge_index", "edge_weight", "edge_attr")
 _MASKS = ("train_mask", "val_mask", "test_mask")
 #: What an earlier poisoning or repair left, and which says nothing of this one.
-_OURS = ("flips", "edge_forged", "pseudo_y", "pseudo_mask")
+_OURS = ("flips", "edge_forged", "pseudo_y", "pseudo_mask", "changed_features", "node_injected")
 
 
-def as_data(graph: Graph, read: Graph, source: Any, **extras: Tensor) -> Data:
+def as_data(graph: Graph, read: Graph, source: Any, injected: int, **extras: Tensor) -> Data:
     """`graph` is what became of `read`, which came from `source`. Extras named edge_* have a value for each edge.
 
     A `Data` comes back as a copy with other edges: its own labels, masks, self-loops and node attributes stay.
+    The last `injected` nodes of `graph` are new.
     """
     values = {key: getattr(graph, key) for key in _EDGE_KEYS} | extras
-    if not isinstance(source, Data) or source.num_nodes != graph.num_nodes:
+    comes_back = isinstance(source, Data) and source.num_nodes == read.num_nodes
+    if comes_back and graph.x is not read.x and not graph.derived_features and not _same(source.x, read.x):
+        say("x holds the features as they were read for a model: filled in or scaled.")
+    if injected:
+        read, source = read.grown(injected), _grown(source, injected) if comes_back else source
+    if not comes_back:
         data = Data(
             x=graph.x,
             y=read.y,
@@ -41,7 +47,7 @@ def as_data(graph: Graph, read: Graph, source: Any, **extras: Tensor) -> Data:
     for key in (*others, *_EDGE_KEYS, *_OURS, "adj_t"):
         if key in data:
             del data[key]
-    if (
+    if injected or (
         source.x is not None
         and graph.x is not read.x
         and (source.get("derived_features") or not graph.derived_features)
@@ -52,6 +58,29 @@ def as_data(graph: Graph, read: Graph, source: Any, **extras: Tensor) -> Data:
     device = next((value.device for _, value in source if isinstance(value, Tensor)), None)
     values = {key: value.to(device) for key, value in values.items() if value is not None}
     return data.update(_with_self_loops(values, source))
+
+
+def _same(given: Tensor | None, read: Tensor) -> bool:
+    return given is not None and given.shape == read.shape and torch.equal(given.to_dense().to(read), read)
+
+
+def _grown(source: Data, count: int) -> Data:
+    """With more nodes, whose attributes are 0 and whose label is -1."""
+    data, size = copy.copy(source), source.num_nodes
+    for key in source.node_attrs():
+        value = source[key]
+        if key == "x" or key in _EDGE_KEYS:
+            continue
+        if isinstance(value, Tensor) and value.layout is torch.strided and value.size(0) == size:
+            is_label = key == "y" and value.numel() == size
+            value = value if not is_label or value.is_signed() else value.long()
+            data[key] = torch.cat([value, value.new_full((count, *value.shape[1:]), UNLABELLED * is_label)])
+        elif key not in _OURS:
+            say(f"Left out, since there are new nodes: {key}.")
+            del data[key]
+    if "num_nodes" in data:
+        data.num_nodes = size + count
+    return data
 
 
 def _with_self_loops(values: dict[str, Tensor], source: Data) -> dict[str, Tensor]:

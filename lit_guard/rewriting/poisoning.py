@@ -3,10 +3,11 @@
 from pathlib import Path
 from typing import Any
 
+import torch
 from torch_geometric.data import Data
 
-from lit_guard.attacks.export import FLIP_COLUMNS, FORMAT, flip_rows, write_scenario
-from lit_guard.console import progress, say
+from lit_guard.attacks.export import FLIP_COLUMNS, FORMAT, FORMAT_BEYOND_EDGES, flip_rows, write_scenario
+from lit_guard.console import counted, progress, say
 from lit_guard.errors import LitGuardError
 from lit_guard.files import write_csv, write_json
 from lit_guard.folders import require_free, staged
@@ -14,7 +15,7 @@ from lit_guard.rewriting.data import as_data
 from lit_guard.scenario import Scenario
 from lit_guard.sources import Source, chosen_task
 
-_OUTPUTS = ("attack.json", "flips.csv", "graph.npz", "split.json", "graphs")
+_OUTPUTS = ("attack.json", "flips.csv", "graph.npz", "split.json", "features.npz", "graphs")
 #: A task, and a target if the attack has any.
 _Case = tuple[str, int | None]
 
@@ -38,18 +39,29 @@ def poisoned(source: Source, section: dict[str, Any], out: Path | None, given: A
     scenario = source.select(*cases[0])
     if out is not None:
         _write(out, source, section, cases, scenario)
-    forged = scenario.forged(scenario.graph.edge_index)
-    return as_data(scenario.graph, scenario.clean, given, flips=scenario.flips.pairs, edge_forged=forged)
+    flips = scenario.flips
+    extras = {"flips": flips.pairs, "edge_forged": scenario.forged(scenario.graph.edge_index)}
+    if flips.beyond_edges:
+        extras |= {"changed_features": scenario.changed_cells, "node_injected": scenario.injected}
+    if flips.targets:
+        extras["targets"] = torch.tensor(flips.targets)
+    return as_data(scenario.graph, scenario.clean, given, flips.injected, **extras)
 
 
 def _write(out: Path, source: Source, section: dict[str, Any], cases: list[_Case], first: Scenario) -> None:
     # After an interruption, the flips made so far come from the cache.
     with staged(out) as staging:
         graphs = _write_graphs(staging, source, cases, first)
-        write_json(staging / "attack.json", {"format": FORMAT, "data": section, "graphs": graphs})
+        version = FORMAT_BEYOND_EDGES if any("injected_nodes" in graph for graph in graphs) else FORMAT
+        write_json(staging / "attack.json", {"format": version, "data": section, "graphs": graphs})
     flips = sum(graph["added"] + graph["removed"] for graph in graphs)
     where = out / "graph.npz" if len(graphs) == 1 else f"{len(graphs):,} graphs in {out / 'graphs'}"
-    say(f"{flips:,} flips: {out / 'flips.csv'} and {where}")
+    changed = sum(graph.get("changed_features", 0) for graph in graphs)
+    injected = sum(len(graph.get("injected_nodes", ())) for graph in graphs)
+    more = f", {counted(changed, 'changed feature')}" * bool(
+        changed
+    ) + f", {counted(injected, 'fake node')}" * bool(injected)
+    say(f"{flips:,} flips{more}: {out / 'flips.csv'} and {where}")
 
 
 def _write_graphs(out: Path, source: Source, cases: list[_Case], first: Scenario) -> list[dict[str, Any]]:
@@ -75,6 +87,9 @@ def _write_graphs(out: Path, source: Source, cases: list[_Case], first: Scenario
                 "fingerprint": scenario.graph.fingerprint(),
             }
         )
+        if scenario.flips.beyond_edges:
+            fakes = map(scenario.graph.node_id, scenario.injected.nonzero().view(-1).tolist())
+            graphs[-1] |= {"changed_features": scenario.changed_cells.size(1), "injected_nodes": list(fakes)}
     if len(cases) > 1:
         write_csv(out / "flips.csv", (*FLIP_COLUMNS, "folder", "task", "attacked_node"), rows)
     return graphs

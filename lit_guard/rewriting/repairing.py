@@ -16,7 +16,8 @@ from lit_guard.sources import Source, chosen_task
 
 def repaired(source: Source, given: Any, task: str | None, without: list[str] | None) -> Data:
     task = chosen_task(source, task)
-    graph = source.select(task, next(iter(source.targets(task)), None)).graph
+    scenario = source.select(task, next(iter(source.targets(task)), None))
+    graph = scenario.graph
     if not graph.num_edges:
         raise LitGuardError(
             "The graph has no edge between two nodes, so there is nothing to repair. Add some."
@@ -27,4 +28,11 @@ def repaired(source: Source, given: Any, task: str | None, without: list[str] | 
     if result.edge_weight is None:
         result = replace(result, edge_weight=torch.ones(result.edge_index.size(1)))
     guessed = result.train_mask & ~graph.train_mask
-    return as_data(result, graph, given, pseudo_y=result.y.where(guessed, UNLABELLED), pseudo_mask=guessed)
+    return as_data(
+        result,
+        scenario.clean,
+        given,
+        scenario.flips.injected,
+        pseudo_y=result.y.where(guessed, UNLABELLED),
+        pseudo_mask=guessed,
+    )

@@ -1,0 +1,82 @@
+"""What evasion, forged features and fake nodes cost an undefended GCN, with default budgets and an empty cache.
+
+python -m benchmarks.threats [--runs 3] [--nodes 100000] [--part costs|audit|scale]
+"""
+
+import argparse
+import os
+import resource
+import sys
+import tempfile
+import time
+from typing import Any
+
+import torch
+
+import lit_guard
+from lit_guard.console import silenced
+
+THREATS: dict[str, dict[str, Any]] = {
+    "Clean": {"attack": None},
+    "Evasion, WhiteBoxPRBCD": {"attack": "WhiteBoxPRBCD", "attack_time": "evasion"},
+    "Evasion, PRBCD": {"attack": "PRBCD", "attack_time": "evasion"},
+    "FeatureAttack": {"attack": "FeatureAttack"},
+    "NodeInjection": {"attack": "NodeInjection"},
+}
+DATASETS = ("Cora", "Citeseer")
+
+
+def measured(**options: Any) -> str:
+    """Two cells: the test accuracy, and the CPU seconds of the whole experiment."""
+    started = time.process_time()
+    with silenced():
+        mean, std, _ = lit_guard.train(backbone="GCN", defense=None, **options).metrics["test/accuracy"]
+    return f"{mean:.3f} ± {std:.3f} | {time.process_time() - started:.0f}"
+
+
+def costs(options: argparse.Namespace) -> None:
+    print("| Threat | Cora | CPU s | Citeseer | CPU s |\n|---|---|---|---|---|")
+    for name, threat in THREATS.items():
+        cells = [measured(data=data, runs=options.runs, **threat) for data in DATASETS]
+        print(f"| {name} | {' | '.join(cells)} |", flush=True)
+
+
+def audit(_: argparse.Namespace) -> None:
+    print("| Graph | Attack | Fake nodes | Among as many most suspicious | ROC area |\n|---|---|---|---|---|")
+    for data in DATASETS:
+        for attack in ("NodeInjection", "AdaptiveNodeInjection"):
+            with silenced():
+                found = lit_guard.audit(data, attack=attack).summary["attack"]
+            cells = f"{found['injected']} | {found['injected_in_top']} | {found['node_roc_area']:.3f}"
+            print(f"| {data} | {attack} | {cells} |", flush=True)
+
+
+def scale(options: argparse.Namespace) -> None:
+    print(f"| {options.nodes:,} nodes, one run | Accuracy | CPU s | Peak so far, GB |\n|---|---|---|---|")
+    graph = {"data": "Synthetic", "nodes": options.nodes, "features": 32, "dense": True}
+    for name, threat in THREATS.items():
+        if threat["attack"] != "PRBCD":
+            cells = measured(runs=1, max_epochs=30, min_epochs=0, **graph, **threat)
+            peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+                1 if sys.platform == "darwin" else 1024
+            )
+            print(f"| {name} | {cells} | {peak / 1e9:.1f} |", flush=True)
+
+
+def main() -> None:
+    parts = {"costs": costs, "audit": audit, "scale": scale}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--runs", type=int, default=3)
+    parser.add_argument("--nodes", type=int, default=100_000)
+    parser.add_argument("--part", choices=parts)
+    options = parser.parse_args()
+    torch.set_num_threads(1)
+    with tempfile.TemporaryDirectory() as cache:
+        os.environ["LIT_GUARD_CACHE"] = cache
+        for name in [options.part] if options.part else parts:
+            parts[name](options)
+            print()
+
+
+if __name__ == "__main__":
+    main()

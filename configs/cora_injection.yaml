@@ -1,0 +1,12 @@
+# A guarded GCN on Cora, with 5% more nodes, all of them fake.
+format: 1
+runs: 5
+model:
+  backbone: GCN
+  defense: GNNGuard
+data:
+  class_path: Cora
+  init_args:
+    attack:
+      class_path: NodeInjection
+      init_args: {rate: 0.05}
