@@ -201,6 +201,13 @@ class NodeClassifier(LightningModule):
     def validation_step(self, batch: Batch, batch_idx: int = 0) -> None:
         self.score("val", batch, with_f1=True)
 
+    def on_test_start(self) -> None:
+        """The defense judges an unseen graph here, where the Trainer's precision does not apply."""
+        data: restoring.KnownGraphSource = self.trainer.datamodule  # type: ignore[attr-defined]
+        self.model_for(data.tested_graph, unseen=data.tested_graph is not data.known_graph)
+
+    on_predict_start = on_test_start
+
     def test_step(self, batch: Batch, batch_idx: int = 0) -> None:
         self.score("test", batch, with_f1=True)
 
@@ -228,9 +235,9 @@ class NodeClassifier(LightningModule):
             self.to(self.device).train(self.training)
         if not unseen:
             return self.model
-        return self._placed.carried_over(
-            self.model, graph, lambda: self._wrapped(graph).to(self.device, self.dtype)
-        )
+        with torch.inference_mode(False):
+            carried = self._placed.carried_over(self.model, graph, lambda: self._wrapped(graph))
+            return carried.to(self.device, self.dtype)
 
     def victim(self, graph: Graph) -> Victim:
         """A frozen copy of the trained model on the CPU, for a white-box attack on `graph`."""

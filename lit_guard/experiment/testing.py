@@ -100,6 +100,7 @@ class Testing:
             return {}
         unseen = self.data.training_scenario.graph is not clean
         graph = clean.with_labels_of(clean.train_mask | clean.val_mask) if unseen else self.data.known_graph
+        self.module.model_for(graph, unseen)
         # The Trainer has put the module back on the CPU.
         self.module.to(self.trainer.strategy.root_device).eval()
         with self.trainer.precision_plugin.forward_context():

@@ -38,6 +38,7 @@ _LOOKS = {
     FLOOR: ("#000000", ""),
     MLP: ("#777777", ""),
 }
+_RATE_LABELS = {"": "Edges flipped (%)", "features": "Budget for features (%)", "nodes": "Nodes added (%)"}
 _OTHER_LOOKS = list(
     zip(("#999933", "#8C564B", "#9467BD", "#BCBD22", "#17BECF", "#E377C2"), "X*<>hp", strict=True)
 )
@@ -56,7 +57,8 @@ def rate_chart(panels: Sequence[Panel]) -> Figure:
         for label, line in panel.lines.items():
             handles[label] = _draw_line(axes, line, *looks[label])
         axes.set_title(textwrap.fill(panel.title, 50), fontsize=10)
-        axes.set_xlabel("Edges flipped (%)")
+        forges = max(entry.forges for line in panel.lines.values() for entry in line)
+        axes.set_xlabel(_RATE_LABELS[forges])
         axes.grid(alpha=0.25)
     figure.axes[0].set_ylabel(metric_title(panels[0].metric))
     figure.legend(handles.values(), handles.keys(), loc="outside center right")
