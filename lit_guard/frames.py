@@ -1,13 +1,23 @@
-"""Ids and classes in DataFrames."""
+"""DataFrames as arguments, and the ids and classes in those that we return."""
 
 import re
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
+from lit_guard.errors import LitGuardError
 from lit_guard.graph import Graph
 
 _WHOLE_NUMBER = re.compile(r"0|-?[1-9][0-9]{0,17}")
+
+
+def with_tables(data: Any, keywords: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+    """DataFrames given as `nodes=` and `edges=` are the graph. Numbers under those names are Synthetic's sizes."""
+    tables = {name: keywords[name] for name in ("nodes", "edges") if hasattr(keywords.get(name), "columns")}
+    if tables and data is not None:
+        raise LitGuardError(f"data and {min(tables)} each give the graph. Write data=(nodes, edges).")
+    return tables or data, {name: value for name, value in keywords.items() if name not in tables}
 
 
 def as_given(names: Sequence[str]) -> np.ndarray:

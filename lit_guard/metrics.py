@@ -1,6 +1,6 @@
 """How predictions are scored, and how a rare class is given its due."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import Any
 
 import torch
@@ -15,7 +15,10 @@ from lit_guard.graph import Graph
 MONITORS = ("accuracy", "balanced_accuracy", "macro_f1", "roc_auc", "average_precision", "loss")
 #: From this share of the labels in one class, plain accuracy rewards a model that ignores the others.
 MAJORITY = 0.75
-_RANKINGS = {"roc_auc": binary_auroc, "average_precision": binary_average_precision}
+_RANKINGS: dict[str, Callable[..., Tensor]] = {
+    "roc_auc": binary_auroc,
+    "average_precision": binary_average_precision,
+}
 
 
 def class_counts(graph: Graph, mask: Tensor) -> Tensor:

@@ -64,6 +64,7 @@ def test_every_form_of_one_graph_gives_one_result(tmp_path):
     results = [lit_guard.train(data=form, **BRIEF) for form in forms]
     assert len({result.metrics["test/loss"].mean for result in results}) == 1
     audits = [lit_guard.audit(form).edges for form in forms]
+    audits.append(lit_guard.audit(nodes=forms[2][0], edges=forms[2][1]).edges)
     assert list(audits[0]) == ["source", "target", "suspicion"]
     assert all(audit.equals(audits[0]) for audit in audits)
     predictions = [*map(lit_guard.predict, results[:4]), lit_guard.predict(results[0], pyg())]

@@ -9,10 +9,10 @@ from lit_guard.errors import LitGuardError
 
 GRAPH_HELP = """The graph:
   --config FILE            A YAML file, or the name of a shipped one. Repeatable; later options win
-  --data=NAME              A dataset, such as Cora, Citeseer or Synthetic, or GraphFiles for your own
+  --data=NAME              A dataset, such as Cora, Synthetic or PyGDataset, or GraphFiles for your own
   --data.path=PATH         Your own graph: a folder of tables, or a file
   --data.label_column=COL  Its labels, if they are not found by name (--data.help=GraphFiles has the rest)
-  --data.attack=NAME       Such as Mettack, DICE, PRBCD or NettackDirect; null for the clean graph
+  --data.attack=NAME       Such as Mettack, NettackDirect, FeatureAttack or NodeInjection; null for none
   --data.attack.rate=0.2   The share of the edges to flip
   --data.seed=0            Decides the split, the attack and the targets"""
 MORE_HELP = """More:

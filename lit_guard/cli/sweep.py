@@ -33,7 +33,8 @@ def run(arguments: list[str]) -> None:
     flags, layers = FLAGS.with_config(arguments)
     if not flags.config:
         raise LitGuardError("sweep needs a file with a grid: add --config FILE, such as quick.yaml.")
-    done = lit_guard.sweep(**vars(flags) | {"config": [*flags.config, *layers]})
+    flags.config = [*flags.config, *layers]
+    done = lit_guard.sweep(**vars(flags))
     print(done)
     if not flags.dry_run:
         say(f"For plots and other formats: lit-guard report {done.folder}")

@@ -16,11 +16,13 @@ Examples:
 
 The model:
   --model.backbone=GCN     GCN, GAT, GIN, JKNet, GraphSAGE, GraphSAINT, MLP, or a class path
-  --model.defense=GNNGuard Or AnchorGuard, RepairGuard, EdgeFree, Jaccard, SVD, RobustGCN; null for none
+  --model.defense=GNNGuard Or AnchorGuard, RepairGuard, EdgeFree, Jaccard, SVD, RobustGCN,
+                           SoftMedian, GRAND or RUNG; null for none
   --model.hidden_channels=16, --model.num_layers=2, --model.dropout=0.5, --model.lr=0.01
   --model.class_weights=W  balanced or equal. By default balanced on your own graph with a rare class
 
 The run:
+  --data.attack_time=WHEN  poisoning, or evasion: train on the clean graph and test on the attacked one
   --runs=5                 The number of seeds
   --out=DIR                By default a new folder in runs/. Give it again to resume
   --monitor=METRIC         What picks the epoch: accuracy, macro_f1, average_precision, loss, ...

@@ -4,8 +4,10 @@ import os
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from lit_guard.attacks import WhiteBoxAttack
 from lit_guard.config.in_memory import InMemory, is_in_memory
 from lit_guard.console import say
+from lit_guard.frames import with_tables
 from lit_guard.sources import Source
 
 _FOR_TRAINING = ("model", "trainer", "wandb", "runs", "seed_everything", "patience", "monitor", "ckpt_path")
@@ -21,16 +23,24 @@ class Chosen(NamedTuple):
 
 def choose_graph(job: str, data: Any, config: Any, keywords: dict[str, Any]) -> Chosen:
     """`data` may be a config file too. It needs no labels: an attack that does says so itself."""
+    data, keywords = with_tables(data, keywords)
     if isinstance(data, str | os.PathLike) and os.fspath(data).endswith((".yaml", ".yml")) and config is None:
         data, config = None, data
-    if is_in_memory(data) and config is None:
+    timed = keywords.keys() & {"attack_time", "data.attack_time"}
+    if is_in_memory(data) and config is None and not timed:
         out = keywords.get("out")
         source = InMemory(data, {key: value for key, value in keywords.items() if key != "out"})
         return Chosen(source, source.section, Path(out).expanduser() if out else None)
     from lit_guard.config.layers import listed, overlaid
     from lit_guard.config.resolving import build
+    from lit_guard.experiment.training import trained_alone
 
     experiment = build(overlaid(config, data, keywords))
+    out = Path(experiment.config["out"]).expanduser() if experiment.config["out"] else None
+    if isinstance(experiment.data.attack, WhiteBoxAttack):
+        say("Training the model to aim at.")
+        trained_alone(experiment, experiment.jobs()[0])
+        return Chosen(experiment.data, experiment.config["data"], out)
     typed = [key for layer in [*listed(config), keywords] if isinstance(layer, dict) for key in layer]
     # An adaptive attack aims at the model's defense.
     used = ("data", "out", *["model.defense"] * hasattr(experiment.data.attack, "defense"))
@@ -39,5 +49,4 @@ def choose_graph(job: str, data: Any, config: Any, keywords: dict[str, Any]) -> 
     ]:
         say(f"{job} trains no model, so it does not use {', '.join(unused)}.")
     experiment.data.needs_labels = False
-    out = experiment.config["out"]
-    return Chosen(experiment.data, experiment.config["data"], Path(out).expanduser() if out else None)
+    return Chosen(experiment.data, experiment.config["data"], out)

@@ -12,6 +12,7 @@ from lit_guard.config.in_memory import is_in_memory
 from lit_guard.config.schema import OPTIONS, SECTIONS, VERBATIM
 from lit_guard.config.yaml_files import read_config
 from lit_guard.errors import LitGuardError, nearest
+from lit_guard.frames import with_tables
 
 Config = dict[str, Any]
 Layer = str | os.PathLike[str] | Config
@@ -119,5 +120,6 @@ def listed(config: Any) -> list[Layer]:
 
 def overlaid(config: Any, data: Any, keywords: Config, base: Config | None = None) -> Config:
     """The arguments of a call such as `train`, as one config."""
+    data, keywords = with_tables(data, keywords)
     so_far = combined([*listed(config), data_layer(data)], base)
     return combined([keyword_layer(keywords, so_far)], so_far)

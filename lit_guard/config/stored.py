@@ -7,13 +7,14 @@ from lit_guard.config.yaml_files import read_config
 from lit_guard.descriptions import require_rebuildable
 from lit_guard.errors import LitGuardError
 from lit_guard.experiment.results import flat_config
+from lit_guard.frames import with_tables
 
 
 def config_to_predict(
     source: object, checkpoint: Config, objects: Config, data: Any, config: Any, keywords: Config
 ) -> tuple[Config, bool]:
     """The config, and whether it names the graph that was trained on. `objects` were given in training."""
-    about = checkpoint["lit_guard"]
+    about, (data, keywords) = checkpoint["lit_guard"], with_tables(data, keywords)
     if "classes" not in about:
         raise LitGuardError(
             f"{source}: holds weights alone. Load it with NodeClassifier.load_from_checkpoint, with its arguments."

@@ -2,20 +2,17 @@
 
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from lit_guard.attacks import TargetedAttack
+from lit_guard.attacks import TargetedAttack, WhiteBoxAttack
 from lit_guard.console import say
-from lit_guard.errors import Interrupted, LitGuardError
-from lit_guard.experiment.cluster import Cluster
+from lit_guard.errors import LitGuardError
 from lit_guard.experiment.plan import Experiment, GraphSource, Job
 from lit_guard.experiment.results import labels_of, title_of
-from lit_guard.experiment.training import train_job
+from lit_guard.experiment.training import trained_alone
 from lit_guard.explaining.case_study import CaseStudy, Neighbour
 from lit_guard.gnnguard import GuardedModel
 from lit_guard.graph import UNLABELLED, Graph
@@ -37,6 +34,10 @@ def study(defended: Experiment, task: str | None, node_id: str | None) -> CaseSt
                 f"explain compares with and without the {label}. Name one, as in --{example}."
             )
     task = chosen_task(data, task)
+    if isinstance(data.attack, WhiteBoxAttack):
+        raise LitGuardError(
+            f"explain shows two models on one graph, but {labels['attack']} makes a graph for each. Use PRBCD."
+        )
     node = _chosen_node(data, task, node_id)
     job = Job(
         task, node if isinstance(data.attack, TargetedAttack) else None, defended.config["seed_everything"]
@@ -52,7 +53,7 @@ def study(defended: Experiment, task: str | None, node_id: str | None) -> CaseSt
     chances = {}
     for stage, (experiment, its_job) in stages.items():
         say(f"Training: {stage}")
-        logits, layers = _evaluated(_trained(experiment, its_job), experiment.data.known_graph)
+        logits, layers = _evaluated(trained_alone(experiment, its_job), experiment.data)
         chances[stage] = dict(zip(scenario.graph.class_names, logits[node].softmax(0).tolist(), strict=True))
     setting = title_of(labels).replace(f" with {labels['defense']}", "", 1)
     neighbours, graph = _neighbours(scenario, node, layers), scenario.graph
@@ -86,26 +87,18 @@ def _named_node(graph: Graph, node_id: str, as_target: bool) -> int:
     raise LitGuardError(f"--node: {node_id} {cause}. Name a test node, such as {examples}.")
 
 
-def _trained(experiment: Experiment, job: Job) -> NodeClassifier:
-    """The model that `lit-guard train` would make for this job."""
-    cluster = Cluster(experiment.trainer_options, shares_jobs=False)
-    with TemporaryDirectory() as folder:
-        try:
-            return train_job(experiment, job, cluster, Path(folder, "run", "last.ckpt"))[1].cpu().eval()
-        except Interrupted:
-            raise KeyboardInterrupt from None
-
-
-def _evaluated(module: NodeClassifier, graph: Graph) -> tuple[Tensor, list[_Layer]]:
+def _evaluated(module: NodeClassifier, data: GraphSource) -> tuple[Tensor, list[_Layer]]:
     """The logits, and each layer's edges. A defense with no coefficients shows in the graph that it hands on."""
     given: list[_Layer] = []
 
     def note(_: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
         given.append((args[1], kwargs.get("edge_weight", torch.ones(args[1].size(1)))))
 
-    with module.model.register_forward_pre_hook(note, with_kwargs=True):
-        logits = module.evaluate(graph)
-    guard = next((inner for inner in module.modules() if isinstance(inner, GuardedModel)), None)
+    graph, unseen = data.tested_graph, data.tested_graph is not data.known_graph
+    model = module.model_for(graph, unseen)
+    with model.register_forward_pre_hook(note, with_kwargs=True):
+        logits = module.evaluate(graph, unseen)
+    guard = next((inner for inner in model.modules() if isinstance(inner, GuardedModel)), None)
     return logits, given if guard is None else [
         (layer.edge_index, layer.edges) for layer in guard.coefficients
     ]
