@@ -80,7 +80,7 @@ def finish_run(tracked: TrackedRun, failed: bool = False) -> None:
 
 
 def _start(
-    options: WandbOptions, folder: Path, details: dict[str, Any], mode: str | None = None
+    options: WandbOptions, folder: Path, details: dict[str, Any], mode: Any = None
 ) -> TrackedRun | None:
     import wandb
 
@@ -146,8 +146,9 @@ def _session() -> Iterator[tuple[Any, bool]]:
 
     A session reads the environment once, sets $WANDB_SERVICE, and hooks the interpreter's exit.
     """
-    import wandb
     from wandb.sdk import wandb_setup
+
+    import wandb
 
     ours, hooks = wandb_setup._singleton is None, (sys.exit, sys.excepthook)
     # Only this variable keeps wandb from announcing where it found its settings and the login.
