@@ -1,6 +1,6 @@
 """What evasion, forged features and fake nodes cost an undefended GCN, with default budgets and an empty cache.
 
-python -m benchmarks.threats [--runs 3] [--nodes 100000] [--part costs|audit|scale]
+python -m benchmarks.threats [--runs 3] [--nodes 100000] [--part costs|audit|scale] [--only NAME ...]
 """
 
 import argparse
@@ -36,7 +36,7 @@ def measured(**options: Any) -> str:
 
 def costs(options: argparse.Namespace) -> None:
     print("| Threat | Cora | CPU s | Citeseer | CPU s |\n|---|---|---|---|---|")
-    for name, threat in THREATS.items():
+    for name, threat in options.threats.items():
         cells = [measured(data=data, runs=options.runs, **threat) for data in DATASETS]
         print(f"| {name} | {' | '.join(cells)} |", flush=True)
 
@@ -54,7 +54,7 @@ def audit(_: argparse.Namespace) -> None:
 def scale(options: argparse.Namespace) -> None:
     print(f"| {options.nodes:,} nodes, one run | Accuracy | CPU s | Peak so far, GB |\n|---|---|---|---|")
     graph = {"data": "Synthetic", "nodes": options.nodes, "features": 32, "dense": True}
-    for name, threat in THREATS.items():
+    for name, threat in options.threats.items():
         if threat["attack"] != "PRBCD":
             cells = measured(runs=1, max_epochs=30, min_epochs=0, **graph, **threat)
             peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
@@ -69,7 +69,9 @@ def main() -> None:
     parser.add_argument("--runs", type=int, default=3)
     parser.add_argument("--nodes", type=int, default=100_000)
     parser.add_argument("--part", choices=parts)
+    parser.add_argument("--only", nargs="+", choices=THREATS, default=list(THREATS))
     options = parser.parse_args()
+    options.threats = {name: THREATS[name] for name in options.only}
     torch.set_num_threads(1)
     with tempfile.TemporaryDirectory() as cache:
         os.environ["LIT_GUARD_CACHE"] = cache

@@ -1,4 +1,4 @@
-# A guarded GCN on Cora, with 5% more nodes, all of them fake.
+# A guarded GCN on Cora, with 15% more nodes, all of them fake.
 format: 1
 runs: 5
 model:
@@ -9,4 +9,4 @@ data:
   init_args:
     attack:
       class_path: NodeInjection
-      init_args: {rate: 0.05}
+      init_args: {rate: 0.15}

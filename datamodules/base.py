@@ -16,6 +16,7 @@ from datamodules.assemble import require_finite
 from datamodules.structure import refreshed
 from lit_guard.attacks import Attack, TargetedAttack, WhiteBoxAttack
 from lit_guard.attacks.cache import chosen_targets, flips_of
+from lit_guard.attacks.evading import after_training
 from lit_guard.console import counted, say
 from lit_guard.errors import LitGuardError, require_range
 from lit_guard.graph import Batch, Graph
@@ -159,9 +160,10 @@ class GraphDataModule(LightningDataModule):
         return chosen_targets(self.attack, self.clean(task), self.seed)
 
     def flips(self, clean: Graph, target: int | None) -> Flips:
-        flips = (
-            Flips() if self.attack is None else flips_of(self.attack, clean, target, self._victim, self.seed)
-        )
+        if self.attack is None:
+            return Flips()
+        attack = after_training(self.attack) if self.evades else self.attack
+        flips = flips_of(attack, clean, target, self._victim, self.seed)
         if flips is None:
             raise LitGuardError(
                 f"data.attack: {type(self).__name__} has no {type(self.attack).__name__} graphs. "

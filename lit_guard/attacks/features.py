@@ -19,9 +19,10 @@ from lit_guard.scenario import Flips
 
 #: How many bounds all the steps together could move a value, so that it can cross its whole interval.
 _TRAVEL = 2.5
-#: The weight of making the forged features agree with the training labels that they reach. Without it, a model
-#: that trains on the attacked graph learns to distrust just those features.
-_TEACHING = 1.0
+#: Forged features are made to agree with the training labels that they reach, or a model that trains on them learns
+#: to distrust just those. But where the surrogate is unsure, the agreement spreads the labels and helps the model.
+#: So its weight rises from 0 to 1 between these means of the cubed confidence.
+_UNSURE, _SURE = 0.4, 0.75
 
 
 class FeatureAttack(GlobalAttack):
@@ -39,6 +40,8 @@ class FeatureAttack(GlobalAttack):
         >>> graph = Synthetic(nodes=100, features=40).clean()
         >>> attacked = FeatureAttack(flips_a_node=2).flips(graph, seed=0).applied_to(graph)
     """
+
+    revision = 2
 
     def __init__(
         self, rate: float = 0.2, flips_a_node: int | None = None, node_share: float = 1.0, steps: int = 10
@@ -82,13 +85,14 @@ class FeatureAttack(GlobalAttack):
         clean = model(graph.x, graph.edge_index, graph.edge_weight)[aimed_at]
         taught = functional.one_hot(graph.y[graph.train_mask], graph.num_classes) - 1 / graph.num_classes
         belief, unit = clean.softmax(1), typical_margin(clean)
+        teaching = ((belief.amax(1).pow(3).mean() - _UNSURE) / (_SURE - _UNSURE)).clamp(0, 1)
         x, real, moves = graph.x.clone(), graph.x[nodes], bool(bound.any())
         steps = self.steps if moves else min(self.steps, budget)
         for step in progress(range(steps), what=type(self).__name__, unit="step"):
             logits = model(x.requires_grad_(), graph.edge_index, graph.edge_weight) / unit
             harm = sure_margins(logits[aimed_at], belief) / len(aimed_at)
             lesson = (logits[graph.train_mask] * taught).sum(1).mean()
-            gradient = torch.autograd.grad(harm + _TEACHING * lesson, x)[0][nodes]
+            gradient = torch.autograd.grad(harm + teaching * lesson, x)[0][nodes]
             rows = x.requires_grad_(False)[nodes]
             if count := budget * (step + 1) // steps - budget * step // steps:
                 gain = gradient * (1 - 2 * rows) * (columns.binary & (rows == real))

@@ -5,22 +5,28 @@ from dataclasses import replace
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from lit_guard.attacks.adaptive.attacker import Aim, Attacker, checked_aim
-from lit_guard.attacks.adaptive.knowledge import DefendedGCN
 from lit_guard.attacks.base import GlobalAttack
+from lit_guard.attacks.blended_surrogate import blended_surrogate
 from lit_guard.attacks.columns import Columns
-from lit_guard.attacks.surrogate import held_out_nodes, seeded, train_surrogate
+from lit_guard.attacks.surrogate import HIDDEN, held_out_nodes, seeded
 from lit_guard.attacks.threads import one_thread
-from lit_guard.console import progress
+from lit_guard.backbones import GCN
+from lit_guard.console import progress, silenced
 from lit_guard.defenses.base import Defense
 from lit_guard.errors import LitGuardError, require_range
 from lit_guard.graph import Graph
+from lit_guard.restoring import with_weights_of
 from lit_guard.scenario import Flips
+from lit_guard.victim import Victim
 
 #: The shares of a fake node's features that the adaptive attack tries taking from its neighbours.
 DISGUISES = (0.0, 0.25, 0.5, 0.75)
+#: How many of its next likeliest classes a node may be pushed towards.
+_RIVALS = 3
+_MARGIN, _SHARPNESS = 2.0, 3.0
 
 
 class NodeInjection(GlobalAttack):
@@ -41,7 +47,9 @@ class NodeInjection(GlobalAttack):
         105
     """
 
-    def __init__(self, rate: float = 0.05, num_nodes: int | None = None, degree: int | None = None) -> None:
+    revision = 2
+
+    def __init__(self, rate: float = 0.15, num_nodes: int | None = None, degree: int | None = None) -> None:
         name = type(self).__name__
         require_range(f"{name}'s rate", rate, 0, 1)
         if num_nodes is not None:
@@ -85,7 +93,7 @@ class NodeInjection(GlobalAttack):
 class AdaptiveNodeInjection(NodeInjection):
     """NodeInjection whose fake nodes look like their neighbours, as far as it takes to get past the defense.
 
-    It trains the defended model on each of four degrees of disguise, and keeps the one that does most harm by
+    It trains the defended model, shows it four degrees of disguise, and keeps the one that does most harm by
     its own guess at the labels. The first is no disguise.
 
     Args:
@@ -110,11 +118,19 @@ class AdaptiveNodeInjection(NodeInjection):
         guessed = replace(attacker.graph, y=belief.argmax(1).where(attacker.graph.val_mask, graph.y))
         accuracies = []
         for disguise in progress(DISGUISES, what=type(self).__name__, unit="disguise"):
-            chances = DefendedGCN(self.defense, plan.flips(disguise).applied_to(guessed)).chances
-            accuracies.append(round(float(belief[nodes, chances[nodes].argmax(1)].mean()), 4))
+            logits = self._logits_on(plan.flips(disguise).applied_to(guessed), attacker.victim.model)
+            accuracies.append(round(float(belief[nodes, logits[nodes].argmax(1)].mean()), 4))
         disguise = DISGUISES[accuracies.index(min(accuracies))]
         flips = plan.flips(disguise)
         return replace(flips, notes=flips.notes | {"disguise": disguise, "guessed_accuracies": accuracies})
+
+    def _logits_on(self, graph: Graph, trained: nn.Module) -> Tensor:
+        """With no retraining: the fake nodes keep away from the training nodes, so it would change little."""
+        with silenced():
+            prepared = self.defense.prepare(replace(graph, edge_attr=None))
+            backbone = GCN(prepared.x.size(1), max(HIDDEN, graph.num_classes), 2, graph.num_classes)
+            model = with_weights_of(trained, self.defense.wrap(backbone, prepared))
+        return Victim.of(self.defense, model, graph, prepared).logits
 
 
 class _Plan:
@@ -124,26 +140,31 @@ class _Plan:
         self, graph: Graph, columns: Columns, nodes: Tensor, count: int, degree: int, seed: int
     ) -> None:
         self._graph, self._columns, self._ones = graph, columns, math.ceil(columns.ones - 1e-6)
-        model = train_surrogate(graph, seed, linear=True)
-        pull = (model.first @ model.second).T
+        model = blended_surrogate(graph, seed, _MARGIN)
+        pull = model.first.T
         logits = model(graph.x, graph.edge_index, graph.edge_weight)[nodes]
-        label, rival = logits.topk(2).indices.T
+        label, *rivals = logits.topk(min(1 + _RIVALS, graph.num_classes)).indices.T
         # What a node made for each class would add to the logits, and how much of that gets to each victim.
         push = self._most_harmful(pull - pull.mean(0)) @ pull.T
-        own, fake = graph.edge_index[1].bincount(minlength=graph.num_nodes)[nodes] + 2, degree + 1
-        fake = 1 if graph.directed else fake
+        own = graph.edge_index[1].bincount(minlength=graph.num_nodes)[nodes] + 2
+        fake = 1 if graph.directed else degree + 1
         reach = (1 / own + 1 / fake) / (own * fake).sqrt()
-        after = logits + reach[:, None] * push[rival]
-        gain = (logits.softmax(1) - after.softmax(1)).gather(1, label[:, None]).view(-1)
+
+        def chance_right(after: Tensor) -> Tensor:
+            """An unsure node may be wrong already, and turning it may well put it right."""
+            return (logits.softmax(1) * (_SHARPNESS * after).softmax(1)).sum(1)
+
+        left, best = torch.stack([chance_right(logits + reach[:, None] * push[its]) for its in rivals]).min(0)
+        gain, rival = chance_right(logits) - left, torch.stack(rivals).gather(0, best[None])[0]
         # Through a neighbour a fake node would reach a training node, and the model would learn to distrust it.
         exposed = torch.zeros_like(graph.train_mask)
         exposed[graph.edge_index[0, graph.train_mask[graph.edge_index[1]]]] = True
-        gain = gain - exposed[nodes].float()
-        # With more edges than victims, the best come round again.
-        slots = torch.arange(count * degree)
-        chosen = gain.argsort(descending=True, stable=True)[: len(slots)]
+        ranked = (gain - 2 * exposed[nodes]).argsort(descending=True, stable=True)
+        usable = max(1, int((~exposed[nodes]).sum()) // degree) * degree
+        # With more edges than victims, the best come round again. Like victims share a fake node.
+        turns = [ranked[: min(usable, left)] for left in range(count * degree, 0, -usable)]
         kinds = rival * graph.num_classes + label
-        chosen = chosen[kinds[chosen].argsort(stable=True)][slots % len(chosen)].view(count, degree)
+        chosen = torch.cat([turn[kinds[turn].argsort(stable=True)] for turn in turns]).view(count, degree)
         self._victims = nodes[chosen]
         wanted = torch.zeros(count, graph.num_classes).scatter_add_(1, rival[chosen], reach[chosen])
         self._harm = wanted.scatter_add_(1, label[chosen], -reach[chosen]) @ pull

@@ -322,7 +322,7 @@ def test_a_data_is_poisoned_and_its_export_reads_back(attack, tmp_path):
 
 def test_the_audit_is_scored_on_finding_the_fake_nodes(tmp_path):
     found = lit_guard.audit(
-        "Synthetic", nodes=200, features=200, attack="NodeInjection", out=tmp_path / "out"
+        "Synthetic", nodes=200, features=200, attack=NodeInjection(0.05), out=tmp_path / "out"
     )
     scores, nodes = found.summary["attack"], found.nodes
     fake, totals = nodes["id"].to_numpy() >= 200, nodes["total_suspicion"].to_numpy()
