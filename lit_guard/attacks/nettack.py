@@ -24,7 +24,8 @@ from lit_guard.scenario import Flips
 
 Perturb = Literal["edges", "features", "both"] | None
 #: Pairs as (source, attacker), and features as (node, column, new value).
-_Pairs, _Cells = list[tuple[int, int]], list[tuple[int, int, int]]
+_Pairs = list[tuple[int, int]]
+_Cells = list[tuple[int, int, int]]
 
 
 @dataclass(frozen=True)

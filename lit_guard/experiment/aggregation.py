@@ -31,7 +31,7 @@ def aggregate(experiment: Experiment, jobs: list[Job], done: dict[Job, Record]) 
     }
     scored = _scored(records)
     clean = experiment.data.clean()
-    result = {
+    result: dict[str, Any] = {
         "format": FORMAT,
         "complete": not unfinished,
         "labels": labels_of(experiment.config),

@@ -146,9 +146,8 @@ def _session() -> Iterator[tuple[Any, bool]]:
 
     A session reads the environment once, sets $WANDB_SERVICE, and hooks the interpreter's exit.
     """
-    from wandb.sdk import wandb_setup
-
     import wandb
+    from wandb.sdk import wandb_setup
 
     ours, hooks = wandb_setup._singleton is None, (sys.exit, sys.excepthook)
     # Only this variable keeps wandb from announcing where it found its settings and the login.

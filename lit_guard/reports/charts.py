@@ -25,13 +25,16 @@ STYLE = {
     "font.size": 9.5,
     "legend.frameon": False,
 }
-# Okabe and Ito's colours, which people with colour blindness can tell apart.
+# Okabe and Ito's colours and Tol's, which people with colour blindness can tell apart.
 REAL, FORGED = "#0072B2", "#D55E00"
 _LOOKS = {
     "No defense": (FORGED, "o"),
     "Jaccard": ("#E69F00", "s"),
     "SVD": ("#CC79A7", "^"),
     "RobustGCN": ("#56B4E9", "v"),
+    "SoftMedian": ("#882255", "d"),
+    "GRAND": ("#44AA99", "8"),
+    "RUNG": ("#117733", "H"),
     "GNNGuard": (REAL, "D"),
     "RepairGuard": ("#009E73", "P"),
     "AnchorGuard": ("#332288", "h"),

@@ -18,7 +18,8 @@ NONE, MLP, FLOOR = "none", "MLP", "EdgeFree"
 TEST, TARGET = "test/accuracy", "target/accuracy"
 _USUAL_ORDER = (
     *(NONE, "Cora", "Citeseer", "GCN", "GAT", "GIN", "JKNet", "GraphSAINT", "GraphSAGE"),
-    *("Jaccard", "SVD", "RobustGCN", "GNNGuard", "RepairGuard", "AnchorGuard", FLOOR),
+    *("Jaccard", "SVD", "RobustGCN", "SoftMedian", "GRAND", "RUNG"),
+    *("GNNGuard", "RepairGuard", "AnchorGuard", FLOOR),
 )
 
 

@@ -19,6 +19,7 @@ from torch_geometric.utils import add_self_loops
 import lit_guard
 from datamodules import Cora, GraphFiles, PublishedNettack, Synthetic
 from lit_guard.attacks import (
+    PRBCD,
     AdaptiveNodeInjection,
     FeatureAttack,
     MultiTargetNettack,
@@ -330,3 +331,26 @@ def test_the_audit_is_scored_on_finding_the_fake_nodes(tmp_path):
     assert scores["node_roc_area"] == pytest.approx((totals[fake, None] > totals[~fake]).mean(), abs=0.01)
     assert scores["node_roc_area"] > 0.7
     assert "10 fake nodes" in (tmp_path / "out" / "audit.html").read_text()
+
+
+def test_forged_features_never_help_a_weak_model():
+    graph = Synthetic(nodes=1500, features=16, dense=True).clean()
+    attacked = global_flips(FeatureAttack(), graph, 0, cached=False).applied_to(graph)
+    before, after = (
+        (surrogate.train_surrogate(its, 1)(its.x, its.edge_index).argmax(1) == its.y)[its.test_mask]
+        .float()
+        .mean()
+        for its in (graph, attacked)
+    )
+    assert after < before - 0.05
+
+
+def test_evading_prbcd_keeps_its_budget_and_is_cached_apart_from_poisoning():
+    attack = PRBCD(num_flips=12, epochs=4, block_size=300)
+    early, late = (
+        Synthetic(nodes=80, features=60, attack=attack, attack_time=time).scenario
+        for time in ("poisoning", "evasion")
+    )
+    assert 0 < late.flips.pairs.size(1) <= 12
+    assert_distinct(late.clean, late.flips.pairs)
+    assert early.graph.fingerprint() != late.graph.fingerprint()

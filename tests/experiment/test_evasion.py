@@ -204,3 +204,20 @@ def test_no_two_threats_share_a_cell_or_a_worst_case():
         "forged features: 20%": (".300", False),
         "forged nodes: 20%": (".200", False),
     }
+
+
+def test_explain_shows_the_graph_that_is_tested_on():
+    node, options = int(Synthetic(**GRAPH).clean().test_mask.nonzero()[0]), GRAPH | BRIEF
+    found = lit_guard.explain(data="Synthetic", attack=Isolate(), attack_time="evasion", node=node, **options)
+    assert {neighbour.edge for neighbour in found.neighbours} == {"removed"}
+    assert found.chances["clean"] != found.chances["attacked"]
+    found = lit_guard.explain(data="Synthetic", attack=OneFake(), node=0, **options)
+    assert [neighbour.id for neighbour in found.neighbours if neighbour.edge == "forged"] == ["150"]
+
+
+def test_a_white_box_graph_is_exported_for_the_first_runs_model(tmp_path):
+    options = GRAPH | BRIEF | {"attack": WHITE_BOX, "attack_time": "evasion", "defense": None}
+    poisoned = lit_guard.poison("Synthetic", out=tmp_path / "out", **options)
+    result = lit_guard.train(data="Synthetic", **options)
+    assert poisoned.flips.size(1) == result["attack"]["flips"] > 0
+    assert lit_guard.predict(result, tmp_path / "out").equals(lit_guard.predict(result))

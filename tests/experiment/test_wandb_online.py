@@ -8,12 +8,12 @@ from pathlib import Path
 from unittest.mock import patch
 
 import pytest
+import wandb
 from click.testing import CliRunner
 from wandb.cli.cli import cli
 from wandb.sdk.lib import urls, wbauth
 from wandb.wandb_agent import Agent
 
-import wandb
 from lit_guard.cli import main
 from lit_guard.experiment.tracking import WandbOptions, finish_run, start_run
 from tests.experiment.wandb_server import KEY, TEAM, isolated
