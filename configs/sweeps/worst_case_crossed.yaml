@@ -1,5 +1,5 @@
 # Every defense on the graphs made against every other, with three attack seeds, by an attacker who knows the
-# validation nodes (aim test) and by one who does not (aim held_out).
+# validation nodes (aim test) and by one who does not (aim held_out). The base class Defense is no defense.
 format: 1
 runs: 1
 grid:
@@ -9,9 +9,9 @@ grid:
     attacks: [AdaptivePRBCD]
     rates: [0.2]
     data.attack.aim: [test, held_out]
-    data.attack.defense: &all [null, Jaccard, SVD, GNNGuard, RepairGuard, AnchorGuard]
+    data.attack.defense: [Defense, Jaccard, SVD, GNNGuard, RepairGuard, AnchorGuard]
     backbones: [GCN]
-    defenses: *all
+    defenses: [null, Jaccard, SVD, GNNGuard, RepairGuard, AnchorGuard]
   - {<<: *crossed, attacks: [AdaptiveGreedy], data.attack.defense: [AnchorGuard]}
   # AnchorGuard's choice at other budgets, and against attackers who count on a strength.
   - &hidden

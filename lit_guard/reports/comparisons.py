@@ -16,7 +16,7 @@ from lit_guard.reports.layout import (
 from lit_guard.reports.variants import Name
 from lit_guard.reports.verdicts import p_text, paired_p, verdict
 
-_ROBUST_GCN = "RobustGCN"
+_KINDS_OF_GCN = ("RobustGCN", "SoftMedian", "GRAND", "RUNG")
 
 
 def contest(entry: Entry) -> tuple[Any, ...]:
@@ -78,10 +78,10 @@ def defense_columns(entries: list[Entry]) -> dict[Name, str]:
 
 
 def applies(backbone: str, defense: str) -> bool:
-    """An MLP has no edges to defend, and RobustGCN is a GCN."""
-    if backbone in (MLP, _ROBUST_GCN):
+    """An MLP has no edges to defend, and some defenses are a GCN of their own."""
+    if backbone in (MLP, *_KINDS_OF_GCN):
         return defense == NONE
-    return defense != _ROBUST_GCN or backbone == "GCN"
+    return defense not in _KINDS_OF_GCN or backbone == "GCN"
 
 
 def absent(protocol: Protocol, defense: Name) -> Field:
