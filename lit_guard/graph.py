@@ -19,7 +19,9 @@ class Graph:
         edge_index: Sources and targets, [2, E], sorted, with no duplicate and no self-loop.
             An undirected graph holds both directions of each edge.
         y: Class indices, [N]; -1 where the label is unknown or hidden.
-        train_mask: The training nodes, [N]. `val_mask` and `test_mask` likewise.
+        train_mask: The training nodes, [N].
+        val_mask: The validation nodes, [N].
+        test_mask: The test nodes, [N].
         class_names: The user's name for each class index.
         edge_weight: Positive weights, [E], or None if all are 1.
         edge_attr: Edge features, [E, F], or None.

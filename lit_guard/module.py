@@ -237,7 +237,7 @@ class NodeClassifier(LightningModule):
             return self.model
         with torch.inference_mode(False):
             carried = self._placed.carried_over(self.model, graph, lambda: self._wrapped(graph))
-            return carried.to(self.device, self.dtype)
+            return carried.to(self.device).to(self.dtype)
 
     def victim(self, graph: Graph) -> Victim:
         """A frozen copy of the trained model on the CPU, for a white-box attack on `graph`."""
@@ -294,7 +294,7 @@ class NodeClassifier(LightningModule):
             checkpoint["state_dict"] = self.state_dict()
 
     @classmethod
-    def load_from_checkpoint(  # type: ignore[override]
+    def load_from_checkpoint(
         cls, checkpoint_path: str | Path | IO[bytes], map_location: Any = None, *args: Any, **kwargs: Any
     ) -> Self:
         """As Lightning's, for a checkpoint of any release. Only tensors and plain values are read."""

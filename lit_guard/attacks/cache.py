@@ -121,7 +121,7 @@ def _settings(value: Any) -> Any:
 
 
 def _write(path: Path, key: str, flips: Flips) -> None:
-    content = {"pairs": flips.pairs.tolist(), "targets": flips.targets, "notes": flips.notes}
+    content: dict[str, Any] = {"pairs": flips.pairs.tolist(), "targets": flips.targets, "notes": flips.notes}
     if flips.beyond_edges:
         with atomic_path(path.with_suffix(".npz")) as temporary:
             np.savez(temporary, cells=flips.cells.int().numpy(), values=flips.values.numpy())

@@ -21,7 +21,7 @@ def aggregate(experiment: Experiment, jobs: list[Job], done: dict[Job, Record]) 
         return None
     trained = [done[job] for job in jobs if job.seed not in unfinished]
     # Under evasion, each target's record holds only what differs from that of the run which it was tested with.
-    records = [run | target for run in trained for target in [{}, *run.get("evasions", [])]]
+    records = [run | own for run in trained for own in [run, *run.get("evasions", [])]]
     tasks = {
         task: [record for record in records if record["task"] == task] for task in experiment.data.tasks()
     }

@@ -29,7 +29,7 @@ def poisoned(source: Source, section: dict[str, Any], out: Path | None, given: A
     if out is not None:
         require_free(out, _OUTPUTS)
     tasks = source.tasks() if out is not None and task is None else [chosen_task(source, task)]
-    cases: list[_Case] = [(task, target) for task in tasks for target in source.targets(task) or [None]]
+    cases: list[_Case] = [(task, target) for task in tasks for target in source.targets(task) or (None,)]
     if out is None and len(cases) > 1:
         example = source.clean(tasks[0]).node_id(cases[0][1] or 0)
         raise LitGuardError(
