@@ -103,12 +103,13 @@ def _table(metric: str, entries: list[Entry], references: list[Entry]) -> Table:
 def _by_knowledge(entries: list[Entry]) -> Iterator[tuple[str, list[Entry]]]:
     """All the attacks, then those that cannot tell the validation nodes from the test nodes.
 
-    A defense stands in the second row only if it met an adaptive attack of that kind.
+    A defense that met adaptive attacks of one kind only stands in that row only.
     """
     tried = {entry.protocol.defense for entry in entries if entry.settings.get(_AIM) == "held_out"}
     fair = [entry for entry in entries if entry.settings.get(_AIM) != "test"]
-    if not tried or len(fair) < len(entries):
-        yield "", entries
+    only_hidden = tried - {entry.protocol.defense for entry in entries if entry.settings.get(_AIM) == "test"}
+    if known := [entry for entry in entries if entry.protocol.defense not in only_hidden]:
+        yield "", known
     if tried:
         yield ", validation hidden", [entry for entry in fair if entry.protocol.defense in tried]
 

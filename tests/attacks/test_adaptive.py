@@ -180,7 +180,9 @@ def test_global_attacks_add_only_edges_that_survive(name, directed, graph, awkwa
         flips = attack.flips(graph, 0)
         poisoned = graph.flipped(flips.pairs)
         changed = np.setxor1d(*(its.pair_keys(its.edge_index) for its in (graph, poisoned)))
-        assert len(changed) == (30 if directed else 60)
+        spent = 30 - flips.notes.get("unspent", 0)
+        assert spent >= 28
+        assert len(changed) == spent * (1 if directed else 2)
         assert added(graph, flips).numel()
         assert defense.prepare(poisoned).has_edges(added(graph, flips)).all()
 

@@ -229,12 +229,13 @@ def test_the_worst_case_covers_seeds_and_other_defenses_graphs_beside_the_floor(
     ):
         attack = slot("AdaptivePRBCD", rate=0.2, aim=aim, defense=aimed_at)
         put([score, score], "SVD", attack, data={"seed": seed})
+    put([0.9, 0.9], "Jaccard", slot("AdaptivePRBCD", rate=0.2, aim="held_out"), data={"seed": 0})
     report()
     known, hidden = markdown_rows(tmp_path, "worst")
     assert (known["Budget"], hidden["Budget"]) == ("20%", "20%, validation hidden")
     assert known["SVD"].startswith(".600")
     assert "defense=GNNGuard), worst of 4" in known["SVD"]
-    assert hidden["SVD"].startswith("**.750**")
+    assert (hidden["SVD"][:4], hidden["Jaccard"][:8], known["Jaccard"]) == (".750", "**.900**", "not run")
     assert [known["EdgeFree"], hidden["EdgeFree"]] == ["**.700** ± .000", ".700 ± .000"]
 
 

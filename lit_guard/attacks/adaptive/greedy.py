@@ -145,7 +145,8 @@ def _links(
 
 def _one_a_node(pairs: Tensor, aimed_at: Tensor, count: int, graph: Graph) -> Tensor:
     """The first `count` pairs, but for those that reach a node of the mask `aimed_at` a second time."""
-    watched, reached, chosen = aimed_at.tolist(), set(), []
+    reached: set[int] = set()
+    watched, chosen = aimed_at.tolist(), []
     for source, target in pairs.T.tolist():
         ends = {node for node in ((target,) if graph.directed else (source, target)) if watched[node]}
         if not ends & reached:

@@ -1,5 +1,6 @@
 """Bounded votes along the edges: z_u = L_u + J · Σ_v w_uv (p_v − mean p) / (Σ_v w_uv + 4), with p = softmax(z)."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -65,11 +66,10 @@ class Ballot:
         if strength == 0:
             return anchor
         reach, chances = strength * ~labelled[:, None], anchor.softmax(1)
-        by_degree = None if table is None else self._degrees() @ table[-2:]
         for _ in range(rounds):
             votes = self.tally(chances)
             if table is not None:
-                votes = (votes @ table[:-2] + by_degree).clamp(-1, 1)
+                votes = (torch.cat([votes, self._degrees], dim=1) @ table).clamp(-1, 1)
             logits = anchor + reach * votes
             chances = logits.softmax(1).lerp(chances, _DAMPING)
         return logits
@@ -77,7 +77,7 @@ class Ballot:
     def learned_table(self, anchor: Tensor, labelled: Tensor) -> Tensor:
         """[classes + 2, classes]: a ridge regression of the training labels on the first votes and the degrees."""
         chances = anchor.softmax(1)
-        x = torch.cat([self.tally(chances), self._degrees()], dim=1)[labelled]
+        x = torch.cat([self.tally(chances), self._degrees], dim=1)[labelled]
         wanted = chances[labelled] - chances[labelled].mean(0)
         return torch.linalg.solve(x.T @ x + 0.1 * torch.eye(x.size(1)), x.T @ wanted)
 
@@ -89,6 +89,7 @@ class Ballot:
         alike, most = ((self.edges.matmul(self.weight, part) * part).sum() for part in (leaning, size))
         return float(alike / most.clamp_min(1e-12))
 
+    @cached_property
     def _degrees(self) -> Tensor:
         own = _DEGREE_SCALE * self.degree.log1p()
         return torch.cat([own - own.mean(), self.tally(own)], dim=1)
