@@ -6,7 +6,7 @@ import sys
 
 from benchmarks.epochs import spread
 
-COMMANDS = ("train", "predict", "attack", "sweep", "report", "explain", "audit", "demo")
+COMMANDS = ("train", "predict", "attack", "sweep", "benchmark", "report", "explain", "audit", "demo")
 ROUNDS = 3
 
 

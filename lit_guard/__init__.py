@@ -4,8 +4,9 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from lit_guard.api import audit, explain, poison, predict, repair, report, sweep, train
+    from lit_guard.api import audit, benchmark, explain, poison, predict, repair, report, sweep, train
     from lit_guard.auditing.audit import Audit
+    from lit_guard.benchmarking.benchmark import Benchmark
     from lit_guard.errors import LitGuardError
     from lit_guard.experiment.result import Result
     from lit_guard.explaining.case_study import CaseStudy
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Audit",
+    "Benchmark",
     "CaseStudy",
     "Graph",
     "LitGuardError",
@@ -25,6 +27,7 @@ __all__ = [
     "Result",
     "Sweep",
     "audit",
+    "benchmark",
     "explain",
     "guard",
     "poison",
@@ -38,6 +41,7 @@ __all__ = [
 # Imported on first use: `lit-guard --help` needs no torch, and `guard` no Lightning. The rest are in `api`.
 _HOMES = {
     "Audit": "auditing.audit",
+    "Benchmark": "benchmarking.benchmark",
     "CaseStudy": "explaining.case_study",
     "Graph": "graph",
     "LitGuardError": "errors",

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
     from lit_guard.attacks import Attack
     from lit_guard.auditing.audit import Audit
+    from lit_guard.benchmarking.benchmark import Benchmark
     from lit_guard.experiment.result import Result
     from lit_guard.explaining.case_study import CaseStudy
     from lit_guard.reports.report import Report
@@ -249,6 +250,27 @@ def sweep(
 
     with _isolated():
         return run_sweep(*plan_sweep(config, out, only, options), workers, ray, dry_run)
+
+
+def benchmark(defense: Any = ..., *, quick: bool = False, config: Config = None, **options: Any) -> Benchmark:
+    """Run a defense through a fixed suite of attacks on Cora, and set its row among ours. Call it again to resume.
+
+    Args:
+        defense: A `Defense`, its class or its name; None for no defense.
+        quick: One run of each case, and fewer cases.
+        config: Configs that set the model.
+        **options: Options of the model. `out` names the folder; by default one in runs/, named after the settings.
+
+    Example:
+        >>> import lit_guard
+        >>> from lit_guard.defenses import Jaccard
+        >>> def compare():  # takes minutes, and downloads Cora
+        ...     return lit_guard.benchmark(Jaccard(threshold=0.05), quick=True).table
+    """
+    from lit_guard.benchmarking.running import run_benchmark
+
+    with _isolated():
+        return run_benchmark(config, ({} if defense is ... else {"defense": defense}) | options, quick)
 
 
 def report(

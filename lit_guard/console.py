@@ -8,18 +8,19 @@ from typing import Any
 
 from tqdm import tqdm
 
-_silent = False
+_silent = _bars_hidden = False
 
 
 @contextmanager
-def silenced(silent: bool = True) -> Iterator[None]:
+def silenced(silent: bool = True, keep_progress: bool = False) -> Iterator[None]:
     """Keep quiet, as a worker must while another process speaks for the job."""
-    global _silent
-    before, _silent = _silent, silent or _silent
+    global _silent, _bars_hidden
+    before = _silent, _bars_hidden
+    _silent, _bars_hidden = silent or _silent, (silent and not keep_progress) or _bars_hidden
     try:
         yield
     finally:
-        _silent = before
+        _silent, _bars_hidden = before
 
 
 def counted(count: int, noun: str) -> str:
@@ -55,5 +56,5 @@ def progress(items: Iterable[Any] | None = None, *, what: str, unit: str, total:
         mininterval=pause,
         maxinterval=60,
         leave=False,
-        disable=_silent,
+        disable=_bars_hidden,
     )

@@ -38,7 +38,7 @@ def _report(*_, **__):
 
 def check_command(arguments):
     """`arguments` are the words after `lit-guard`."""
-    checks = dict.fromkeys(("train", "explain"), _config) | {"sweep": _sweep, "report": _report}
+    checks = dict.fromkeys(("train", "explain", "benchmark"), _config) | {"sweep": _sweep, "report": _report}
     checks |= dict.fromkeys(("predict", "poison", "audit"), _other_graph)
     with mock.patch.multiple("lit_guard.api", **checks):
         try:

@@ -17,6 +17,7 @@ _COMMANDS = {
     "predict": "Write each node's class and confidence from a checkpoint",
     "attack": "Write a poisoned graph and its list of flips",
     "sweep": "Run a grid of experiments",
+    "benchmark": "Run your own defense through a fixed suite of attacks, beside ours",
     "report": "Make tables, plots and an HTML page from a folder of results",
     "explain": "Draw one node's neighbourhood when clean, attacked and guarded",
     "audit": "Rank a graph's edges by suspicion",
@@ -74,5 +75,5 @@ def _complaint(error: Exception) -> str | None:
 
 
 def _usage() -> str:
-    commands = "\n".join(f"  {name:<9}{summary}" for name, summary in _COMMANDS.items())
+    commands = "\n".join(f"  {name:<11}{summary}" for name, summary in _COMMANDS.items())
     return f"usage: lit-guard COMMAND [options]\n\n{commands}\n\n`lit-guard COMMAND --help` lists a command's options."

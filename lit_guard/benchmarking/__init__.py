@@ -1,0 +1,1 @@
+"""A fixed suite of attacks for any defense, and how ours fared in it."""

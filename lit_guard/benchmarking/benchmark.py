@@ -1,0 +1,115 @@
+"""One defense's scores in the suite, set among those of ours. This module loads nothing heavy."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from statistics import fmean, pstdev
+from typing import TYPE_CHECKING
+
+from lit_guard.benchmarking.suite import COLUMNS
+from lit_guard.display import html_of
+from lit_guard.files import read_json, require_format
+from lit_guard.reports.layout import Field, Table, number
+from lit_guard.reports.text import for_terminal
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+FORMAT = 1
+MEASUREMENTS = Path(__file__).with_name("measurements.json")
+FLOOR, WORST = "EdgeFree", "Worst of all"
+#: For each case, each run's test accuracy.
+Scores = dict[str, list[float]]
+
+
+def measured() -> dict[str, Scores]:
+    """Those of our own defenses, from `python -m benchmarks.defenses`."""
+    content = read_json(MEASUREMENTS)
+    require_format(MEASUREMENTS, content, FORMAT)
+    return content["defenses"]
+
+
+def row_of(scores: Scores) -> Scores:
+    """For each column, the runs of its lowest case."""
+    row = {
+        column: min((scores[case] for case in cases if case in scores), key=fmean)
+        for column, cases in COLUMNS.items()
+    }
+    return row | {WORST: min(row.values(), key=fmean)}
+
+
+def ranked(defenses: dict[str, Scores]) -> dict[str, Scores]:
+    """The rows, the best worst case first."""
+    rows = {
+        f"{name} (the floor)" if name == FLOOR else name: row_of(scores) for name, scores in defenses.items()
+    }
+    return dict(sorted(rows.items(), key=lambda item: -fmean(item[1][WORST])))
+
+
+def table_of(rows: dict[str, Scores]) -> Table:
+    def shown(runs: list[float]) -> Field:
+        return Field(number(fmean(runs)), f"± {number(pstdev(runs))}" if len(runs) > 1 else "")
+
+    body = [[Field(name), *map(shown, row.values())] for name, row in rows.items()]
+    return Table(
+        "Test accuracy on Cora: mean ± standard deviation of the runs", ["Defense", *COLUMNS, WORST], body
+    )
+
+
+@dataclass(frozen=True, repr=False)
+class Benchmark:
+    """What `benchmark` returns.
+
+    Attributes:
+        name: The defense's name.
+        scores: For each case that was run, each run's test accuracy.
+        folder: Where each case has its result.
+
+    Example:
+        >>> from pathlib import Path
+        >>> cases = ("clean", "mettack", "white_box", "features", "injection")
+        >>> Benchmark("A coin", dict.fromkeys(cases, [0.14]), Path()).table
+    """
+
+    name: str
+    scores: Scores
+    folder: Path
+
+    @property
+    def table(self) -> "DataFrame":
+        """The mean accuracies, a row for each defense. Ours count only the cases that this one met."""
+        from pandas import DataFrame
+
+        means = {
+            name: {column: fmean(runs) for column, runs in row.items()} for name, row in self._rows.items()
+        }
+        return DataFrame.from_dict(means, orient="index")
+
+    @property
+    def under_the_floor(self) -> list[str]:
+        """The columns in which it scores less than a model that ignores the edges."""
+        own, floor = row_of(self.scores), row_of(self._ours[FLOOR])
+        return [column for column in COLUMNS if fmean(own[column]) < fmean(floor[column])]
+
+    @property
+    def _ours(self) -> dict[str, Scores]:
+        return {name: {case: scores[case] for case in self.scores} for name, scores in measured().items()}
+
+    @property
+    def _rows(self) -> dict[str, Scores]:
+        return ranked(self._ours | {f"{self.name} (yours)": self.scores})
+
+    @property
+    def _verdict(self) -> str:
+        below = "; ".join(self.under_the_floor)
+        floor = f"is under the floor in: {below}" if below else "is nowhere under the floor"
+        worst = min(self.scores, key=lambda case: fmean(self.scores[case]))
+        return (
+            f"{self.name} {floor}. Its worst case is {number(fmean(self.scores[worst]))} ({worst}), "
+            "and a better attack can only lower that."
+        )
+
+    def __repr__(self) -> str:
+        return for_terminal([table_of(self._rows)], [self._verdict])
+
+    def _repr_html_(self) -> str:
+        return html_of(self._verdict, self.table)

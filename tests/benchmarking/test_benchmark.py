@@ -1,0 +1,74 @@
+"""`lit-guard benchmark`, on a small graph in the place of Cora."""
+
+import json
+import re
+import sys
+from pathlib import Path
+from statistics import fmean
+
+import pytest
+
+import lit_guard
+from benchmarks import defenses
+from lit_guard.benchmarking import benchmark, suite
+from lit_guard.cli import main
+
+DOCS = Path(__file__).parents[2] / "docs"
+
+
+@pytest.fixture
+def small_suite(monkeypatch, tmp_path):
+    """The same cases, each with a small budget of work."""
+    monkeypatch.chdir(tmp_path)
+    small = {"data": "Synthetic", "data.nodes": 100, "data.features": 60, "trainer.max_epochs": 5}
+    monkeypatch.setattr(suite, "BASE", suite.BASE | small)
+    changes = {"mettack": {"attack": "DICE"}, "adaptive": {"attack.attempts": 1, "attack.epochs": 5}}
+    for name, change in changes.items():
+        monkeypatch.setitem(suite.CASES, name, suite.Case(suite.CASES[name].data | change))
+
+
+def test_the_example_defense_of_the_docs_gets_its_row_and_resumes(small_suite, tmp_path, capsys, monkeypatch):
+    (code,) = re.findall(
+        r"```python\n(.*?class Near.*?)```", (DOCS / "adaptive.md").read_text("utf-8"), re.DOTALL
+    )
+    (tmp_path / "near.py").write_text(code, "utf-8")
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.delitem(sys.modules, "near", raising=False)
+    assert main(["benchmark", "near.Near", "--quick"]) == 0
+    printed = capsys.readouterr().out
+    results = {path: path.read_bytes() for path in tmp_path.glob("runs/benchmark-near-*/*/result.json")}
+    scores = {
+        path.parent.name: json.loads(text)["metrics"]["test/accuracy"]["mean"]
+        for path, text in results.items()
+    }
+    assert scores.keys() == {name for name, case in suite.CASES.items() if case.quick}
+    assert all(name in printed for name in ("Near (yours)", "EdgeFree (the floor)", "AnchorGuard", "RUNG"))
+
+    again = lit_guard.benchmark(sys.modules["near"].Near(), quick=True)
+    assert {path: path.read_bytes() for path in tmp_path.rglob("result.json")} == results
+    row = again.table.loc["Near (yours)"]
+    assert row["Poisoning, worst"] == min(scores["mettack"], scores["adaptive"])
+    assert row["Worst of all"] == min(scores.values())
+    assert again.table.loc["GNNGuard", "Evasion, worst"] == fmean(
+        benchmark.measured()["GNNGuard"]["white_box"]
+    )
+    with pytest.raises(lit_guard.LitGuardError, match=r"another model\.defense"):
+        lit_guard.benchmark("Jaccard", quick=True, out=again.folder)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [([], "needs a defense"), (["SVD", "--data=Citeseer"], "use a sweep"), (["Svd"], "SVD?")],
+)
+def test_a_wrong_call_is_refused_before_any_work(arguments, message, capsys, tmp_path):
+    assert main(["benchmark", *arguments, f"--out={tmp_path}"]) == 2
+    assert message in capsys.readouterr().err
+    assert not list(tmp_path.iterdir())
+
+
+def test_every_shipped_defense_is_measured_in_every_case_and_the_page_shows_it():
+    assert list(benchmark.measured()) == defenses.NAMES
+    assert all(list(scores) == list(suite.CASES) for scores in benchmark.measured().values())
+    page = defenses.PAGE.read_text("utf-8")
+    assert "| EdgeFree (the floor) |" in page
+    assert defenses.with_table(page) == page
