@@ -4,7 +4,7 @@ import doctest
 import re
 import runpy
 import shlex
-from importlib import import_module
+from importlib import import_module, invalidate_caches
 from pathlib import Path
 
 import pytest
@@ -43,6 +43,7 @@ def test_samples(page, tmp_path, monkeypatch):
     for code in blocks(page, "python"):
         if "class Near" in code:  # the page says to save it, and then names it in a command
             (tmp_path / "near.py").write_text(code, "utf-8")
+            invalidate_caches()
         with quiet_lightning():
             exec(code, {"__name__": "sample"})
     for line in "".join(blocks(page, "")).replace("\\\n", " ").splitlines():

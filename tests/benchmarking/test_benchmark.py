@@ -12,22 +12,14 @@ import lit_guard
 from benchmarks import defenses
 from lit_guard.benchmarking import benchmark, suite
 from lit_guard.cli import main
+from tests.benchmarking.small import shrink_suite
 
 DOCS = Path(__file__).parents[2] / "docs"
 
 
-@pytest.fixture
-def small_suite(monkeypatch, tmp_path):
-    """The same cases, each with a small budget of work."""
+def test_the_example_defense_of_the_docs_gets_its_row_and_resumes(tmp_path, capsys, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    small = {"data": "Synthetic", "data.nodes": 100, "data.features": 60, "trainer.max_epochs": 5}
-    monkeypatch.setattr(suite, "BASE", suite.BASE | small)
-    changes = {"mettack": {"attack": "DICE"}, "adaptive": {"attack.attempts": 1, "attack.epochs": 5}}
-    for name, change in changes.items():
-        monkeypatch.setitem(suite.CASES, name, suite.Case(suite.CASES[name].data | change))
-
-
-def test_the_example_defense_of_the_docs_gets_its_row_and_resumes(small_suite, tmp_path, capsys, monkeypatch):
+    shrink_suite(monkeypatch)
     (code,) = re.findall(
         r"```python\n(.*?class Near.*?)```", (DOCS / "adaptive.md").read_text("utf-8"), re.DOTALL
     )

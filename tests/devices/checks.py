@@ -22,6 +22,7 @@ from lit_guard.attacks import DICE
 from lit_guard.backbones.sampling import RandomWalkSampler
 from lit_guard.errors import LitGuardError
 from lit_guard.experiment.trainers import quiet_lightning
+from tests.benchmarking.small import shrink_suite
 from tests.devices import pretend_cuda
 
 SAMPLER = RandomWalkSampler(steps=1, coverage=2)
@@ -313,7 +314,7 @@ def test_explain(tmp_path):
         assert theirs["coefficients"] == pytest.approx(ours["coefficients"], abs=0.01)
 
 
-def test_the_other_commands_choose_the_gpu_or_leave_it_alone(tmp_path):
+def test_the_other_commands_choose_the_gpu_or_leave_it_alone(tmp_path, monkeypatch):
     grid = tmp_path / "grid.yaml"
     grid.write_text("grid: {backbones: [GraphSAINT]}")
     calls = {
@@ -326,8 +327,12 @@ def test_the_other_commands_choose_the_gpu_or_leave_it_alone(tmp_path):
     }
     for name in (name for name in calls if name in cli._COMMANDS):
         command(name, *calls[name], f"--out={tmp_path / name}")
-    assert set(cli._COMMANDS) <= {*calls, "train", "predict", "explain"}, "a new command needs a check here"
+    assert set(cli._COMMANDS) <= {*calls, "train", "predict", "explain", "benchmark"}, (
+        "a new command needs a check here"
+    )
+    shrink_suite(monkeypatch)
+    command("benchmark", "GNNGuard", "--quick", f"--out={tmp_path / 'benchmark'}")
     results = list(tmp_path.rglob("result.json"))
-    assert len(results) == 3
+    assert len(results) == 3 + 7
     for result in map(read, results):
         assert (result["device"], result["deterministic"]) == (torch.cuda.get_device_name(), False)
