@@ -3,7 +3,7 @@
 import zlib
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -50,14 +50,23 @@ class DiseasePathways(GraphDataModule):
 
     Args:
         diseases: Diseases by id or name. By default, the ten with the most proteins in the network.
+        negatives: What the others are drawn from: any protein (the default), or those with no_disease at all.
 
     Example:
         >>> from datamodules import DiseasePathways
         >>> data = DiseasePathways(diseases=["Obesity"])
     """
 
-    def __init__(self, diseases: list[str] | str | None = None, **kwargs: Any) -> None:
+    def __init__(
+        self,
+        diseases: list[str] | str | None = None,
+        negatives: Literal["any", "no_disease"] | None = None,
+        **kwargs: Any,
+    ) -> None:
         super().__init__(**kwargs)
+        if negatives not in (None, "any", "no_disease"):
+            raise LitGuardError(f"data.negatives is {negatives!r:.40}, but must be any or no_disease.")
+        self.negatives = negatives
         if diseases is not None and not diseases:
             raise LitGuardError("data.diseases is empty. Name some, or leave it out for the paper's ten.")
         self.diseases = [diseases] if isinstance(diseases, str) else diseases
@@ -71,7 +80,8 @@ class DiseasePathways(GraphDataModule):
         disease, network = self._chosen[task], self._unlabelled
         # A disease's draw does not depend on which others were asked for.
         rng = np.random.default_rng([self.seed, zlib.crc32(disease.id.encode())])
-        others = np.setdiff1d(np.arange(network.num_nodes), disease.proteins)
+        ruled_out = self._all_diseases if self.negatives == "no_disease" else [disease]
+        others = np.setdiff1d(np.arange(network.num_nodes), np.concatenate([its.proteins for its in ruled_out]))
         labels = np.full(network.num_nodes, -1)
         labels[rng.choice(others, len(disease.proteins), replace=False)] = 0
         labels[disease.proteins] = 1
@@ -130,7 +140,7 @@ class DiseasePathways(GraphDataModule):
 
     @cached_property
     def _chosen(self) -> dict[str, _Disease]:
-        known = self._all_diseases()
+        known = self._all_diseases
         if self.diseases is None:
             largest = sorted(known, key=lambda disease: (-len(disease.proteins), disease.id))
             return {disease.name: disease for disease in largest[:PAPER_TASKS]}
@@ -145,6 +155,7 @@ class DiseasePathways(GraphDataModule):
             chosen[disease.name] = disease
         return chosen
 
+    @cached_property
     def _all_diseases(self) -> list[_Disease]:
         table = Table(ASSOCIATIONS.fetch(self.root), ("Disease ID", "Disease Name"))
         numbers = {gene: number for number, gene in enumerate(self._network.node_ids or ())}

@@ -87,6 +87,7 @@ class DeepRobustNettack(ProtocolAttack):
         targets: The ids of the nodes to attack instead.
         num_flips: The flips for each target, instead of the protocol's budget.
         direct: If false, the influence attack. DeepRobust pads its five influencers with non-neighbours.
+        skip_outliers: As the paper's authors do, pick no node unless most of its labelled neighbours share its class.
 
     Example:
         >>> from datamodules import Synthetic
@@ -99,8 +100,9 @@ class DeepRobustNettack(ProtocolAttack):
         targets: list[str | int] | None = None,
         num_flips: int | None = None,
         direct: bool = True,
+        skip_outliers: bool | None = None,
     ) -> None:
-        super().__init__(num_targets, targets, num_flips)
+        super().__init__(num_targets, targets, num_flips, skip_outliers)
         self.direct = direct
 
     def flips(self, graph: Graph, target: int, seed: int) -> Flips:

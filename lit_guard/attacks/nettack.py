@@ -58,9 +58,10 @@ class Nettack(ProtocolAttack, Restrictable):
         num_flips: The flips for each target, instead of the protocol's budget.
         degree_constraint: Make only flips that pass the test of the degree distribution.
         perturb: What to flip: edges (the default), binary features, or both out of one budget.
+        skip_outliers: As the paper's authors do, pick no node unless most of its labelled neighbours share its class.
     """
 
-    later_settings = ("perturb",)
+    later_settings = ("perturb", "skip_outliers", "budget")
     _groundwork: _Groundwork | None = None
 
     def __init__(
@@ -70,8 +71,9 @@ class Nettack(ProtocolAttack, Restrictable):
         num_flips: int | None = None,
         degree_constraint: bool = True,
         perturb: Perturb = None,
+        skip_outliers: bool | None = None,
     ) -> None:
-        super().__init__(num_targets, targets, num_flips)
+        super().__init__(num_targets, targets, num_flips, skip_outliers)
         if perturb not in (None, *(choices := ["edges", "features", "both"])):
             raise LitGuardError(
                 f"{type(self).__name__} cannot perturb {perturb}. {nearest(str(perturb), choices)}"
@@ -90,6 +92,9 @@ class Nettack(ProtocolAttack, Restrictable):
         """If given, each flip's effect is scaled by it, and no pair of trust 0 is flipped."""
         return None
 
+    def _budget(self, degrees: np.ndarray, attackers: np.ndarray, target: int) -> int:
+        return int(degrees[attackers].sum())
+
     @abstractmethod
     def _attackers(self, margins: TargetMargins, target: int) -> np.ndarray:
         """The nodes whose edges may be flipped."""
@@ -103,7 +108,7 @@ class Nettack(ProtocolAttack, Restrictable):
         degrees = neighbour_counts(shared.adjacency)
         margins = TargetMargins(shared.adjacency, shared.values, target, label, graph.directed)
         attackers = self._attackers(margins, target)
-        budget = int(degrees[attackers].sum()) if self.num_flips is None else self.num_flips
+        budget = self._budget(degrees, attackers, target) if self.num_flips is None else self.num_flips
         pairs, cells, _ = self._greedy(shared, target, label, attackers, budget, [])
         spent = len(pairs) + len(cells)
 
@@ -236,6 +241,7 @@ class NettackDirect(Nettack):
         num_flips: The flips for each target, instead of its degree.
         degree_constraint: Make only flips that pass the test of the degree distribution.
         perturb: What to flip: edges (the default), binary features, or both out of one budget.
+        skip_outliers: As the paper's authors do, pick no node unless most of its labelled neighbours share its class.
 
     Example:
         >>> from datamodules import Synthetic
@@ -257,6 +263,9 @@ class NettackInfluence(Nettack):
         degree_constraint: Make only flips that pass the test of the degree distribution.
         num_influencers: The most neighbours to work through: those whose loss would hurt the target most.
         perturb: What to flip: edges (the default), binary features, or both out of one budget.
+        skip_outliers: As the paper's authors do, pick no node unless most of its labelled neighbours share its class.
+        budget: Whose degrees give the flips: the influencers' (the default), as in the paper, or the target's,
+            as in its authors' code.
 
     Example:
         >>> from datamodules import Synthetic
@@ -272,10 +281,19 @@ class NettackInfluence(Nettack):
         degree_constraint: bool = True,
         num_influencers: int = 5,
         perturb: Perturb = None,
+        skip_outliers: bool | None = None,
+        budget: Literal["influencers", "target"] | None = None,
     ) -> None:
-        super().__init__(num_targets, targets, num_flips, degree_constraint, perturb)
+        super().__init__(num_targets, targets, num_flips, degree_constraint, perturb, skip_outliers)
         require_range(f"{type(self).__name__}'s num_influencers", num_influencers, 1)
-        self.num_influencers = num_influencers
+        if budget not in (None, "influencers", "target") or (budget and num_flips is not None):
+            raise LitGuardError(
+                f"{type(self).__name__}'s budget is {budget}, but must be influencers or target, without num_flips."
+            )
+        self.num_influencers, self.budget = num_influencers, budget
+
+    def _budget(self, degrees: np.ndarray, attackers: np.ndarray, target: int) -> int:
+        return int(degrees[target if self.budget == "target" else attackers].sum())
 
     def _attackers(self, margins: TargetMargins, target: int) -> np.ndarray:
         neighbours = np.setdiff1d(np.flatnonzero(margins.row(target)), [target])

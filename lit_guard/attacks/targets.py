@@ -2,6 +2,7 @@
 
 from abc import ABC
 from collections import Counter
+from typing import ClassVar
 
 import numpy as np
 import torch
@@ -21,10 +22,17 @@ class ProtocolAttack(TargetedAttack, ABC):
             a quarter with the largest margins, a quarter with the smallest, and the rest at random.
         targets: The ids of the nodes to attack instead.
         num_flips: The flips for each target, instead of the protocol's budget.
+        skip_outliers: As the paper's authors do, pick no node unless most of its labelled neighbours share its class.
     """
 
+    later_settings: ClassVar[tuple[str, ...]] = ("skip_outliers",)
+
     def __init__(
-        self, num_targets: int = 40, targets: list[str | int] | None = None, num_flips: int | None = None
+        self,
+        num_targets: int = 40,
+        targets: list[str | int] | None = None,
+        num_flips: int | None = None,
+        skip_outliers: bool | None = None,
     ) -> None:
         name = type(self).__name__
         require_range(f"{name}'s num_targets", num_targets, 1)
@@ -32,7 +40,9 @@ class ProtocolAttack(TargetedAttack, ABC):
             require_range(f"{name}'s num_flips", num_flips, 0)
         self.num_targets = num_targets
         self.targets = None if targets is None else [str(target) for target in targets]
-        self.num_flips = num_flips
+        self.num_flips, self.skip_outliers = num_flips, skip_outliers
+        if skip_outliers and targets is not None:
+            raise LitGuardError(f"{name}'s skip_outliers is for picking targets, but they are named. Drop one.")
         if self.targets == []:
             raise LitGuardError(f"{name}'s targets is empty. Name some nodes, or set it to null.")
         for target, count in Counter(self.targets or []).items():
@@ -61,7 +71,10 @@ class ProtocolAttack(TargetedAttack, ABC):
 
     def _by_margin(self, graph: Graph, seed: int) -> list[int]:
         name = type(self).__name__
-        nodes = (graph.test_mask & (graph.y != UNLABELLED)).nonzero().view(-1)
+        eligible, kind = graph.test_mask & (graph.y != UNLABELLED), "test node"
+        if self.skip_outliers:
+            eligible, kind = eligible & _among_its_own(graph), "test node that skip_outliers leaves"
+        nodes = eligible.nonzero().view(-1)
         logits = train_surrogate(graph, seed)(graph.x, graph.edge_index, graph.edge_weight)
         # Double precision keeps the most confident nodes from tying at a margin of 1.
         probabilities, labels = logits[nodes].double().softmax(1), graph.y[nodes, None]
@@ -69,14 +82,22 @@ class ProtocolAttack(TargetedAttack, ABC):
         ranked = nodes[margins > 0][torch.argsort(-margins[margins > 0], stable=True)].tolist()
         if not ranked:
             raise LitGuardError(
-                f"{name}: a GCN gets no test node right, so none qualifies. Name the targets."
+                f"{name}: a GCN gets no {kind} right, so none qualifies. Name the targets."
             )
         if len(ranked) < self.num_targets:
-            say(
-                f"{name}: {len(ranked)} targets, not {self.num_targets}: a GCN gets no more test nodes right."
-            )
+            say(f"{name}: {len(ranked)} targets, not {self.num_targets}: a GCN gets no other {kind} right.")
             return ranked
         quarter = self.num_targets // 4
         end = len(ranked) - quarter
         drawn = np.random.default_rng(seed).choice(ranked[quarter:end], self.num_targets - 2 * quarter, False)
         return [*ranked[:quarter], *ranked[end:], *drawn.tolist()]
+
+
+def _among_its_own(graph: Graph) -> torch.Tensor:
+    """The nodes [N] with a neighbour, but for those with half or more of their labelled ones in other classes."""
+    source, target = graph.edge_index
+    degree, labelled, alike = (
+        ends.bincount(minlength=graph.num_nodes)
+        for ends in (target, target[graph.y[source] != UNLABELLED], target[graph.y[source] == graph.y[target]])
+    )
+    return (degree > 0) & ((2 * alike > labelled) | (labelled == 0))

@@ -1,14 +1,20 @@
 """GNN-Jaccard: drop the edges whose ends have little in common (Wu et al., IJCAI 2019)."""
 
+from typing import Literal
+
 from torch import Tensor
 
 from lit_guard.console import say
 from lit_guard.defenses.base import Defense, Trust
 from lit_guard.defenses.similarity_rows import cosine_rows, jaccard_rows
+from lit_guard.defenses.validating import AUTO, best_setting, fixed
 from lit_guard.errors import require_range
 from lit_guard.graph import Graph
 from lit_guard.sparse.edges import Edges
 from lit_guard.sparse.similarity import cosine, jaccard
+
+#: What `auto` tries, for the Jaccard index and for the cosine.
+_THRESHOLDS = {True: (0.01, 0.02, 0.03, 0.05, 0.1), False: (0.01, 0.1, 0.3, 0.5)}
 
 
 def _is_binary(x: Tensor) -> bool:
@@ -27,29 +33,38 @@ class Jaccard(Defense):
 
     Args:
         threshold: An edge goes if its similarity is under this: the Jaccard index of 0/1 features,
-            or the cosine of any others.
+            or the cosine of any others. auto lets the validation nodes choose it, for each graph.
 
     Example:
         >>> from datamodules import Synthetic
         >>> pruned = Jaccard(threshold=0.05).prepare(Synthetic(nodes=200).known_graph)
     """
 
-    def __init__(self, threshold: float = 0.01) -> None:
-        require_range("model.defense.threshold", threshold, -1, 1)
+    def __init__(self, threshold: float | Literal["auto"] = 0.01) -> None:
+        if threshold != AUTO:
+            require_range("model.defense.threshold", threshold, -1, 1)
         self.threshold = threshold
 
     def trusts(self, x: Tensor, pairs: Tensor) -> Tensor:
         """Which of the pairs [2, P] would be kept if they were edges."""
-        return feature_similarity(x, pairs) >= self.threshold
+        return feature_similarity(x, pairs) >= fixed("threshold", self.threshold)
 
     def prepare(self, graph: Graph) -> Graph:
         if graph.derived_features:
             say("Jaccard keeps every edge, since the graph has no features of its own to compare.")
             return graph
-        return graph.with_edges(self.trusts(graph.x, graph.edge_index))
+        similarity, threshold = feature_similarity(graph.x, graph.edge_index), self.threshold
+
+        def pruned(at: float) -> Graph:
+            return graph.with_edges(similarity >= at)
+
+        if isinstance(threshold, str):
+            threshold = best_setting("threshold", _THRESHOLDS[_is_binary(graph.x)], graph, pruned)
+        return pruned(threshold)
 
     def trust(self, graph: Graph) -> Trust | None:
         if graph.derived_features:
             return None
+        threshold = fixed("threshold", self.threshold)
         similarity = (jaccard_rows if _is_binary(graph.x) else cosine_rows)(graph.x)
-        return lambda rows: similarity(rows) >= self.threshold
+        return lambda rows: similarity(rows) >= threshold

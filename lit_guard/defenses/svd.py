@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, cast
+from typing import Any, Literal, cast
 
 import torch
 from torch import Tensor, nn
@@ -11,7 +11,8 @@ from torch.nn import functional as F
 from torch_geometric.nn import GCNConv, GINConv, GraphConv, SAGEConv
 
 from lit_guard.defenses.base import Defense, Relaxed, Trust
-from lit_guard.defenses.svd_factors import truncated_svd
+from lit_guard.defenses.svd_factors import Factors, truncated_svd
+from lit_guard.defenses.validating import AUTO, best_setting, fixed
 from lit_guard.errors import require_range
 from lit_guard.graph import Graph
 from lit_guard.sparse.calls import LayerCall
@@ -22,13 +23,15 @@ from lit_guard.sparse.products import full_precision
 
 _LINEAR_LAYERS = (GCNConv, GINConv, SAGEConv, GraphConv)
 _SUBSPACE_STEPS = 5
+#: What `auto` tries.
+_RANKS = (5, 15, 50, 100)
 
 
 class SVD(Defense):
     """Replaces the adjacency matrix by its best low-rank approximation (Entezari et al., 2020).
 
     Args:
-        rank: The singular values to keep.
+        rank: The singular values to keep. auto lets the validation nodes choose, for each graph.
         neighbours: A backbone that needs real edges, as GAT and GraphSAINT do, gets this many of each
             row's largest positive entries.
 
@@ -41,14 +44,15 @@ class SVD(Defense):
         >>> logits = model(graph.x, graph.edge_index, edge_weight=graph.edge_weight, node_vectors=graph.node_vectors)
     """
 
-    def __init__(self, rank: int = 15, neighbours: int = 5) -> None:
-        require_range("model.defense.rank", rank, 1, 10_000)
+    def __init__(self, rank: int | Literal["auto"] = 15, neighbours: int = 5) -> None:
+        if rank != AUTO:
+            require_range("model.defense.rank", rank, 1, 10_000)
         require_range("model.defense.neighbours", neighbours, 1, 10_000)
         self.rank, self.neighbours = rank, neighbours
 
     def prepare(self, graph: Graph) -> Graph:
         """The largest entries as weighted edges, and the factors side by side as node vectors."""
-        factors = truncated_svd(graph, self.rank)
+        factors = _best_factors(graph) if isinstance(self.rank, str) else truncated_svd(graph, self.rank)
         pairs = factors.largest_entries(self.neighbours)
         keys = graph.pair_keys(pairs if graph.directed else torch.cat([pairs, pairs.flip(0)], dim=1)).unique()
         pairs = torch.stack([keys // graph.num_nodes, keys % graph.num_nodes])
@@ -74,7 +78,7 @@ class SVD(Defense):
         """The part of a new edge that lies in the span of the kept singular vectors, on either side."""
         left, right = (
             1 - F.normalize(side, dim=0).square().sum(1).clamp_max(1)
-            for side in truncated_svd(graph, self.rank)
+            for side in truncated_svd(graph, int(fixed("rank", self.rank)))
         )
         return lambda rows: 1 - left[rows, None] * right
 
@@ -103,6 +107,15 @@ class SVD(Defense):
             )
 
         return logits
+
+
+def _best_factors(graph: Graph) -> Factors:
+    most = truncated_svd(graph, max(_RANKS))
+
+    def with_factors(rank: int) -> Graph:
+        return replace(graph, node_vectors=torch.cat(most.leading(rank), dim=1))
+
+    return most.leading(best_setting("rank", _RANKS, graph, with_factors, _LowRankModel))
 
 
 def _product_with(edge_index: Tensor, weight: Tensor, num_nodes: int) -> Callable[[Tensor], Tensor]:

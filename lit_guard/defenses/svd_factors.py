@@ -22,6 +22,11 @@ class Factors(NamedTuple):
     left: Tensor
     right: Tensor
 
+    def leading(self, rank: int) -> "Factors":
+        """Those of the `rank` largest singular values."""
+        columns = self.left.norm(dim=0).argsort(descending=True, stable=True)[:rank]
+        return Factors(self.left[:, columns], self.right[:, columns])
+
     def entries(self, pairs: Tensor) -> Tensor:
         """The weight that the approximation gives to each (source, target) column of `pairs`."""
         return (self.left[pairs[1]] * self.right[pairs[0]]).sum(1)
