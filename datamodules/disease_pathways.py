@@ -81,7 +81,9 @@ class DiseasePathways(GraphDataModule):
         # A disease's draw does not depend on which others were asked for.
         rng = np.random.default_rng([self.seed, zlib.crc32(disease.id.encode())])
         ruled_out = self._all_diseases if self.negatives == "no_disease" else [disease]
-        others = np.setdiff1d(np.arange(network.num_nodes), np.concatenate([its.proteins for its in ruled_out]))
+        others = np.setdiff1d(
+            np.arange(network.num_nodes), np.concatenate([its.proteins for its in ruled_out])
+        )
         labels = np.full(network.num_nodes, -1)
         labels[rng.choice(others, len(disease.proteins), replace=False)] = 0
         labels[disease.proteins] = 1

@@ -144,13 +144,16 @@ class NodeClassifier(LightningModule):
 
     def setup(self, stage: str) -> None:
         data: restoring.KnownGraphSource = self.trainer.datamodule  # type: ignore[attr-defined]
+        self._adapt_to(data)
+        if stage == "fit" and not self.learns:
+            self.trainer.fit_loop.min_epochs, self.trainer.fit_loop.max_epochs = 0, 1
+
+    def _adapt_to(self, data: restoring.KnownGraphSource) -> None:
         self._hand_encoding_to(data)
         self.build(data.known_graph)
         self._restored = restoring.Restored({"encoding": data.fitted_encoding()})
         self.minds_rare_classes = data.is_users_graph and metrics.has_rare_classes(data.known_graph)
         data.steps_per_epoch = self.steps_per_epoch
-        if stage == "fit" and not self.learns:
-            self.trainer.fit_loop.min_epochs, self.trainer.fit_loop.max_epochs = 0, 1
 
     def _hand_encoding_to(self, data: restoring.KnownGraphSource) -> None:
         """Another datamodule must make its features as those were made that the weights have learned."""

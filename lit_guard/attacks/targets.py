@@ -42,7 +42,9 @@ class ProtocolAttack(TargetedAttack, ABC):
         self.targets = None if targets is None else [str(target) for target in targets]
         self.num_flips, self.skip_outliers = num_flips, skip_outliers
         if skip_outliers and targets is not None:
-            raise LitGuardError(f"{name}'s skip_outliers is for picking targets, but they are named. Drop one.")
+            raise LitGuardError(
+                f"{name}'s skip_outliers is for picking targets, but they are named. Drop one."
+            )
         if self.targets == []:
             raise LitGuardError(f"{name}'s targets is empty. Name some nodes, or set it to null.")
         for target, count in Counter(self.targets or []).items():
@@ -81,9 +83,7 @@ class ProtocolAttack(TargetedAttack, ABC):
         margins = probabilities.gather(1, labels).view(-1) - probabilities.scatter(1, labels, 0).amax(1)
         ranked = nodes[margins > 0][torch.argsort(-margins[margins > 0], stable=True)].tolist()
         if not ranked:
-            raise LitGuardError(
-                f"{name}: a GCN gets no {kind} right, so none qualifies. Name the targets."
-            )
+            raise LitGuardError(f"{name}: a GCN gets no {kind} right, so none qualifies. Name the targets.")
         if len(ranked) < self.num_targets:
             say(f"{name}: {len(ranked)} targets, not {self.num_targets}: a GCN gets no other {kind} right.")
             return ranked
@@ -98,6 +98,10 @@ def _among_its_own(graph: Graph) -> torch.Tensor:
     source, target = graph.edge_index
     degree, labelled, alike = (
         ends.bincount(minlength=graph.num_nodes)
-        for ends in (target, target[graph.y[source] != UNLABELLED], target[graph.y[source] == graph.y[target]])
+        for ends in (
+            target,
+            target[graph.y[source] != UNLABELLED],
+            target[graph.y[source] == graph.y[target]],
+        )
     )
     return (degree > 0) & ((2 * alike > labelled) | (labelled == 0))

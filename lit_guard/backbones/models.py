@@ -9,7 +9,7 @@ from lit_guard.backbones.sampling import RandomWalkSampler
 from lit_guard.sparse.kernels import dropout as fast_dropout
 
 
-class _Dropout(nn.Dropout):
+class FastDropout(nn.Dropout):
     def forward(self, input: Tensor) -> Tensor:
         return fast_dropout(input, self.p) if self.training else input
 
@@ -37,7 +37,7 @@ class _Backbone(models.basic_gnn.BasicGNN):
     ) -> None:
         options = dict(self.defaults) | options
         super().__init__(in_channels, hidden_channels, num_layers, out_channels, dropout, **options)
-        self.dropout = _Dropout(dropout)
+        self.dropout = FastDropout(dropout)
 
 
 class GCN(_Backbone, models.GCN):

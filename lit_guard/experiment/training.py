@@ -16,6 +16,7 @@ from lit_guard.callbacks.checkpointing import Checkpointing
 from lit_guard.callbacks.history import History, Row
 from lit_guard.checkpoints import read_checkpoint
 from lit_guard.errors import Interrupted, LitGuardError
+from lit_guard.experiment.batching.loop import Trained
 from lit_guard.experiment.cluster import Cluster
 from lit_guard.experiment.plan import Experiment, Job
 from lit_guard.experiment.testing import Testing
@@ -33,8 +34,12 @@ def train_job(
     cluster: Cluster,
     checkpoint: Path,
     on_row: Callable[[Row], None] | None = None,
+    trained: Trained | None = None,
 ) -> tuple[dict[str, Any], NodeClassifier]:
-    """The job's record, as JSON values, and its model. It goes on from `checkpoint` if that exists."""
+    """The job's record, as JSON values, and its model. It goes on from `checkpoint` if that exists.
+
+    One that was `trained` in a batch is only tested.
+    """
     data, config = experiment.data, experiment.config
     data.choose(job.task, job.target)
     graph = data.training_scenario.graph
@@ -63,7 +68,11 @@ def train_job(
             experiment.trainer_options, cluster, job.name, checkpoint.parents[1], history, callbacks
         )
         device = trainer.strategy.root_device
-        trainer.fit(module, datamodule=datamodule, ckpt_path=resume_from)
+        if trained is None:
+            trainer.fit(module, datamodule=datamodule, ckpt_path=resume_from)
+        else:
+            module.build(data.known_graph)
+            module.load_state_dict(module.state_dict() | trained.parameters)
         history.close()
         if charted:
             checkpointing.save(trainer)
@@ -74,8 +83,8 @@ def train_job(
         record = {
             **job._asdict(),
             "history": history.rows if charted else [],
-            "epochs": trainer.current_epoch,
-            "best_epoch": best.epoch,
+            "epochs": trained.epochs if trained else trainer.current_epoch,
+            "best_epoch": trained.best_epoch if trained else best.epoch,
             "monitor": best.metric(module) if module.learns else None,
             "class_weights": weights if module.learns else None,
             "device": torch.cuda.get_device_name(device) if device.type == "cuda" else device.type,

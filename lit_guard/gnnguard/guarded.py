@@ -112,6 +112,11 @@ class GuardedModel(StandIn):
         logit = self.estimator.beta_logit
         return 0.0 if logit is None else float(logit.detach().sigmoid())
 
+    @property
+    def _is_uniform(self) -> bool:
+        """Whether every layer is guarded, and by the same measure."""
+        return self.estimator.comparisons.are_uniform and not self._unguarded.keys
+
     def _run_pass(
         self,
         method: Callable[..., Any],
@@ -121,11 +126,7 @@ class GuardedModel(StandIn):
         _: Any = None,
     ) -> Any:
         guarding: Stack | Guarding
-        if (
-            self.estimator.comparisons.are_uniform
-            and not self._unguarded.keys
-            and is_plain_stack(method, state)
-        ):
+        if self._is_uniform and is_plain_stack(method, state):
             guarding = Stack(self.estimator, state)
             out = super()._run_pass(method, args, kwargs, state, guarding)
         else:

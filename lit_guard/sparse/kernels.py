@@ -34,7 +34,11 @@ class Input:
         """linear(mix(x)). A weighted sum commutes with the product, so it is taken on the narrower side."""
         if self.sparse is None and self.x.size(1) < _width(linear):
             return linear(mix(self.x).to(self.x.dtype))
-        return _plus(mix(self.through(linear)), linear.bias)
+        return plus(mix(self.through(linear)), linear.bias)
+
+    def dropout(self, values: Tensor, chance: float, edges: Edges | None = None) -> Tensor:
+        """Of a value for each node, or for each of the `edges`."""
+        return dropout(values, chance)
 
 
 def _width(linear: Any) -> int:
@@ -67,8 +71,13 @@ def _with_own(omega: Coefficients, h: Tensor) -> Tensor:
     return torch.addcmul(omega.aggregate(h), omega.own.unsqueeze(1), h)
 
 
-def _plus(out: Tensor, bias: Tensor | None) -> Tensor:
-    return out if bias is None else out + bias
+def plus(out: Tensor, bias: Tensor | None) -> Tensor:
+    """The bias is [C], or [runs, C] for runs whose nodes follow one another."""
+    if bias is None:
+        return out
+    return (
+        out + bias if bias.dim() == 1 else (out.view(len(bias), -1, out.size(1)) + bias[:, None]).view_as(out)
+    )
 
 
 class _GCN(Kernel):
@@ -83,7 +92,7 @@ class _GCN(Kernel):
         return Coefficients(edges, scale[edges.row] * weight * scale[edges.col], scale.square())
 
     def __call__(self, layer: Any, h: Input, omega: Coefficients) -> Tensor:
-        return _plus(h.mixed(layer.lin, partial(_with_own, omega)), layer.bias)
+        return plus(h.mixed(layer.lin, partial(_with_own, omega)), layer.bias)
 
 
 class _GIN(Kernel):
@@ -154,17 +163,20 @@ class _GAT(Kernel):
         values = full_precision(h.through(layer.lin)).view(-1, layer.heads, layer.out_channels)
         values = values.transpose(0, 1).contiguous()
         with torch.autocast(values.device.type, enabled=False):
-            directions = torch.cat([layer.att_src, layer.att_dst]).transpose(0, 1).to(values.dtype)
-            scores = directions @ values.transpose(1, 2)
+            # [heads, runs, 2, C], where a model has one run unless it is part of a batch.
+            directions = torch.cat([layer.att_src, layer.att_dst], dim=-3).to(values.dtype)
+            directions = directions.view(-1, 2, layer.heads, layer.out_channels).permute(2, 0, 1, 3)
+            by_run = values.unflatten(1, (directions.size(1), len(values[0]) // directions.size(1)))
+            scores = (directions @ by_run.transpose(2, 3)).transpose(1, 2).flatten(2)
         absent = omega.neighbour.detach().sign().log()
-        heads = [self._head(layer, omega, absent, *head) for head in zip(values, scores, strict=True)]
+        heads = [self._head(layer, h, omega, absent, *head) for head in zip(values, scores, strict=True)]
         out = torch.cat(heads, dim=1) if layer.concat else torch.stack(heads).mean(0)
         if layer.res is not None:
             out = out + h.through(layer.res)
-        return _plus(out, layer.bias)
+        return plus(out, layer.bias)
 
     def _head(
-        self, layer: Any, omega: Coefficients, absent: Tensor, values: Tensor, scores: Tensor
+        self, layer: Any, h: Input, omega: Coefficients, absent: Tensor, values: Tensor, scores: Tensor
     ) -> Tensor:
         edges, (as_source, as_target) = omega.edges, scores
         score = as_source.gather(0, edges.col) + as_target.gather(0, edges.row)
@@ -175,7 +187,7 @@ class _GAT(Kernel):
         own = omega.own * (own_score - peak).exp()
         total = edges.row_sum(neighbour) + own
         if layer.training:
-            neighbour, own = dropout(neighbour, layer.dropout), dropout(own, layer.dropout)
+            neighbour, own = h.dropout(neighbour, layer.dropout, edges), h.dropout(own, layer.dropout)
         return _with_own(Coefficients(edges, neighbour, own), values) / total.unsqueeze(1)
 
 
@@ -204,11 +216,17 @@ def has_kernel(layer: nn.Module) -> bool:
     return type(layer) in _KERNELS
 
 
+def fitting_kernel(layer: nn.Module, guarded: bool = True) -> Kernel | None:
+    """The kernel that knows this layer's options."""
+    kernel = _KERNELS.get(type(layer))
+    return kernel if kernel and kernel.fits(layer) and (guarded or kernel.fits_unguarded(layer)) else None
+
+
 def kernel_for(call: LayerCall) -> Kernel | None:
     """None where the layer's own code must run: for a subclass, an unusual option, or a hook to honour."""
     layer = call.layer
-    kernel = _KERNELS.get(type(layer))
-    if kernel is None or not kernel.fits(layer) or not call.is_plain() or layer.explain:
+    kernel = fitting_kernel(layer)
+    if kernel is None or not call.is_plain() or layer.explain:
         return None
     if any(getattr(layer, hooks) for hooks in _HOOKS):
         return None
