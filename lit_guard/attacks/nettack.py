@@ -61,7 +61,7 @@ class Nettack(ProtocolAttack, Restrictable):
         skip_outliers: As the paper's authors do, pick no node unless most of its labelled neighbours share its class.
     """
 
-    later_settings = ("perturb", "skip_outliers", "budget")
+    later_settings = ("perturb", "skip_outliers")
     _groundwork: _Groundwork | None = None
 
     def __init__(
@@ -92,9 +92,6 @@ class Nettack(ProtocolAttack, Restrictable):
         """If given, each flip's effect is scaled by it, and no pair of trust 0 is flipped."""
         return None
 
-    def _budget(self, degrees: np.ndarray, attackers: np.ndarray, target: int) -> int:
-        return int(degrees[attackers].sum())
-
     @abstractmethod
     def _attackers(self, margins: TargetMargins, target: int) -> np.ndarray:
         """The nodes whose edges may be flipped."""
@@ -108,7 +105,7 @@ class Nettack(ProtocolAttack, Restrictable):
         degrees = neighbour_counts(shared.adjacency)
         margins = TargetMargins(shared.adjacency, shared.values, target, label, graph.directed)
         attackers = self._attackers(margins, target)
-        budget = self._budget(degrees, attackers, target) if self.num_flips is None else self.num_flips
+        budget = int(degrees[attackers].sum()) if self.num_flips is None else self.num_flips
         pairs, cells, _ = self._greedy(shared, target, label, attackers, budget, [])
         spent = len(pairs) + len(cells)
 
@@ -264,8 +261,6 @@ class NettackInfluence(Nettack):
         num_influencers: The most neighbours to work through: those whose loss would hurt the target most.
         perturb: What to flip: edges (the default), binary features, or both out of one budget.
         skip_outliers: As the paper's authors do, pick no node unless most of its labelled neighbours share its class.
-        budget: Whose degrees give the flips: the influencers' (the default), as in the paper, or the target's,
-            as in its authors' code.
 
     Example:
         >>> from datamodules import Synthetic
@@ -282,18 +277,10 @@ class NettackInfluence(Nettack):
         num_influencers: int = 5,
         perturb: Perturb = None,
         skip_outliers: bool | None = None,
-        budget: Literal["influencers", "target"] | None = None,
     ) -> None:
         super().__init__(num_targets, targets, num_flips, degree_constraint, perturb, skip_outliers)
         require_range(f"{type(self).__name__}'s num_influencers", num_influencers, 1)
-        if budget not in (None, "influencers", "target") or (budget and num_flips is not None):
-            raise LitGuardError(
-                f"{type(self).__name__}'s budget is {budget}, but must be influencers or target, without num_flips."
-            )
-        self.num_influencers, self.budget = num_influencers, budget
-
-    def _budget(self, degrees: np.ndarray, attackers: np.ndarray, target: int) -> int:
-        return int(degrees[target if self.budget == "target" else attackers].sum())
+        self.num_influencers = num_influencers
 
     def _attackers(self, margins: TargetMargins, target: int) -> np.ndarray:
         neighbours = np.setdiff1d(np.flatnonzero(margins.row(target)), [target])

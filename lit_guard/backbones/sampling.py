@@ -10,7 +10,7 @@ from torch import Tensor
 from lit_guard.console import progress
 from lit_guard.errors import require_range
 from lit_guard.graph import Graph
-from lit_guard.sparse.products import Pattern
+from lit_guard.sparse.products import Pattern, SparseFeatures
 
 _MAX_DEFAULT_ROOTS = 20_000
 
@@ -56,6 +56,7 @@ class Subgraphs:
         self._order = graph.edge_index[0].argsort(stable=True)
         source, target = graph.edge_index[:, self._order]
         self._out = Pattern(source, target, (graph.num_nodes, graph.num_nodes))
+        self._sparse = SparseFeatures.if_worthwhile(graph.x)
         self._estimate_chances(sampler.coverage)
 
     def draw(self, generator: torch.Generator) -> Subgraph:
@@ -64,12 +65,18 @@ class Subgraphs:
         weight = self._edge_scale[edges]
         part = replace(
             graph,
-            **{name: value[nodes] for name, value in graph.tensors().items() if not name.startswith("edge_")},  # type: ignore[arg-type]
+            **{
+                name: value.index_select(0, nodes)
+                for name, value in graph.tensors().items()
+                if not name.startswith("edge_")
+            },  # type: ignore[arg-type]
             edge_index=edge_index,
             edge_weight=weight if graph.edge_weight is None else weight * graph.edge_weight[edges],
             edge_attr=None if graph.edge_attr is None else graph.edge_attr[edges],
             node_ids=None,
         )
+        if self._sparse is not None:
+            self._sparse.lend_to(part.x, nodes)
         return Subgraph(part, nodes, self._loss_weight[nodes])
 
     def _estimate_chances(self, coverage: int) -> None:
@@ -104,9 +111,7 @@ class Subgraphs:
             visited.append(walkers)
         nodes = torch.cat(visited).unique()
 
-        degree = pointer[nodes + 1] - pointer[nodes]
-        source = torch.repeat_interleave(degree)
-        position = torch.arange(source.numel()) + (pointer[nodes] - (degree.cumsum(0) - degree))[source]
+        source, position = self._out.entries_of(nodes)
         number = torch.full((self._graph.num_nodes,), -1, dtype=torch.int32)
         number[nodes] = torch.arange(nodes.numel(), dtype=torch.int32)
         target = number[neighbours[position]]

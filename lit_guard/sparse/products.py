@@ -38,6 +38,12 @@ class Pattern:
         col, order = self.col.sort(stable=True)
         return Pattern(col, self.row[order], (self.shape[1], self.shape[0])), order
 
+    def entries_of(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        """For each entry in these rows, its row's place among them and its own among all entries."""
+        counts = self.pointer[rows + 1] - self.pointer[rows]
+        place = torch.repeat_interleave(counts)
+        return place, torch.arange(place.numel()) + (self.pointer[rows] - (counts.cumsum(0) - counts))[place]
+
     def row_sum(self, values: Tensor) -> Tensor:
         return values.new_zeros(self.shape[0]).scatter_add_(0, self.row, values)
 
@@ -100,15 +106,24 @@ class SparseFeatures:
 
     MAX_DENSITY = 0.1
 
-    def __init__(self, x: Tensor) -> None:
-        row, col = x.nonzero().t().contiguous()
-        self.pattern = Pattern(row, col, (x.size(0), x.size(1)))
-        self.values = full_precision(x[row, col])
-        self._transposed_values = self.values[self.pattern.transposed[1]]
+    def __init__(self, pattern: Pattern, values: Tensor) -> None:
+        self.pattern, self.values = pattern, values
+        self._transposed_values = values[pattern.transposed[1]]
 
     @classmethod
     def if_worthwhile(cls, x: Tensor) -> "SparseFeatures | None":
-        return cls(x) if int(x.count_nonzero()) < cls.MAX_DENSITY * x.numel() else None
+        if hasattr(x, "sparse_form") and not x._version:
+            return x.sparse_form
+        if int(x.count_nonzero()) >= cls.MAX_DENSITY * x.numel():
+            return None
+        row, col = x.nonzero().t().contiguous()
+        return cls(Pattern(row, col, (x.size(0), x.size(1))), full_precision(x[row, col]))
+
+    def lend_to(self, rows: Tensor, nodes: Tensor) -> None:
+        """Spare the fresh tensor `rows`, which is x[nodes], the search for its entries."""
+        row, entries = self.pattern.entries_of(nodes)
+        pattern = Pattern(row, self.pattern.col[entries], (len(nodes), self.pattern.shape[1]))
+        rows.sparse_form = SparseFeatures(pattern, self.values[entries])  # type: ignore[attr-defined]
 
     def times(self, weight: Tensor) -> Tensor:
         """x @ weight.T"""

@@ -50,5 +50,8 @@ def is_identity(x: Tensor) -> bool:
     """Whether each of more than two nodes has one feature, and has it alone."""
     if not 2 < x.size(0) <= x.size(1):
         return False
-    present = (x if x.layout is torch.strided else x.to_dense()) != 0
+    dense = x if x.layout is torch.strided else x.to_dense()
+    if dense.device.type == "cpu" and dense[0].count_nonzero() != 1:
+        return False
+    present = dense != 0
     return bool((present.sum(1) == 1).all() & (present.sum(0) <= 1).all())

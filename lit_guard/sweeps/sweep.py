@@ -22,6 +22,7 @@ from lit_guard.experiment.runner import run_experiment
 from lit_guard.experiment.tracking import WandbOptions
 from lit_guard.files import read_json
 from lit_guard.folders import locked
+from lit_guard.preparing import Shelf
 from lit_guard.reports.report import Report
 from lit_guard.sweeps import local, planning
 from lit_guard.sweeps.cells import Cell, Config, new_graphs_first
@@ -31,6 +32,8 @@ from lit_guard.sweeps.summary import log_summary
 
 if TYPE_CHECKING:
     from pandas import DataFrame
+
+_WORKERS_SHELF = Shelf()
 
 
 @dataclass(frozen=True, repr=False)
@@ -115,9 +118,10 @@ def run_sweep(root: Path, cells: list[Cell], workers: int | None, ray: str | Non
     return Sweep(root, _table(cells, failed, "failed"), failures, report)
 
 
-def run_config(config: Config, requeue: slurm.Requeue | None = None) -> None:
+def run_config(config: Config, requeue: slurm.Requeue | None = None, shelf: Shelf = _WORKERS_SHELF) -> None:
     """What a worker does with a cell."""
-    run_experiment(build(config), outer=requeue or slurm.Requeue())
+    with shelf.in_use():
+        run_experiment(build(config), outer=requeue or slurm.Requeue())
 
 
 def _run(
@@ -126,7 +130,9 @@ def _run(
     if not pending:
         return []
     if workers == 0 and not ray:
-        return run_cells(pending, partial(local.run_here, partial(run_config, requeue=requeue)))
+        return run_cells(
+            pending, partial(local.run_here, partial(run_config, requeue=requeue, shelf=Shelf()))
+        )
     # Workers save their checkpoints when they are told to stop.
     with requeue.at_once():
         return run_cells(pending, _spread(root, workers, ray, pending[0].config))

@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch_geometric.nn import MLP, GATConv, JumpingKnowledge, Linear, aggr
+from torch_geometric.nn import MLP, GATConv, JumpingKnowledge, LayerNorm, Linear, aggr
 
 from lit_guard.backbones.models import GAT, GCN, GIN, FastDropout, GraphSAGE, JKNet
 from lit_guard.gnnguard import GuardedModel
@@ -39,9 +39,23 @@ def can_stack(model: Any, graph: Graph) -> bool:
         graph.edge_attr is None
         and not is_identity(graph.x)
         and all(kernels.fitting_kernel(layer, guarded) for layer in backbone.convs)
-        and all(its in known or isinstance(its, _NODEWISE) for its in backbone.modules())
+        and all(
+            its in known or isinstance(its, _NODEWISE) or _is_graph_norm(its) for its in backbone.modules()
+        )
         and not any(getattr(layer, "eps", torch.zeros(())).requires_grad for layer in backbone.convs)
     )
+
+
+def _is_graph_norm(module: nn.Module) -> bool:
+    return type(module) is LayerNorm and module.mode == "graph" and module.affine
+
+
+def _norm(norm: Any, x: Tensor, *_: Any) -> Tensor:
+    """Over each run's whole graph."""
+    by_run = x.view(len(norm.weight), -1, x.size(1))
+    centred = by_run - by_run.mean((1, 2), keepdim=True)
+    spread = centred.std((1, 2), correction=0, keepdim=True) + norm.eps
+    return torch.addcmul(norm.bias[:, None], centred, norm.weight[:, None] / spread).view_as(x)
 
 
 def _through(x: Tensor, weight: Tensor) -> Tensor:
@@ -106,8 +120,8 @@ class Stacked:
         for parameter in model.parameters():
             parameter.data = torch.stack([parameter.data] * runs)
         for module in self._backbone.modules():
-            if isinstance(module, _LINEARS):
-                module.forward = partial(_linear, module)  # type: ignore[method-assign]
+            if isinstance(module, (*_LINEARS, LayerNorm)):
+                module.forward = partial(_norm if isinstance(module, LayerNorm) else _linear, module)  # type: ignore[method-assign]
         for number, layer in enumerate(self._backbone.convs):
             layer.forward = partial(self._layer, number, layer)
         self._backbone.dropout.forward = self._dropout
