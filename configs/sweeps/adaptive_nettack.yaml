@@ -6,5 +6,5 @@ grid:
     datasets: [Cora]
     attacks: [AdaptiveNettackDirect]
     backbones: [GCN]
-    defenses: [EdgeFree, AnchorGuard, null, Jaccard, GNNGuard, RepairGuard, SVD, RobustGCN]
+    defenses: [EdgeFree, AnchorGuard, null, Jaccard, GNNGuard, RepairGuard, SVD, RobustGCN, SoftMedian, GRAND, RUNG]
   - {<<: *cora, attacks: [NettackDirect], defenses: [EdgeFree, AnchorGuard]}

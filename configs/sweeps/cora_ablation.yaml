@@ -3,7 +3,7 @@ format: 1
 runs: 5
 grid:
   datasets: [Cora]
-  attacks: [null, PublishedMettack, NettackDirect]
+  attacks: [null, PublishedMettack]
   backbones: [GCN, GIN]
   defenses:
     - null

@@ -1,13 +1,12 @@
-# Settings that the paper does not state, and that move its baselines: Jaccard's threshold, SVD's rank,
-# and how GIN aggregates.
+# Settings that the paper does not state, and that move its baselines. Compare GIN's with --metric=val/accuracy.
 format: 1
 runs: 5
 grid:
-  - &cora
+  - &gin
     datasets: [Cora]
     attacks: [null, PublishedMettack]
-    backbones: [GCN]
-    defenses: [Jaccard, SVD]
-    model.defense.threshold: [0.01, 0.05]
-    model.defense.rank: [5, 15]
-  - {<<: *cora, backbones: [GIN], model.backbone_args.aggr: [mean], defenses: [null]}
+    backbones: [GIN]
+    defenses: [null, GNNGuard]
+  - {<<: *gin, model.backbone_args.norm: [layer]}
+  - {<<: *gin, model.backbone_args.aggr: [mean], defenses: [null]}
+  - {datasets: [Houses], backbones: [GCN], defenses: [null], trainer.min_epochs: [500], trainer.max_epochs: [500]}

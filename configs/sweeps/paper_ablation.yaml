@@ -4,6 +4,7 @@ runs: 5
 grid:
   datasets: [Arxiv]
   attacks: [NettackDirect]
+  data.attack.skip_outliers: [true]
   backbones: [GCN, GAT, GIN, JKNet, GraphSAINT]
   defenses:
     - null

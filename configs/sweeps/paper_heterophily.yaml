@@ -1,16 +1,20 @@
-# The paper's table of the heterophily graph, clean and under the direct Nettack.
-# The paper leaves Jaccard out here.
+# The paper's table of the heterophily graph, clean and under the direct Nettack. It leaves Jaccard out.
+# The features, which the guard compares, are the clean graph's graphlet vectors.
+# docs/results.md says which of the settings are the authors', and which are our guess.
 format: 1
 runs: 5
 grid:
   - &graphs
     datasets: [Houses]
+    data.recount: [false]
+    trainer.min_epochs: [200]
     attacks: [null, NettackDirect]
-    backbones: [GCN, GAT, GIN, JKNet, GraphSAINT]
+    backbones: [GCN, GAT, JKNet, GraphSAINT]
     defenses:
       - null
-      - SVD
-      - {class_path: GNNGuard, init_args: {similarity: graphlets}}
-      - RepairGuard
+      - &svd {class_path: SVD, init_args: {rank: auto}}
+      - GNNGuard
+  - {<<: *graphs, backbones: [GIN], defenses: [null, *svd], model.backbone_args.norm: [layer]}
+  - {<<: *graphs, backbones: [GIN], defenses: [GNNGuard]}
   - {<<: *graphs, backbones: [GCN], defenses: [RobustGCN]}
   - {<<: *graphs, backbones: [MLP], defenses: [null]}

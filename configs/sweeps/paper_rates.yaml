@@ -7,5 +7,12 @@ grid:
     attacks: [null, PublishedMettack]
     rates: [0.05, 0.1, 0.15, 0.2, 0.25]
     backbones: [GCN]
-    defenses: [null, Jaccard, SVD, RobustGCN, GNNGuard, RepairGuard]
+    defenses:
+      - null
+      - {class_path: Jaccard, init_args: {threshold: auto}}
+      - {class_path: SVD, init_args: {rank: auto}}
+      - RobustGCN
+      - GNNGuard
+      - RepairGuard
   - {<<: *graphs, backbones: [MLP], defenses: [null]}
+  - {datasets: [Cora, Citeseer], backbones: [GCN], defenses: [EdgeFree], runs: [1]}
