@@ -96,7 +96,7 @@ def main() -> None:
                 )
                 hashes |= set(its)
                 mean = float(np.mean(seconds))
-                spread = f" ± {np.std(seconds, ddof=1):.1f}" if options.runs > 1 else ""
+                spread = f" ± {np.std(seconds):.1f}" if options.runs > 1 else ""
                 ratio = f"{mean / before[suffix]:.1f}" if suffix in before else ""
                 before[suffix] = mean
                 print(

@@ -1,6 +1,6 @@
 """The guard around models written as PyG's examples are, on Cora: python -m benchmarks.other_models"""
 
-from statistics import fmean, stdev
+from statistics import fmean, pstdev
 from typing import Any
 
 from torch import Tensor, nn
@@ -56,7 +56,7 @@ ROWS = [("MLP + APPNP", MLPThenAPPNP, POISONED), ("AGNN", AGNN, CLEAN), ("GCN", 
 def accuracy(backbone: type[nn.Module], attack: dict[str, Any] | None, defense: str | None) -> str:
     result = lit_guard.train(data="Cora", attack=attack, backbone=backbone, defense=defense, runs=RUNS)
     runs = result.metrics["test/accuracy"].runs
-    return f"{fmean(runs):.3f} ± {stdev(runs):.3f}"
+    return f"{fmean(runs):.3f} ± {pstdev(runs):.3f}"
 
 
 def main() -> None:

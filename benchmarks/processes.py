@@ -5,6 +5,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from pathlib import Path
 from typing import NamedTuple
 
 
@@ -14,10 +15,14 @@ class Usage(NamedTuple):
     peak_gb: float
 
 
-def run_command(arguments: list[str]) -> Usage:
+def run_command(
+    arguments: list[str], checkout: Path | None = None, variables: dict[str, str] | None = None
+) -> Usage:
+    """Python finds the package of a `checkout` first, since the command runs in it."""
     with tempfile.TemporaryFile("w+") as log:
         started = time.perf_counter()
-        process = subprocess.Popen([sys.executable, "-m", "lit_guard", *arguments], stdout=log, stderr=log)
+        command, environment = [sys.executable, "-m", "lit_guard", *arguments], os.environ | (variables or {})
+        process = subprocess.Popen(command, cwd=checkout, env=environment, stdout=log, stderr=log)
         _, status, usage = os.wait4(process.pid, 0)
         process.returncode = os.waitstatus_to_exitcode(status)
         if process.returncode:

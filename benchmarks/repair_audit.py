@@ -6,7 +6,7 @@ The audit gets the training labels of a new split, which the attack never saw, a
 import argparse
 import math
 from dataclasses import replace
-from statistics import fmean, stdev
+from statistics import fmean, pstdev
 
 import torch
 from torch.nn import functional as F
@@ -48,7 +48,7 @@ def row(scenario: Scenario, splits: int) -> str:
     recall = fmean(float(run.flagged[scenario.forged(run.pairs)].float().mean()) for run in runs)
     others = area(unlabelled), area(replace(unlabelled, suspicion=distance)), precision, recall
     areas = list(map(area, runs))
-    return f"{fmean(areas):.3f} ± {stdev(areas):.3f} | {' | '.join(f'{value:.3f}' for value in others)}"
+    return f"{fmean(areas):.3f} ± {pstdev(areas):.3f} | {' | '.join(f'{value:.3f}' for value in others)}"
 
 
 def main() -> None:

@@ -6,7 +6,7 @@ features, without the parts that are there for those.
 
 from collections.abc import Callable
 from dataclasses import replace
-from statistics import fmean, stdev
+from statistics import fmean, pstdev
 from typing import Any
 
 import torch
@@ -52,7 +52,7 @@ def roc_area(scenario: Scenario, seed: int, without: list[str]) -> float:
 
 def accuracy(data: Cora, defense: dict[str, Any] | None) -> str:
     runs = lit_guard.train(data=data, defense=defense).metrics["test/accuracy"].runs
-    return f"{fmean(runs):.3f} ± {stdev(runs):.3f}"
+    return f"{fmean(runs):.3f} ± {pstdev(runs):.3f}"
 
 
 def main() -> None:

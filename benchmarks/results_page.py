@@ -5,6 +5,7 @@ python -m benchmarks.results_page
 
 from dataclasses import replace
 from pathlib import Path
+from statistics import fmean, pstdev
 from typing import Any
 
 from jinja2 import StrictUndefined, Template
@@ -12,15 +13,52 @@ from jinja2 import StrictUndefined, Template
 from lit_guard.files import atomic_path, write_text
 from lit_guard.reports import charts, comparisons, layout, paper
 from lit_guard.reports.curves import panels
-from lit_guard.reports.entries import NONE, Entry, grouped, pooled
+from lit_guard.reports.entries import NONE, Entry, Protocol, grouped, pooled
 from lit_guard.reports.sources import read_file
 from lit_guard.reports.text import markdown_table
-from lit_guard.reports.variants import Name
+from lit_guard.reports.variants import Name, spelled
 
 DOCS = Path(__file__).resolve().parent.parent / "docs"
-BACKBONES = ("GCN", "GAT", "GIN", "JKNet", "GraphSAINT")
-DEFENSES = (NONE, "Jaccard", "SVD", "GNNGuard", "RepairGuard")
+DEFENSES = (NONE, "Jaccard", "SVD", "GNNGuard")
 ROBUST_GCN = "RobustGCN"
+#: By name, whether a protocol takes the paper's value of a setting.
+PROTOCOLS = {"paper's": True, "default": False}
+_GUARD = {"floor": 0.1, "bare": False, "stay_dropped": True, "pruning": True, "memory": True}
+
+
+def protocol_settings(settings: dict[str, Any]) -> dict[str, tuple[Any, Any]]:
+    """The keys in which the two protocols differ for this experiment, with the default value and the paper's."""
+    data, defense = settings["data"], settings.get("model.defense")
+    found: dict[str, tuple[Any, Any]] = {}
+    if data == "Houses":
+        found |= {"data.recount": (True, False), "trainer.min_epochs": (100, 200)}
+    elif settings.get("data.attack", "").startswith("Nettack"):
+        found["data.attack.skip_outliers"] = None, True
+    if data == "DiseasePathways":
+        found["data.negatives"] = None, "no_disease"
+    if defense == "Jaccard":
+        found["model.defense.threshold"] = 0.01, "auto"
+    if defense == "SVD":
+        found["model.defense.rank"] = 15, "auto"
+    if settings["model.backbone"] == "GIN" and defense in (None, "Jaccard", "SVD"):
+        found["model.backbone_args.norm"] = None, "layer"
+    return found
+
+
+def _follows(settings: dict[str, Any], papers: bool) -> bool:
+    wanted = {key: values[papers] for key, values in protocol_settings(settings).items()}
+    if settings["model.backbone"] == "GIN":  # the settings that were tried and not chosen
+        wanted = {"model.backbone_args.norm": None, "model.backbone_args.aggr": None} | wanted
+    return all(settings.get(key) == value for key, value in wanted.items())
+
+
+def _plainly_named(entry: Entry) -> Entry:
+    """The text says what a protocol's settings are, so only a variant of the guard has a remark."""
+    dataset, attack, rate, backbone, defense = entry.protocol
+    own = {key: entry.settings.get(f"model.defense.{key}", usual) for key, usual in _GUARD.items()}
+    remark = spelled({key: value for key, value in own.items() if value != _GUARD[key]})
+    names = Name(dataset.kind), Name(attack.kind), rate, Name(backbone.kind), Name(defense.kind, remark)
+    return replace(entry, protocol=Protocol(*names))
 
 
 class Results:
@@ -28,31 +66,33 @@ class Results:
 
     def __init__(self, path: Path) -> None:
         self.measurements = read_file(path)
-        self.entries = self._pooled(houses=False) + self._pooled(houses=True)
-        paper.set_beside(self.entries)
+        self.entries = {name: self._pooled(papers) for name, papers in PROTOCOLS.items()}
 
-    def _pooled(self, houses: bool) -> list[Entry]:
-        """Apart, because on Houses the paper's GNNGuard is the one that compares graphlets."""
-        return pooled([its for its in self.measurements if (its.settings["data"] == "Houses") == houses])[0]
+    def _pooled(self, papers: bool) -> list[Entry]:
+        entries = pooled([its for its in self.measurements if _follows(its.settings, papers)])[0]
+        paper.set_beside(entries)
+        return sorted(map(_plainly_named, entries), key=lambda entry: entry.protocol.order())
 
-    def select(self, variants: bool = False, rates: Any = None, **kinds: Any) -> list[Entry]:
+    def select(
+        self, variants: bool = False, rates: Any = None, protocol: str = "paper's", **kinds: Any
+    ) -> list[Entry]:
         """By the class of the dataset, attack, backbone or defense: a name, or several with spaces between."""
         return [
             entry
-            for entry in self.entries
+            for entry in self.entries[protocol]
             if all(getattr(entry.protocol, part).kind in wanted.split() for part, wanted in kinds.items())
             and (rates is None or entry.protocol.rate in rates)
-            and (variants or not (entry.protocol.defense.remark or entry.protocol.backbone.remark))
+            and (variants or not entry.protocol.defense.remark)
         ]
 
-    def mean(self, dataset: str, attack: str, defense: str, backbone: str = "GCN") -> str:
-        """One figure for the text, at 20% if the attack has a rate. A name may have a remark."""
-        (entry,) = (
-            entry
-            for entry in self.select(True, [None, 0.2], dataset=dataset, attack=attack)
-            if (str(entry.protocol.defense), str(entry.protocol.backbone)) == (defense, backbone)
+    def figure(self, wanted: dict[str, Any], metric: str = "test/accuracy") -> str:
+        """For the text: the mean ± standard deviation of the one measurement that has these settings."""
+        (runs,) = (
+            its.metrics[metric]
+            for its in self.measurements
+            if all(its.settings.get(key) == value for key, value in wanted.items())
         )
-        return layout.number(entry.mean)
+        return layout.number(fmean(runs)) + f" ± {layout.number(pstdev(runs))}" * (len(runs) > 1)
 
     def table(self, defenses: tuple[str, ...] = DEFENSES, **wanted: Any) -> str:
         """Defenses side by side. RobustGCN, a model of its own, has a row."""
@@ -63,39 +103,43 @@ class Results:
         rows = [
             _as_model(entry) for entry in entries if entry.protocol.defense.kind in (*defenses, ROBUST_GCN)
         ]
-        rows.sort(
-            key=lambda entry: entry.protocol._replace(dataset=Name(entry.protocol.dataset.kind)).order()
-        )
-        return markdown_table(comparisons.comparison(rows))
+        return markdown_table(comparisons.comparison(sorted(rows, key=lambda entry: entry.protocol.order())))
 
     def rate_table(self, **wanted: Any) -> str:
         return markdown_table(comparisons.comparison(self.select(**wanted)))
 
-    def ablation(self, defense: str) -> str:
-        (table,) = comparisons.ablations(self.select(variants=True, defense=defense))
-        table.header = [
-            name.removesuffix(": test accuracy").replace("Published", "") for name in table.header
-        ]
+    def both_protocols(self) -> str:
+        """A row for each of the GCN's experiments that ran by default too, with both figures in a cell."""
+        defenses = (*DEFENSES, "RepairGuard")
+        papers, defaults = (
+            {entry.protocol: entry for entry in self.select(protocol=name, backbone="GCN", rates=[None, 0.2])}
+            for name in PROTOCOLS
+        )
+        table = layout.Table("", ["Dataset", "Attack", "No defense", *defenses[1:]])
+        for plain in defaults:
+            if plain.defense.kind == NONE:
+                cells = [
+                    " / ".join(
+                        layout.number(its[key].mean) if key in its else "–" for its in (papers, defaults)
+                    )
+                    for key in (plain._replace(defense=Name(kind)) for kind in defenses)
+                ]
+                threat = plain.threat.replace("Published", "")
+                table.rows.append([layout.Field(text) for text in (str(plain.dataset), threat, *cells)])
         return markdown_table(table)
 
-    def absent(self, dataset: str, **wanted: Any) -> str:
-        """The rows of the paper's table that have no result here at all."""
-        missing = {}
-        for name in dataset.split():
-            ran = [_as_model(entry).protocol.backbone.kind for entry in self.select(dataset=name, **wanted)]
-            models = [model for model in (*BACKBONES, ROBUST_GCN, "MLP") if model not in ran]
-            if models:
-                missing[name] = f" with {_listed(models)}" if ran else ""
-        groups = grouped(missing, missing.__getitem__)
-        return (
-            f"Not run: {'; '.join(_listed(names) + models for models, names in groups.items())}."
-            if groups
-            else ""
-        )
-
-
-def _listed(names: list[str]) -> str:
-    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+    def ablation(self, **wanted: Any) -> str:
+        tables = comparisons.ablations(self.select(variants=True, defense="GNNGuard", **wanted))
+        whole = layout.Table("", ["Variant"], [row[:1] for row in tables[0].rows])
+        for table in tables:
+            dataset = table.title.rpartition(" ")[2]
+            whole.header += [
+                f"{dataset}, {name.partition(':')[0]}".replace("Published", "") for name in table.header[1:]
+            ]
+            by_variant = {row[0]: row[1:] for row in table.rows}
+            for row in whole.rows:
+                row += by_variant[row[0]]
+        return markdown_table(whole)
 
 
 def _gaps(row: list[Entry], defenses: tuple[str, ...]) -> list[Entry]:
@@ -112,11 +156,9 @@ def _gaps(row: list[Entry], defenses: tuple[str, ...]) -> list[Entry]:
 
 
 def _as_model(entry: Entry) -> Entry:
-    """With short names. The text says which diseases ran."""
-    protocol = entry.protocol._replace(dataset=Name(entry.protocol.dataset.kind))
-    if protocol.defense.kind == ROBUST_GCN:
-        protocol = protocol._replace(backbone=Name(ROBUST_GCN), defense=Name(NONE))
-    return replace(entry, protocol=protocol)
+    if entry.protocol.defense.kind != ROBUST_GCN:
+        return entry
+    return replace(entry, protocol=entry.protocol._replace(backbone=Name(ROBUST_GCN), defense=Name(NONE)))
 
 
 def page(results: Results) -> str:

@@ -48,9 +48,11 @@ def figure(entry: Entry | None, best: bool = False) -> Field:
     mean, low, high = entry.estimate
     if low is None or high is None:
         return Field(number(mean), "", aside, best)
-    # Wilson's interval is lopsided.
-    bounds = f"[{low:.2f}, {high:.2f}]".replace("0.", ".")
-    return Field(number(mean), bounds if entry.targets else f"± {number(high - mean)}", aside, best)
+    # In brackets, as ± is a standard deviation wherever we print one.
+    bounds = (
+        f"{low:.2f}, {high:.2f}".replace("0.", ".") if entry.targets else f"{number(low)}, {number(high)}"
+    )
+    return Field(number(mean), f"[{bounds}]", aside, best)
 
 
 def what_ran(entries: list[Entry]) -> Field:
@@ -72,7 +74,7 @@ def legend(entries: list[Entry]) -> list[str]:
     lines = []
     if any(entry.scores and not entry.targets for entry in entries):
         lines.append(
-            "Mean ± half the 95% interval (Student's t over the seeds, on one graph and split). "
+            "A mean has its 95% interval in brackets (Student's t over the seeds, on one graph and split). "
             "The best is ahead if a two-sided t-test, paired by seed, gives p < .05 against every other."
         )
     if any(entry.targets for entry in entries):

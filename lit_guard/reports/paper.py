@@ -36,6 +36,10 @@ def figure_for(entry: Entry) -> float | None:
         return None
     attack = content["same_attacks"].get(protocol.attack.kind, protocol.attack.kind)
     wanted = content["settings"] | content["settings_on"].get(protocol.dataset.kind, {})
+    if (
+        entry.settings.get("data.recount") is False
+    ):  # the features are the graphlet vectors that the paper compares
+        wanted = wanted | {"model.defense.similarity": "cosine"}
     column = protocol.defense.kind
     for name, changed in content["ablations"].items():
         if column == "GNNGuard" and all(entry.settings.get(key) == value for key, value in changed.items()):

@@ -296,3 +296,19 @@ def test_a_tiny_graph_gets_flips_or_a_message(seed, size, density, directed, bud
         with pytest.MonkeyPatch.context() as patch, suppress(LitGuardError):
             patch.setattr("lit_guard.attacks.surrogate.EPOCHS", 3)
             assert_distinct_pairs(graph, attack.flips(graph, *arguments, seed).pairs)
+
+
+@pytest.mark.parametrize("kind", ["graph", "awkward"])
+def test_skip_outliers_leaves_the_nodes_whose_labelled_neighbours_are_mostly_of_their_class(kind, request):
+    graph = request.getfixturevalue(kind)
+
+    def qualifies(node):
+        labels = graph.y[graph.edge_index[0, graph.edge_index[1] == node]].tolist()
+        known = [label for label in labels if label >= 0]
+        return bool(labels) and (not known or known.count(int(graph.y[node])) > len(known) / 2)
+
+    everyone = NettackDirect(num_targets=300).choose_targets(graph, 0)
+    kept = NettackDirect(num_targets=300, skip_outliers=True).choose_targets(graph, 0)
+    assert kept == list(filter(qualifies, everyone)) != everyone
+    with pytest.raises(LitGuardError, match="they are named"):
+        NettackDirect(targets=kept[:1], skip_outliers=True)

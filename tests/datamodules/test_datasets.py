@@ -1,5 +1,6 @@
 """The shipped datasets and their downloads. Every URL here is a server on this machine."""
 
+import csv
 import gzip
 import hashlib
 import shutil
@@ -203,6 +204,19 @@ def test_the_ten_diseases(diseases):
         assert (graph.y == 0).sum() == (graph.y == 1).sum() == sum(split_sizes(graph)) / 2
         assert graph.x is graphs[0].x
     assert torch.allclose(graph.x.std(0), torch.ones(73), atol=1e-3)
+
+
+def test_negatives_can_be_proteins_with_no_disease(diseases, real_data):
+    with (real_data / disease_pathways.ASSOCIATIONS.name).open(newline=None) as file:
+        diseased = {gene.strip() for row in list(csv.reader(file))[1:] for gene in row[2].split(",")}
+    usual, strict = diseases.clean("Obesity"), DiseasePathways("Obesity", negatives="no_disease").clean()
+    negatives = [
+        {graph.node_id(node) for node in (graph.y == 0).nonzero()[:, 0]} for graph in (usual, strict)
+    ]
+    assert negatives[0] & diseased
+    assert not negatives[1] & diseased
+    assert torch.equal(usual.y == 1, strict.y == 1)
+    assert len(negatives[1]) == int((strict.y == 1).sum())
 
 
 def test_diseases_by_id_or_name(diseases):

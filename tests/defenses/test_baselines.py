@@ -212,3 +212,28 @@ def test_every_backbone_trains_under_every_baseline_on_awkward_graphs(backbone, 
         chunked = module.eval().evaluate(graph)
         module.chunk_edges = None
         np.testing.assert_allclose(chunked, module.evaluate(graph), atol=1e-4, equal_nan=False)
+
+
+def test_auto_takes_the_threshold_that_drops_forged_edges(real_data, capsys):
+    poisoned = Cora(attack=PublishedMettack(0.2)).known_graph
+    chosen = Jaccard("auto").prepare(poisoned)
+    threshold = float(capsys.readouterr().err.split()[-1].rstrip("."))
+    assert threshold >= 0.03
+    assert torch.equal(chosen.edge_index, Jaccard(threshold).prepare(poisoned).edge_index)
+
+
+def test_auto_gives_the_factors_of_the_rank_that_it_names(capsys):
+    graph = small()
+    chosen = SVD("auto").prepare(graph)
+    fixed = SVD(int(capsys.readouterr().err.split()[-1].rstrip("."))).prepare(graph)
+    (left, right), (fixed_left, fixed_right) = (its.node_vectors.chunk(2, dim=1) for its in (chosen, fixed))
+    torch.testing.assert_close(left @ right.T, fixed_left @ fixed_right.T, atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("defense", [Jaccard("auto"), SVD("auto")], ids=["Jaccard", "SVD"])
+def test_auto_is_refused_where_no_validation_label_can_choose(defense):
+    graph = small()
+    with pytest.raises(LitGuardError, match="needs training and validation labels"):
+        defense.prepare(graph.with_labels_of(graph.train_mask))
+    with pytest.raises(LitGuardError, match="needs its value"):
+        defense.trust(graph)

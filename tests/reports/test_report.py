@@ -98,7 +98,7 @@ def test_the_best_is_ahead_only_if_it_beats_every_other_in_a_paired_test(put, re
     put(high, "GNNGuard")
     assert float(report()[1]["p_value"]) == pytest.approx(stats.ttest_rel(high, low).pvalue)
     (row,) = markdown_rows(tmp_path, "Mettack 20%")
-    assert (row["No defense"], row["GNNGuard"]) == (".600 ± .248", "**.620** ± .247")
+    assert (row["No defense"], row["GNNGuard"]) == (".600 [.352, .848]", "**.620** [.373, .867]")
     assert row["Is the best ahead?"] == "yes, p < .001"
     put([0.9, 0.1, 0.5], "SVD")  # last by its mean, yet the least clearly behind
     report()
@@ -236,7 +236,7 @@ def test_the_worst_case_covers_seeds_and_other_defenses_graphs_beside_the_floor(
     assert known["SVD"].startswith(".600")
     assert "defense=GNNGuard), worst of 4" in known["SVD"]
     assert (hidden["SVD"][:4], hidden["Jaccard"][:8], known["Jaccard"]) == (".750", "**.900**", "not run")
-    assert [known["EdgeFree"], hidden["EdgeFree"]] == ["**.700** ± .000", ".700 ± .000"]
+    assert [known["EdgeFree"], hidden["EdgeFree"]] == ["**.700** [.700, .700]", ".700 [.700, .700]"]
 
 
 def test_warnings_and_certificates_are_shown_also_from_a_pack(put, report, tmp_path):
