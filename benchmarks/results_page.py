@@ -30,10 +30,11 @@ def protocol_settings(settings: dict[str, Any]) -> dict[str, tuple[Any, Any]]:
     """The keys in which the two protocols differ for this experiment, with the default value and the paper's."""
     data, defense = settings["data"], settings.get("model.defense")
     found: dict[str, tuple[Any, Any]] = {}
+    if settings.get("data.attack", "").startswith("Nettack"):
+        found["data.attack.surrogate"] = None, "relu"
+        found["data.attack.skip_outliers"] = None, None if data == "Houses" else True
     if data == "Houses":
         found |= {"data.recount": (True, False), "trainer.min_epochs": (100, 200)}
-    elif settings.get("data.attack", "").startswith("Nettack"):
-        found["data.attack.skip_outliers"] = None, True
     if data == "DiseasePathways":
         found["data.negatives"] = None, "no_disease"
     if defense == "Jaccard":

@@ -13,3 +13,4 @@ data:
     recount: false
     attack:
       class_path: NettackDirect
+      init_args: {surrogate: relu}

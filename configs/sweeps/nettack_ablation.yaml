@@ -5,6 +5,7 @@ grid:
   datasets: [Cora, Synthetic]
   attacks: [NettackDirect]
   data.attack.skip_outliers: [true]
+  data.attack.surrogate: [relu]
   backbones: [GCN]
   defenses:
     - GNNGuard

@@ -5,6 +5,7 @@ grid:
   datasets: [Arxiv]
   attacks: [NettackDirect]
   data.attack.skip_outliers: [true]
+  data.attack.surrogate: [relu]
   backbones: [GCN, GAT, GIN, JKNet, GraphSAINT]
   defenses:
     - null

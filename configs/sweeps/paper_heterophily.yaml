@@ -9,6 +9,7 @@ grid:
     data.recount: [false]
     trainer.min_epochs: [200]
     attacks: [null, NettackDirect]
+    data.attack.surrogate: [relu]
     backbones: [GCN, GAT, JKNet, GraphSAINT]
     defenses:
       - null

@@ -8,6 +8,7 @@ grid:
     datasets: [Cora, Citeseer, Arxiv]
     attacks: [NettackDirect]
     data.attack.skip_outliers: [true]
+    data.attack.surrogate: [relu]
     backbones: [GCN, GAT, JKNet, GraphSAINT]
     defenses:
       - null

@@ -23,6 +23,7 @@ from lit_guard.graph import UNLABELLED, Graph
 from lit_guard.scenario import Flips
 
 Perturb = Literal["edges", "features", "both"] | None
+SurrogateKind = Literal["linear", "relu"] | None
 #: Pairs as (source, attacker), and features as (node, column, new value).
 _Pairs = list[tuple[int, int]]
 _Cells = list[tuple[int, int, int]]
@@ -59,9 +60,10 @@ class Nettack(ProtocolAttack, Restrictable):
         degree_constraint: Make only flips that pass the test of the degree distribution.
         perturb: What to flip: edges (the default), binary features, or both out of one budget.
         skip_outliers: As the paper's authors do, pick no node unless most of its labelled neighbours share its class.
+        surrogate: linear (the default), or relu for the weaker attack of the GNNGuard authors' code.
     """
 
-    later_settings = ("perturb", "skip_outliers")
+    later_settings = ("perturb", "skip_outliers", "surrogate")
     _groundwork: _Groundwork | None = None
 
     def __init__(
@@ -72,20 +74,27 @@ class Nettack(ProtocolAttack, Restrictable):
         degree_constraint: bool = True,
         perturb: Perturb = None,
         skip_outliers: bool | None = None,
+        surrogate: SurrogateKind = None,
     ) -> None:
         super().__init__(num_targets, targets, num_flips, skip_outliers)
         if perturb not in (None, *(choices := ["edges", "features", "both"])):
             raise LitGuardError(
                 f"{type(self).__name__} cannot perturb {perturb}. {nearest(str(perturb), choices)}"
             )
-        self.degree_constraint, self.perturb = degree_constraint, perturb
+        if surrogate not in (None, "linear", "relu"):
+            raise LitGuardError(
+                f"{type(self).__name__}'s surrogate is {surrogate}, but must be linear or relu."
+            )
+        self.degree_constraint, self.perturb, self.surrogate = degree_constraint, perturb, surrogate
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_groundwork"}
 
     def surrogate_weights(self, graph: Graph, seed: int) -> torch.Tensor:
         """W [D, C] of the surrogate Â²XW, trained on the clean graph."""
-        model = train_surrogate(graph, seed, linear=True)
+        # The authors' GCN trains with its ReLU and biases, and no regulariser. Nettack then leaves them out.
+        linear = self.surrogate != "relu"
+        model = train_surrogate(graph, seed, linear, regularised=linear)
         return model.first @ model.second
 
     def _trust(self, graph: Graph) -> Trust | None:
@@ -239,6 +248,7 @@ class NettackDirect(Nettack):
         degree_constraint: Make only flips that pass the test of the degree distribution.
         perturb: What to flip: edges (the default), binary features, or both out of one budget.
         skip_outliers: As the paper's authors do, pick no node unless most of its labelled neighbours share its class.
+        surrogate: linear (the default), or relu for the weaker attack of the GNNGuard authors' code.
 
     Example:
         >>> from datamodules import Synthetic
@@ -261,6 +271,7 @@ class NettackInfluence(Nettack):
         num_influencers: The most neighbours to work through: those whose loss would hurt the target most.
         perturb: What to flip: edges (the default), binary features, or both out of one budget.
         skip_outliers: As the paper's authors do, pick no node unless most of its labelled neighbours share its class.
+        surrogate: linear (the default), or relu for the weaker attack of the GNNGuard authors' code.
 
     Example:
         >>> from datamodules import Synthetic
@@ -277,8 +288,11 @@ class NettackInfluence(Nettack):
         num_influencers: int = 5,
         perturb: Perturb = None,
         skip_outliers: bool | None = None,
+        surrogate: SurrogateKind = None,
     ) -> None:
-        super().__init__(num_targets, targets, num_flips, degree_constraint, perturb, skip_outliers)
+        super().__init__(
+            num_targets, targets, num_flips, degree_constraint, perturb, skip_outliers, surrogate
+        )
         require_range(f"{type(self).__name__}'s num_influencers", num_influencers, 1)
         self.num_influencers = num_influencers
 

@@ -29,9 +29,9 @@ def seeded(seed: int) -> Iterator[None]:
 class Surrogate(nn.Module):
     """Â relu(ÂXW₁ + b₁) W₂ + b₂ or, if `linear`, Â²XW₁W₂. Differentiable in the edge weights."""
 
-    def __init__(self, num_features: int, num_classes: int, linear: bool) -> None:
+    def __init__(self, num_features: int, num_classes: int, linear: bool, dropout: float = 0.5) -> None:
         super().__init__()
-        self.linear = linear
+        self.linear, self._dropout = linear, dropout
         self.first = nn.Parameter(nn.init.xavier_uniform_(torch.empty(num_features, HIDDEN)))
         self.second = nn.Parameter(nn.init.xavier_uniform_(torch.empty(HIDDEN, num_classes)))
         self.first_bias = nn.Parameter(torch.zeros(HIDDEN), requires_grad=not linear)
@@ -39,7 +39,7 @@ class Surrogate(nn.Module):
 
     def between_hops(self, hidden: Tensor) -> Tensor:
         if not self.linear:
-            hidden = functional.dropout((hidden + self.first_bias).relu(), 0.5, self.training)
+            hidden = functional.dropout((hidden + self.first_bias).relu(), self._dropout, self.training)
         return hidden @ self.second
 
     def forward(self, x: Tensor, edge_index: Tensor, edge_weight: Tensor | None = None) -> Tensor:
@@ -57,7 +57,7 @@ class Surrogate(nn.Module):
 
 
 @one_thread()
-def train_surrogate(graph: Graph, seed: int, linear: bool = False) -> Surrogate:
+def train_surrogate(graph: Graph, seed: int, linear: bool = False, regularised: bool = True) -> Surrogate:
     """Train with the paper's optimiser, on just the nodes that the training nodes' logits depend on."""
     train = training_nodes(graph)
     norm = normalised(adjacency_of(graph))
@@ -69,13 +69,13 @@ def train_surrogate(graph: Graph, seed: int, linear: bool = False) -> Surrogate:
         gather = torch.sparse_coo_tensor(
             entries, torch.from_numpy(last_hop.data), last_hop.shape, check_invariants=False
         ).coalesce()
-        model = Surrogate(graph.x.size(1), graph.num_classes, linear)
+        model = Surrogate(graph.x.size(1), graph.num_classes, linear, dropout=0.5 * regularised)
 
         def loss() -> Tensor:
             logits = torch.sparse.mm(gather, model.between_hops(inputs @ model.first)) + model.second_bias
             return functional.cross_entropy(logits, graph.y[train])
 
-        list(adam_epochs(model, loss, EPOCHS, "The surrogate", fused=False))
+        list(adam_epochs(model, loss, EPOCHS, "The surrogate", fused=False, weight_decay=5e-4 * regularised))
     return model.eval().requires_grad_(False)
 
 

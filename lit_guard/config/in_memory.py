@@ -18,7 +18,9 @@ def is_in_memory(data: Any) -> bool:
     """Whether it is a graph, and not a name, a path, a config's section or a datamodule."""
     if isinstance(data, dict):
         return not is_plain(data) and bool(data.keys() & {"nodes", "edges"}) and "class_path" not in data
-    return not (data is None or isinstance(data, str | os.PathLike | type) or hasattr(data, "known_graph"))
+    return not (
+        data is None or isinstance(data, str | os.PathLike | type) or hasattr(type(data), "known_graph")
+    )
 
 
 class InMemory:

@@ -9,12 +9,18 @@ from lit_guard.console import progress
 
 
 def adam_epochs(
-    model: nn.Module, loss: Callable[[], Tensor], epochs: int, what: str, lr: float = 0.01, fused: bool = True
+    model: nn.Module,
+    loss: Callable[[], Tensor],
+    epochs: int,
+    what: str,
+    lr: float = 0.01,
+    fused: bool = True,
+    weight_decay: float = 5e-4,
 ) -> Iterator[int]:
     """Take an Adam step on `loss` and yield its number, from 1. A model with nothing to learn takes none."""
     if not any(parameter.requires_grad for parameter in model.parameters()):
         return
-    optimiser = torch.optim.Adam(model.parameters(), lr=lr, weight_decay=5e-4, fused=fused or None)
+    optimiser = torch.optim.Adam(model.parameters(), lr=lr, weight_decay=weight_decay, fused=fused or None)
     for epoch in progress(range(1, epochs + 1), what=what, unit="epoch"):
         model.train()
         optimiser.zero_grad()

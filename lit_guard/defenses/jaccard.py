@@ -7,7 +7,7 @@ from torch import Tensor
 from lit_guard.console import say
 from lit_guard.defenses.base import Defense, Trust
 from lit_guard.defenses.similarity_rows import cosine_rows, jaccard_rows
-from lit_guard.defenses.validating import AUTO, best_setting, fixed
+from lit_guard.defenses.validating import best_setting, fixed
 from lit_guard.errors import require_range
 from lit_guard.graph import Graph
 from lit_guard.sparse.edges import Edges
@@ -41,7 +41,7 @@ class Jaccard(Defense):
     """
 
     def __init__(self, threshold: float | Literal["auto"] = 0.01) -> None:
-        if threshold != AUTO:
+        if threshold != "auto":
             require_range("model.defense.threshold", threshold, -1, 1)
         self.threshold = threshold
 

@@ -12,7 +12,7 @@ from torch_geometric.nn import GCNConv, GINConv, GraphConv, SAGEConv
 
 from lit_guard.defenses.base import Defense, Relaxed, Trust
 from lit_guard.defenses.svd_factors import Factors, truncated_svd
-from lit_guard.defenses.validating import AUTO, best_setting, fixed
+from lit_guard.defenses.validating import best_setting, fixed
 from lit_guard.errors import require_range
 from lit_guard.graph import Graph
 from lit_guard.sparse.calls import LayerCall
@@ -45,7 +45,7 @@ class SVD(Defense):
     """
 
     def __init__(self, rank: int | Literal["auto"] = 15, neighbours: int = 5) -> None:
-        if rank != AUTO:
+        if rank != "auto":
             require_range("model.defense.rank", rank, 1, 10_000)
         require_range("model.defense.neighbours", neighbours, 1, 10_000)
         self.rank, self.neighbours = rank, neighbours

@@ -17,7 +17,6 @@ from lit_guard.sparse.interception import accelerate
 T = TypeVar("T")
 Wrap = Callable[[nn.Module], nn.Module]
 
-AUTO = "auto"
 _EPOCHS, _CHECK_EVERY = 60, 5
 
 

@@ -91,7 +91,7 @@ def train_job(
             "deterministic": device.type == "cpu" or torch.are_deterministic_algorithms_enabled(),
         }
         record |= Testing(trainer, module, data, coefficients).of(job, record)
-    return record | {"seconds": time.perf_counter() - started}, module
+    return record | {"seconds": time.perf_counter() - started + (trained.seconds if trained else 0)}, module
 
 
 def trained_alone(experiment: Experiment, job: Job) -> NodeClassifier:

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 from datamodules import Synthetic
 from lit_guard.attacks import DICE, PRBCD, Mettack, NettackDirect, NettackInfluence, Random, nettack
-from lit_guard.attacks.surrogate import train_surrogate
+from lit_guard.attacks.surrogate import Surrogate, seeded, train_surrogate
 from lit_guard.errors import LitGuardError
 from lit_guard.graph import Graph
 
@@ -312,3 +312,22 @@ def test_skip_outliers_leaves_the_nodes_whose_labelled_neighbours_are_mostly_of_
     assert kept == list(filter(qualifies, everyone)) != everyone
     with pytest.raises(LitGuardError, match="they are named"):
         NettackDirect(targets=kept[:1], skip_outliers=True)
+
+
+def test_the_authors_surrogate_is_a_gcn_with_a_relu_and_no_regulariser(graph):
+    adjacency = torch.eye(300).index_put(tuple(graph.edge_index), torch.ones(()))
+    scale = adjacency.sum(1).rsqrt()
+    hop = scale[:, None] * adjacency * scale
+    with seeded(0):
+        model = Surrogate(120, 3, linear=False)
+    optimiser = torch.optim.Adam(model.parameters(), lr=0.01)
+    for _ in range(200):
+        logits = (
+            hop @ (hop @ graph.x @ model.first + model.first_bias).relu() @ model.second + model.second_bias
+        )
+        optimiser.zero_grad()
+        torch.nn.functional.cross_entropy(logits[graph.train_mask], graph.y[graph.train_mask]).backward()
+        optimiser.step()
+    weights = NettackDirect(surrogate="relu").surrogate_weights(graph, 0)
+    torch.testing.assert_close(weights, model.first @ model.second, atol=0.02, rtol=0)
+    assert (weights - NettackDirect().surrogate_weights(graph, 0)).abs().max() > 0.2

@@ -6,6 +6,7 @@ import pytest
 
 import lit_guard
 from datamodules import Synthetic
+from lit_guard.attacks import NettackDirect
 from lit_guard.defenses import Jaccard, RepairGuard
 from lit_guard.experiment.batching import batches
 from lit_guard.preparing import Shelf, prepared
@@ -123,3 +124,9 @@ def test_a_sweeps_backbones_share_what_a_defense_prepared(monkeypatch):
     assert again.edge_index is first.edge_index is not other_graph.edge_index
     assert again.fingerprint() == prepared(RepairGuard(), graph()).fingerprint()
     assert strict.num_edges < lax.num_edges
+
+
+def test_a_datamodule_under_a_targeted_attack_trains_as_it_is_given(sizes):
+    data = Synthetic(nodes=120, attack=NettackDirect(num_targets=2))
+    assert len(lit_guard.train(data=data, runs=1, min_epochs=0, max_epochs=3)["targets"]) == 2
+    assert sizes == [2]

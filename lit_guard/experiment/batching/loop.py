@@ -1,5 +1,6 @@
 """The training loop of a batch. It ends each run where the Trainer and `BestEpoch` would end it alone."""
 
+import time
 from typing import NamedTuple
 
 import torch
@@ -20,12 +21,14 @@ class Trained(NamedTuple):
     parameters: dict[str, Tensor]
     epochs: int
     best_epoch: int
+    seconds: float
 
 
 def train_together(
     module: NodeClassifier, graphs: list[Graph], patience: int, min_epochs: int, max_epochs: int
 ) -> list[Trained] | None:
     """A run on each graph, from the built `module`, which is used up. None if a loss is not finite."""
+    started = time.perf_counter()
     defended = [prepared(module.defense, graph) for graph in graphs]
     stacked, runs = Stacked(module.model, defended), len(graphs)
     optimiser, parameters = module.configure_optimizers(), dict(module.named_parameters())
@@ -58,8 +61,9 @@ def train_together(
             running := [run for run in running if epoch - best_epoch[run] < patience]
         ):
             break
+    seconds = (time.perf_counter() - started) / runs
     return [
-        Trained({name: value[run] for name, value in best.items()}, epochs[run], best_epoch[run])
+        Trained({name: value[run] for name, value in best.items()}, epochs[run], best_epoch[run], seconds)
         for run in range(runs)
     ]
 

@@ -1,7 +1,7 @@
 """Several runs' models as one, on their graphs laid side by side. Each parameter gains a first dimension, the run."""
 
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -47,7 +47,7 @@ def can_stack(model: Any, graph: Graph) -> bool:
 
 
 def _is_graph_norm(module: nn.Module) -> bool:
-    return type(module) is LayerNorm and module.mode == "graph" and module.affine
+    return type(module) is LayerNorm and module.mode == "graph" and bool(module.affine)
 
 
 def _norm(norm: Any, x: Tensor, *_: Any) -> Tensor:
@@ -138,7 +138,7 @@ class Stacked:
         shared = all(graph.x is first.x for graph in graphs)
         sparse = SparseFeatures.if_worthwhile(first.x) if shared else None
         self._features = _Input(first.x if sparse else torch.cat([graph.x for graph in graphs]), self, sparse)
-        self._kernel: Any = kernels.fitting_kernel(self._backbone.convs[0], isinstance(model, GuardedModel))
+        self._kernel = cast(kernels.Kernel, kernels.fitting_kernel(self._backbone.convs[0]))
         self._judged: Judgement | None = None
         if not isinstance(model, GuardedModel):
             self._unguarded = self._kernel.unguarded(self._backbone.convs[0], self._edges)
@@ -146,7 +146,7 @@ class Stacked:
         model.estimator.runs = torch.arange(runs).repeat_interleave(self.num_nodes)
         self._vectors = [graph.node_vectors for graph in graphs if graph.node_vectors is not None]
         compared = torch.cat(self._vectors) if self._vectors else self._features.x
-        self._first = Comparison(partial(_similarity, model.estimator.comparisons.measure), (compared,))
+        self._first = Comparison(partial(_similarity, str(model.estimator.comparisons.measure)), (compared,))
 
     def logits(self) -> Tensor:
         """[runs · N, classes]"""
