@@ -3,6 +3,7 @@ format: 1
 runs: 3
 grid:
   datasets: [Cora, Synthetic]
+  data.dense: [true]
   attacks: [NettackDirect]
   data.attack.skip_outliers: [true]
   data.attack.surrogate: [relu]

@@ -57,7 +57,7 @@ def parse_yaml(text: str | bytes, source: str) -> Any:
         raise LitGuardError(f"{source}: not text in UTF-8 or UTF-16. Save it as UTF-8.") from None
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
-        fix = "Indent with spaces, not tabs." if "\\t" in str(error.problem) else "Mend the YAML there."
+        fix = "Indent with spaces, not tabs." if "\\t" in str(error.problem) else "Fix the YAML there."
         raise LitGuardError(f"{source}{line}: {error.problem}. {fix}") from None
     # Aliases can make a short file stand for a huge or endless one.
     pending = [(content, 0)]

@@ -158,7 +158,7 @@ class Table(Grid):
                 if (line := first_line + reader.line_num) >= end:
                     break
         except csv.Error as error:
-            message = f"a quote is misplaced or never closed, or a cell is too long ({error}). Mend the row."
+            message = f"a quote is misplaced or never closed, or a cell is too long ({error}). Fix the row."
             raise self.error(line, message) from None
         return Block(cells, lines, self.width), line
 
