@@ -7,16 +7,21 @@ grid:
     attacks: [null, PublishedMettack]
     backbones: [GCN]
     defenses: [null, Jaccard, SVD, GNNGuard, RepairGuard]
-  - {<<: *citation, attacks: [NettackDirect, NettackInfluence], runs: [1]}
+  - {<<: *citation, attacks: [NettackDirect], runs: [1]}
+  - {<<: *citation, attacks: [NettackInfluence], defenses: [null, GNNGuard], runs: [1]}
   - &houses
     datasets: [Houses]
     backbones: [GCN]
-    defenses: [null, SVD, {class_path: GNNGuard, init_args: {similarity: graphlets}}, RepairGuard]
-  - {<<: *houses, attacks: [NettackDirect], runs: [1]}
+    defenses: [null, SVD, &graphlets {class_path: GNNGuard, init_args: {similarity: graphlets}}, RepairGuard]
+  - {<<: *houses, attacks: [NettackDirect], defenses: [null, *graphlets], runs: [1]}
+  - {datasets: [DiseasePathways], backbones: [GCN], defenses: [null, RepairGuard]}
   - &diseases
     datasets: [DiseasePathways]
-    attacks: [null, {class_path: Mettack, init_args: {flips_per_step: 1000}}]
     backbones: [GCN]
-    defenses: [null, Jaccard, SVD, GNNGuard]
+    defenses: [GNNGuard]
     runs: [1]
-  - {<<: *diseases, attacks: [NettackDirect, NettackInfluence], data.attack.num_targets: [4]}
+  - {<<: *diseases, attacks: [{class_path: Mettack, init_args: {flips_per_step: 1000}}], defenses: [null, GNNGuard]}
+  - <<: *diseases
+    data.diseases: [[Prostatic Neoplasms, IGA Glomerulonephritis, Mammary Neoplasms]]
+    attacks: [{class_path: NettackDirect, init_args: {num_targets: 8}}]
+    defenses: [null, GNNGuard]

@@ -19,12 +19,13 @@ grid:
   - {<<: *graphs, backbones: [GIN], defenses: [GNNGuard]}
   - {<<: *graphs, backbones: [GCN], defenses: [RobustGCN]}
   - {<<: *graphs, backbones: [MLP], defenses: [null]}
-  # The ten diseases share the 40 targets.
+  # A training takes seconds here, so there are 8 targets in each of the three largest diseases.
   - &diseases
     <<: *graphs
     datasets: [DiseasePathways]
     data.negatives: [no_disease]
-    data.attack.num_targets: [4]
+    data.diseases: [[Prostatic Neoplasms, IGA Glomerulonephritis, Mammary Neoplasms]]
+    data.attack.num_targets: [8]
   - {<<: *diseases, backbones: [GIN], defenses: [null, *jaccard, *svd], model.backbone_args.norm: [layer]}
   - {<<: *diseases, backbones: [GIN], defenses: [GNNGuard]}
   - {<<: *diseases, backbones: [GCN], defenses: [RobustGCN]}
