@@ -43,6 +43,8 @@ class Variants:
                 ranks = {value: (variants[value], value == "null", uses[value]) for value in variants}
                 first, second = sorted(ranks, key=ranks.__getitem__, reverse=True)[:2]
                 self._usual[key] = None if ranks[first] == ranks[second] else first
+            if key == "defense" and "null" in variants:  # an attack that names none aims at the model's own
+                self._usual[key] = "null"
 
     def remark(self, settings: dict[str, Any]) -> str:
         return spelled(

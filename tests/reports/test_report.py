@@ -181,6 +181,14 @@ def test_an_attack_on_each_models_own_defense_has_one_row(put, report, tmp_path)
     assert guarded["0.9"] == "AdaptivePRBCD (defense=SVD)"
 
 
+def test_the_aim_at_another_defense_is_said_even_where_it_is_the_commonest(put, report):
+    for aim, score in (("test", 0.6), ("held_out", 0.7)):
+        put([score], "Jaccard", slot("AdaptivePRBCD", rate=0.2, aim=aim, defense=slot("SVD")))
+    put([0.5], "SVD", slot("AdaptivePRBCD", rate=0.2, aim="test", defense=slot("SVD")))
+    attacks = {row["mean"]: row["attack"] for row in report()}
+    assert (attacks["0.5"], attacks["0.6"]) == ("AdaptivePRBCD", "AdaptivePRBCD (defense=SVD)")
+
+
 def test_variants_of_a_defense_make_an_ablation(put, report, tmp_path):
     put([0.70, 0.72], slot("GNNGuard", **GUARD))
     put([0.60, 0.64], slot("GNNGuard", **GUARD | {"floor": 0.0}))
