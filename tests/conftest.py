@@ -16,6 +16,8 @@ settings.load_profile("quick")
 # The tests run in several processes; threads on top of those only wait for one another.
 os.environ["OMP_NUM_THREADS"] = "1"
 torch.set_num_threads(1)
+# Ray reads this on import, which any test may cause. It keeps Ray on loopback, with no search for a public address.
+os.environ["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"
 
 
 @pytest.fixture(autouse=True, scope="session")

@@ -1,5 +1,7 @@
 """Options for a run that takes a fraction of a second."""
 
+import pytest
+
 QUICK = [
     *(
         "--data=Synthetic",
@@ -19,3 +21,11 @@ def resolved(*options):
     from lit_guard.config.resolving import resolve
 
     return resolve(combined(layers_of(options)))
+
+
+def up_to_rounding(targets):
+    """A result's targets, to compare runs of which one trained them in a batch and one alone."""
+    return [
+        target | {key: pytest.approx(target[key], abs=1e-5) for key in ("margin_before", "margin_after")}
+        for target in targets
+    ]

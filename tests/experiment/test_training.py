@@ -19,7 +19,7 @@ from lit_guard.callbacks import BestEpoch, CoefficientLogger
 from lit_guard.cli import main
 from lit_guard.experiment.trainers import quiet_lightning
 from tests import users_code
-from tests.quick import QUICK
+from tests.quick import QUICK, up_to_rounding
 
 
 def rows_of(path):
@@ -214,7 +214,7 @@ def test_the_targeted_protocol_reports_margins_and_resumes_at_the_next_target(tr
     assert len(list(out.glob("jobs/target*.json"))) == 1
     result = train(*options, out=out)
     assert len((tmp_path / "marker").read_text()) == 5 * 20
-    assert result["targets"] == unbroken["targets"]
+    assert result["targets"] == up_to_rounding(unbroken["targets"])
     before, after = (
         [target[key][0] for target in result["targets"]] for key in ("margin_before", "margin_after")
     )

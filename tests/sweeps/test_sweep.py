@@ -257,9 +257,6 @@ def ray_address(tmp_path_factory, monkeypatch):
     """A real cluster of one machine that talks to nothing beyond loopback."""
     monkeypatch.setenv("HOME", str(tmp_path_factory.mktemp("home")))  # Ray writes a token there
     monkeypatch.setenv("RAY_USAGE_STATS_ENABLED", "0")
-    monkeypatch.setenv(
-        "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", "0"
-    )  # loopback, with no search for a public address
     monkeypatch.setenv("PYTHONPATH", str(REPOSITORY))
     from ray._private import node, ray_constants
     from ray.cluster_utils import Cluster
