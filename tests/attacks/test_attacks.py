@@ -240,9 +240,9 @@ def test_nettack_reports_a_budget_that_it_cannot_spend(graph):
 def test_nettack_trains_one_surrogate_for_each_graph_and_seed(graph, monkeypatch):
     trained = []
 
-    def record(graph, seed, **options):
+    def record(graph, seed, linear, regularised):
         trained.append(seed)
-        return train_surrogate(graph, seed, **options)
+        return train_surrogate(graph, seed, linear, regularised=regularised)
 
     monkeypatch.setattr(nettack, "train_surrogate", record)
     attack, (one, other) = NettackDirect(), graph.test_mask.nonzero()[:2, 0].tolist()
