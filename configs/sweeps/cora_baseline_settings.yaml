@@ -9,4 +9,19 @@ grid:
     defenses: [null, GNNGuard]
   - {<<: *gin, model.backbone_args.norm: [layer]}
   - {<<: *gin, model.backbone_args.aggr: [mean], defenses: [null]}
-  - {datasets: [Houses], backbones: [GCN], defenses: [null], trainer.min_epochs: [500], trainer.max_epochs: [500]}
+  - &houses
+    datasets: [Houses]
+    backbones: [GCN]
+    defenses: [null, GNNGuard, {class_path: GNNGuard, init_args: {similarity: null}}]
+    data.recount: [false]
+    trainer.min_epochs: [500]
+    trainer.max_epochs: [500]
+  # The paper's protocol, but with the stronger, linear surrogate.
+  - &linear
+    datasets: [Cora]
+    attacks: [NettackDirect]
+    data.attack.skip_outliers: [true]
+    backbones: [GCN]
+    defenses: [GNNGuard]
+    runs: [3]
+  - {<<: *linear, datasets: [Houses], data.attack.skip_outliers: [null], data.recount: [false], trainer.min_epochs: [200]}
