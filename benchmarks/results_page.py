@@ -5,7 +5,7 @@ python -m benchmarks.results_page
 
 from dataclasses import replace
 from pathlib import Path
-from statistics import fmean, pstdev
+from statistics import pstdev
 from typing import Any
 
 from jinja2 import StrictUndefined, Template
@@ -53,11 +53,20 @@ def _follows(settings: dict[str, Any], papers: bool) -> bool:
     return all(settings.get(key) == value for key, value in wanted.items())
 
 
+def _guard_remark(settings: dict[str, Any]) -> str:
+    own = {key: settings.get(f"model.defense.{key}", usual) for key, usual in _GUARD.items()}
+    return spelled({key: value for key, value in own.items() if value != _GUARD[key]})
+
+
+def _spread(entry: Entry) -> str:
+    runs = list(entry.scores.values())
+    return layout.number(entry.mean) + f" ± {layout.number(pstdev(runs))}" * (len(runs) > 1)
+
+
 def _plainly_named(entry: Entry) -> Entry:
     """The text says what a protocol's settings are, so only a variant of the guard has a remark."""
     dataset, attack, rate, backbone, defense = entry.protocol
-    own = {key: entry.settings.get(f"model.defense.{key}", usual) for key, usual in _GUARD.items()}
-    remark = spelled({key: value for key, value in own.items() if value != _GUARD[key]})
+    remark = _guard_remark(entry.settings)
     names = Name(dataset.kind), Name(attack.kind), rate, Name(backbone.kind), Name(defense.kind, remark)
     return replace(entry, protocol=Protocol(*names))
 
@@ -87,13 +96,21 @@ class Results:
         ]
 
     def figure(self, wanted: dict[str, Any], metric: str = "test/accuracy") -> str:
-        """For the text: the mean ± standard deviation of the one measurement that has these settings."""
-        (runs,) = (
-            its.metrics[metric]
-            for its in self.measurements
-            if all(its.settings.get(key) == value for key, value in wanted.items())
-        )
-        return layout.number(fmean(runs)) + f" ± {layout.number(pstdev(runs))}" * (len(runs) > 1)
+        """For the text: the one experiment that has these settings, and the whole guard if any."""
+        (entry,) = pooled(
+            [
+                its
+                for its in self.measurements
+                if all(its.settings.get(key) == value for key, value in wanted.items())
+                and not _guard_remark(its.settings)
+            ],
+            metric,
+        )[0]
+        return _spread(entry)
+
+    def spread(self, **wanted: Any) -> str:
+        (entry,) = self.select(**wanted)
+        return _spread(entry)
 
     def table(self, defenses: tuple[str, ...] = DEFENSES, **wanted: Any) -> str:
         """Defenses side by side. RobustGCN, a model of its own, has a row."""
