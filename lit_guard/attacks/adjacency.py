@@ -10,12 +10,18 @@ from lit_guard.graph import Graph
 MAX_SPARSE_DENSITY = 0.1
 
 
+def _in_order(matrix: csr_array) -> csr_array:
+    """Entries are found by bisection, and a sum from SciPy 1.13 need not have sorted rows."""
+    matrix.sort_indices()
+    return matrix
+
+
 def adjacency_of(graph: Graph, dtype: type = np.float32) -> csr_array:
     """A + I, with sorted rows."""
     source, target = graph.edge_index.numpy()
     weight = np.ones(len(source)) if graph.edge_weight is None else graph.edge_weight.numpy()
     edges = csr_array((weight, (target, source)), shape=(graph.num_nodes, graph.num_nodes))
-    return (edges + eye_array(graph.num_nodes, format="csr")).astype(dtype)
+    return _in_order((edges + eye_array(graph.num_nodes, format="csr")).astype(dtype))
 
 
 def features_of(graph: Graph) -> csr_array | np.ndarray:
@@ -57,7 +63,7 @@ def toggled(adjacency: csr_array, rows: np.ndarray, columns: np.ndarray, directe
         rows, columns = np.concatenate([rows, columns]), np.concatenate([columns, rows])
     weight = adjacency[rows, columns]
     change = np.where(weight > 0, -weight, 1).astype(adjacency.dtype)
-    return adjacency + csr_array((change, (rows, columns)), shape=adjacency.shape)
+    return _in_order(adjacency + csr_array((change, (rows, columns)), shape=adjacency.shape))
 
 
 def times(left: csr_array | np.ndarray, right: csr_array | np.ndarray) -> np.ndarray:
