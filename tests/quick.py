@@ -1,7 +1,5 @@
 """Options for a run that takes a fraction of a second."""
 
-import pytest
-
 QUICK = [
     *(
         "--data=Synthetic",
@@ -12,6 +10,8 @@ QUICK = [
     ),
     *("--runs=1", "--trainer.max_epochs=8", "--trainer.min_epochs=0"),
 ]
+#: A limit that is never reached. It makes targets train one by one, as a callback or several processes do.
+UNBATCHED = "--trainer.max_steps=1000000"
 
 
 def resolved(*options):
@@ -21,11 +21,3 @@ def resolved(*options):
     from lit_guard.config.resolving import resolve
 
     return resolve(combined(layers_of(options)))
-
-
-def up_to_rounding(targets):
-    """A result's targets, to compare runs of which one trained them in a batch and one alone."""
-    return [
-        target | {key: pytest.approx(target[key], abs=1e-5) for key in ("margin_before", "margin_after")}
-        for target in targets
-    ]

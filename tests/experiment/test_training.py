@@ -19,7 +19,7 @@ from lit_guard.callbacks import BestEpoch, CoefficientLogger
 from lit_guard.cli import main
 from lit_guard.experiment.trainers import quiet_lightning
 from tests import users_code
-from tests.quick import QUICK, up_to_rounding
+from tests.quick import QUICK, UNBATCHED
 
 
 def rows_of(path):
@@ -208,13 +208,13 @@ def test_the_targeted_protocol_reports_margins_and_resumes_at_the_next_target(tr
         "--trainer.max_epochs=20",
         "--patience=20",
     ]
-    unbroken, out = train(*options), tmp_path / "broken"
+    unbroken, out = train(*options, UNBATCHED), tmp_path / "broken"
     options.append(signal_option(tmp_path, after_epochs=50))
     assert main(["train", *QUICK, *options, f"--out={out}"]) == 130
     assert len(list(out.glob("jobs/target*.json"))) == 1
     result = train(*options, out=out)
     assert len((tmp_path / "marker").read_text()) == 5 * 20
-    assert result["targets"] == up_to_rounding(unbroken["targets"])
+    assert result["targets"] == unbroken["targets"]
     before, after = (
         [target[key][0] for target in result["targets"]] for key in ("margin_before", "margin_after")
     )
