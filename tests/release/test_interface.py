@@ -12,7 +12,13 @@ from lit_guard.config.resolving import resolve
 from lit_guard.experiment.results import flat_config
 from tests.release.write_files import signature_of
 
-RELEASED = json.loads(Path(__file__).with_name("interface.json").read_text())
+RELEASES = {
+    path.parent.name: json.loads(path.read_text()) for path in Path(__file__).parent.glob("*/interface.json")
+}
+
+
+def entries_of(section):
+    return [(release, name) for release in sorted(RELEASES) for name in RELEASES[release][section]]
 
 
 def assert_takes_the_same_calls(function, released):
@@ -28,11 +34,11 @@ def assert_takes_the_same_calls(function, released):
     assert all(now[name][2] != "required" or now[name][1].startswith("VAR_") for name in added)
 
 
-@pytest.mark.parametrize("path", RELEASED["names"])
-def test_a_released_name_takes_the_same_calls(path):
+@pytest.mark.parametrize(("release", "path"), entries_of("names"))
+def test_a_released_name_takes_the_same_calls(release, path):
     package, _, name = path.rpartition(".")
     assert name in import_module(package).__all__
-    value, released = getattr(import_module(package), name), RELEASED["names"][path]
+    value, released = getattr(import_module(package), name), RELEASES[release]["names"][path]
     if "signature" in released:
         assert_takes_the_same_calls(value, released["signature"])
     for member, signature in released.get("members", {}).items():
@@ -46,23 +52,29 @@ def test_a_released_name_takes_the_same_calls(path):
         assert set(released["keys"]) <= set(merging.arguments_of(value))
 
 
-@pytest.mark.parametrize("command", RELEASED["flags"])
-def test_released_flags(command):
+@pytest.mark.parametrize(("release", "command"), entries_of("flags"))
+def test_released_flags(release, command):
     parser = import_module(f"lit_guard.cli.{command}").FLAGS
-    assert set(RELEASED["flags"][command]) <= {flag for its in parser._actions for flag in its.option_strings}
+    assert set(RELEASES[release]["flags"][command]) <= {
+        flag for its in parser._actions for flag in its.option_strings
+    }
 
 
-def test_released_config_keys_keep_their_defaults():
-    now = flat_config(resolve({}))
-    assert {key: now.get(key, "gone") for key in RELEASED["defaults"]} == RELEASED["defaults"]
+@pytest.mark.parametrize("release", sorted(RELEASES))
+def test_released_config_keys_keep_their_defaults(release):
+    now, released = flat_config(resolve({})), RELEASES[release]["defaults"]
+    assert {key: now.get(key, "gone") for key in released} == released
 
 
-@pytest.mark.parametrize("path", [path for path, entry in RELEASED["names"].items() if "keys" in entry])
-def test_a_key_added_since_is_null_by_default_so_that_results_stay_comparable(path):
+@pytest.mark.parametrize(
+    ("release", "path"),
+    [(release, path) for release, path in entries_of("names") if "keys" in RELEASES[release]["names"][path]],
+)
+def test_a_key_added_since_is_null_by_default_so_that_results_stay_comparable(release, path):
     package, _, name = path.rpartition(".")
     defaults = merging.defaults_of(getattr(import_module(package), name))
     # The one exception, which `bearing_on_scores` leaves out just as it does a null.
     assert defaults.pop("attack_time", "poisoning") == "poisoning"
     assert {key for key, value in defaults.items() if value is not None} <= set(
-        RELEASED["names"][path]["keys"]
+        RELEASES[release]["names"][path]["keys"]
     )

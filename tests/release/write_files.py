@@ -1,12 +1,13 @@
-"""Writes `files/` and `interface.json`. They stand for a release, so run this with that release's code only:
+"""Writes a release's `files/` and `interface.json`. Run it with that release's code, and its commit as the argument:
 
-git worktree add /tmp/release 825f06b && PYTHONPATH=/tmp/release python tests/release/write_files.py
+git worktree add /tmp/release 68adaa9 && PYTHONPATH=/tmp/release python tests/release/write_files.py 68adaa9
 """
 
 import inspect
 import json
 import os
 import shutil
+import sys
 from contextlib import chdir, redirect_stdout
 from importlib import import_module
 from pathlib import Path
@@ -26,6 +27,12 @@ MODELS = {
         for name in ("GCN", "GAT", "GIN", "JKNet", "GraphSAGE", "GraphSAINT")
     },
     **{name: [f"--model.defense={name}"] for name in ("Jaccard", "SVD", "RobustGCN", "RepairGuard")},
+    **{
+        name: [f"--model.defense={name}"]
+        for name in ("AnchorGuard", "EdgeFree", "SoftMedian", "GRAND", "RUNG")
+    },
+    "certified": ["--model.defense=AnchorGuard", "--model.defense.certified=true"],
+    "evasion": ["--data.attack=WhiteBoxPRBCD", "--data.attack_time=evasion"],
     "MLP": ["--model.backbone=MLP"],
     "undefended": ["--model.defense=null"],
 }
@@ -61,7 +68,12 @@ def write_tables():
         for node, its in enumerate(label)
     )
     featureless = "id,label\n" + "".join(f"n{node},{'abc'[its]}\n" for node, its in enumerate(label))
-    for name, nodes in (("unscaled", unscaled), ("featureless", featureless)):
+    mixed = "id,label,country,joined,balance\n" + "".join(
+        f"n{node},{'abc'[its]},{['DE', 'FR', 'PL'][(its + (node % 7 == 0)) % 3]},"
+        f"202{its}-0{1 + node % 9}-1{node % 10},{rng.lognormal(4 + its):.2f}\n"
+        for node, its in enumerate(label)
+    )
+    for name, nodes in (("unscaled", unscaled), ("featureless", featureless), ("mixed", mixed)):
         Path("graphs", name).mkdir(parents=True)
         Path("graphs", name, "nodes.csv").write_text(nodes)
         Path("graphs", name, "edges.csv").write_text(edges)
@@ -70,7 +82,8 @@ def write_tables():
 def write_checkpoints():
     cases = {name: [*SMALL, "--data.attack=DICE", *options] for name, options in MODELS.items()}
     cases |= {
-        name: ["--data=GraphFiles", f"--data.path=graphs/{name}"] for name in ("unscaled", "featureless")
+        name: ["--data=GraphFiles", f"--data.path=graphs/{name}"]
+        for name in ("unscaled", "featureless", "mixed")
     }
     Path("checkpoints").mkdir()
     for name, options in cases.items():
@@ -82,9 +95,37 @@ def write_checkpoints():
     shutil.rmtree("runs")
 
 
+def write_checkpoint_of_a_users_trainer():
+    from lightning import Trainer
+
+    from datamodules import Synthetic
+    from lit_guard import NodeClassifier
+
+    trainer = Trainer(max_epochs=25, logger=False, enable_checkpointing=False, enable_progress_bar=False)
+    trainer.fit(NodeClassifier(hidden_channels=8), datamodule=Synthetic(nodes=90, features=40, classes=3))
+    trainer.save_checkpoint("checkpoints/own_trainer.ckpt")
+    run("predict", "checkpoints/own_trainer.ckpt", "--out=checkpoints/own_trainer.csv")
+
+
+def write_attacks():
+    """Also the cache's flips, with and without features."""
+    os.environ["LIT_GUARD_CACHE"] = "cache"
+    run("attack", *SMALL, "--data.attack=DICE", "--out=poisoned")
+    run("attack", *SMALL, "--data.attack=NodeInjection", "--out=injected")
+    shutil.move("cache/flips", "flips")
+    run("attack", "--data.path=graphs/featureless", "--data.attack=DICE", "--out=poisoned_featureless")
+
+
+def write_ledger():
+    run("train", *SMALL, *BRIEF, "--wandb.mode=offline", "--out=runs/tracked")
+    Path("ledger/wandb").mkdir(parents=True)
+    shutil.copy("runs/tracked/wandb/lit-guard.json", "ledger/wandb")
+    shutil.rmtree("runs")
+
+
 def write_sweeps():
     """The second sweep is stopped in the third epoch of its third cell's second run."""
-    from lit_guard.experiment import training
+    from lit_guard.experiment import trainers
 
     Path("sweep.yaml").write_text(SWEEP)
     run("sweep", "--config=sweep.yaml", "--workers=0", "--out=finished_sweep")
@@ -100,7 +141,7 @@ def write_sweeps():
             if Stopper.epochs == 5 * 6 + 3:
                 os.kill(os.getpid(), 2)
 
-    training.EpochProgress = Stopper
+    trainers.EpochProgress = Stopper
     assert (
         import_module("lit_guard.cli").main(["sweep", "-c", "sweep.yaml", "--workers=0", "--out=half_sweep"])
         == 130
@@ -138,7 +179,7 @@ def _members(kind):
 
 
 def interface():
-    from lit_guard.cli import config, merging
+    from lit_guard.config import merging, resolving
     from lit_guard.experiment.results import flat_config
 
     names = {}
@@ -155,12 +196,12 @@ def interface():
     flags = {
         command: [
             flag
-            for action in import_module(f"lit_guard.cli.{command}")._parser()._actions
+            for action in import_module(f"lit_guard.cli.{command}").FLAGS._actions
             for flag in action.option_strings
         ]
-        for command in ("audit", "explain", "report", "sweep")
+        for command in ("attack", "audit", "benchmark", "explain", "predict", "report", "sweep", "train")
     }
-    defaults = flat_config(config.resolve({}))
+    defaults = flat_config(resolving.resolve({}))
     ours = {
         key: value for key, value in defaults.items() if not key.startswith("trainer.") or "epochs" in key
     }
@@ -171,19 +212,25 @@ if __name__ == "__main__":
     os.environ["WANDB_MODE"] = "disabled"
     work = Path("/tmp/lit-guard-release")  # stored configs hold absolute paths
     work.mkdir()
+    os.environ["LIT_GUARD_CACHE"] = str(work / "earlier-cache")
     with chdir(work):
         write_tables()
         write_checkpoints()
-        run("attack", *SMALL, "--data.attack=DICE", "--out=poisoned")
-        run("attack", "--data.path=graphs/featureless", "--data.attack=DICE", "--out=poisoned_featureless")
+        write_checkpoint_of_a_users_trainer()
+        write_attacks()
+        write_ledger()
+        shutil.copy(import_module("lit_guard.benchmarking.benchmark").MEASUREMENTS, "measurements.json")
         with Path("printed_config.yaml").open("w") as file, redirect_stdout(file):
             try:
                 run("train", "--config=gin_mettack.yaml", "--print_config")
             except SystemExit:
                 file.flush()
         write_sweeps()
-    shutil.move(work, HERE / "files")
+        for cache in Path().glob("*cache"):
+            shutil.rmtree(cache)
+    (folder := HERE / sys.argv[1]).mkdir()
+    shutil.move(work, folder / "files")
     sections = interface()
     lines = [f"{json.dumps(name)}: {json.dumps(entry)}" for name, entry in sections.pop("names").items()]
     body = ",\n".join(lines)
-    (HERE / "interface.json").write_text(f'{{"names": {{\n{body}\n}},\n{json.dumps(sections)[1:]}\n')
+    (folder / "interface.json").write_text(f'{{"names": {{\n{body}\n}},\n{json.dumps(sections)[1:]}\n')
