@@ -11,12 +11,12 @@ import torch
 
 from datamodules import Cora
 from lit_guard.attacks import Mettack, NettackDirect
-from lit_guard.attacks.adjacency import adjacency_of, features_of
-from lit_guard.attacks.deeprobust_attacks import deeprobust_surrogate, scipy_inputs
-from lit_guard.attacks.deeprobust_loader import deeprobust_class, quiet_deeprobust
-from lit_guard.attacks.meta_gradient import MetaGradient, Objective
-from lit_guard.attacks.surrogate import held_out_nodes, seeded, training_nodes
-from lit_guard.graph import Graph
+from lit_guard.attacks.common.adjacency import adjacency_of, features_of
+from lit_guard.attacks.common.surrogate import fork_seed, held_out_nodes, training_nodes
+from lit_guard.attacks.deeprobust.adapters import deeprobust_surrogate, scipy_inputs
+from lit_guard.attacks.deeprobust.loader import deeprobust_class, quiet_deeprobust
+from lit_guard.attacks.structure.meta_gradient import MetaGradient, Objective
+from lit_guard.data.graph import Graph
 
 
 def timed(work: Callable[[], Any]) -> tuple[np.ndarray, Any]:
@@ -69,7 +69,7 @@ def deeprobust_step(graph: Graph, surrogate: Any, lambda_: int = 0) -> Step:
         return seen["gradients"]
 
     attack._initialize, attack.get_meta_grad = record_weights, record_gradient
-    with seeded(0), quiet_deeprobust():
+    with fork_seed(0), quiet_deeprobust():
         attack.attack(features, adjacency.toarray(), labels, train, held_out, 1, ll_constraint=False)
     objective = Objective(features_of(graph), seen["labels"], train, train if lambda_ else held_out, False)
     flip = attack.adj_changes.nonzero()[0].tolist()

@@ -12,9 +12,9 @@ import torch
 from benchmarks.epochs import epoch_of, seconds_each, spread
 from benchmarks.processes import run_command
 from lit_guard import backbones, guard
-from lit_guard.config.layers import overlaid
+from lit_guard._utils.console import silence
+from lit_guard.config.layers import merge_arguments
 from lit_guard.config.resolving import build
-from lit_guard.console import silenced
 from lit_guard.experiment.runner import run_experiment
 
 OPTIONS = ["--config=gin_mettack.yaml", "--wandb.mode=offline"]
@@ -22,9 +22,11 @@ OPTIONS = ["--config=gin_mettack.yaml", "--wandb.mode=offline"]
 
 def epoch_times(backbone: str) -> tuple[float, float]:
     """CPU seconds an epoch: of the bare loop, and of a whole experiment divided by its epochs."""
-    with tempfile.TemporaryDirectory() as out, silenced():
+    with tempfile.TemporaryDirectory() as out, silence():
         experiment = build(
-            overlaid("gin_mettack.yaml", None, {"wandb.mode": "offline", "backbone": backbone, "out": out})
+            merge_arguments(
+                "gin_mettack.yaml", None, {"wandb.mode": "offline", "backbone": backbone, "out": out}
+            )
         )
         graph = experiment.data.select().graph
         bare = epoch_of(guard(getattr(backbones, backbone)(graph.x.size(1), 16, 2, graph.num_classes)), graph)

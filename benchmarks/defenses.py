@@ -9,9 +9,9 @@ import re
 from pathlib import Path
 
 from lit_guard import defenses
+from lit_guard._utils.console import say
+from lit_guard._utils.files import write_text
 from lit_guard.benchmarking import benchmark, running, suite
-from lit_guard.console import say
-from lit_guard.files import write_text
 from lit_guard.reports.text import markdown_table
 
 PAGE = Path(__file__).parent.parent / "docs" / "benchmark.md"
@@ -19,7 +19,7 @@ NAMES = ["No defense", *(name for name in defenses.__all__ if name != "Defense")
 
 
 def with_table(page: str) -> str:
-    table = markdown_table(benchmark.table_of(benchmark.ranked(benchmark.measured())))
+    table = markdown_table(benchmark.table_of(benchmark.rank_defenses(benchmark.read_measurements())))
     return re.sub(
         r"^\| Defense \| Clean.*\n(\|.*\n)*", lambda _: f"{table}\n", page, count=1, flags=re.MULTILINE
     )

@@ -9,7 +9,7 @@ import torch
 from torch import nn
 from torch.nn import functional as F
 
-from lit_guard.graph import Graph
+from lit_guard.data.graph import Graph
 
 
 def arxiv_like_settings(edges: int) -> dict[str, Any]:

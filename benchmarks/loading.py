@@ -62,10 +62,10 @@ def write_tables(folder: Path, nodes: int, edges: int) -> None:
 def measure(folder: Path) -> tuple[float, float, str]:
     """Seconds of CPU, GB at the peak with the imports, and the graph's hash."""
     from datamodules import GraphFiles
-    from lit_guard.console import silenced
+    from lit_guard._utils.console import silence
 
     start = time.process_time()
-    with silenced():
+    with silence():
         graph = GraphFiles(str(folder)).clean()
     seconds = time.process_time() - start
     # The peak is in bytes on macOS, and in KB elsewhere.

@@ -7,8 +7,8 @@ from torch import Tensor, nn
 from torch_geometric.nn import APPNP, AGNNConv
 
 import lit_guard
+from lit_guard._utils.console import silence
 from lit_guard.backbones import GCN
-from lit_guard.console import silenced
 from lit_guard.sparse.kernels import dropout
 
 RUNS = 5
@@ -61,7 +61,7 @@ def accuracy(backbone: type[nn.Module], attack: dict[str, Any] | None, defense: 
 
 def main() -> None:
     print("| Model | Cora | No defense | Guarded |\n|---|---|---|---|")
-    with silenced():
+    with silence():
         for name, backbone, attack in ROWS:
             scores = " | ".join(accuracy(backbone, attack, defense) for defense in (None, "GNNGuard"))
             print(f"| {name} | {'20% Mettack' if attack else 'Clean'} | {scores} |", flush=True)

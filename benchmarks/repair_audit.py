@@ -12,13 +12,13 @@ import torch
 from torch.nn import functional as F
 
 from datamodules import Citeseer, Cora, PublishedMettack, PublishedNettack
-from datamodules.splits import stratified_split
+from lit_guard._utils.console import silence
 from lit_guard.attacks import DICE, PRBCD
 from lit_guard.auditing.findings import Findings, audit
-from lit_guard.console import silenced
+from lit_guard.data.graph import Graph
+from lit_guard.data.scenario import Scenario
+from lit_guard.data.splits import stratified_split
 from lit_guard.defenses.repair.links import dots
-from lit_guard.graph import Graph
-from lit_guard.scenario import Scenario
 
 ATTACKS = {
     "Mettack 20%, published": PublishedMettack(0.2),
@@ -59,7 +59,7 @@ def main() -> None:
     for dataset in (Cora, Citeseer):
         for name, attack in ATTACKS.items():
             data = dataset(attack=attack)
-            with silenced():
+            with silence():
                 data.clean()
             print(f"| {dataset.__name__} | {name} | {row(data.scenario, options.splits)} |", flush=True)
 

@@ -1,6 +1,6 @@
 """What RepairGuard's smaller parts bring: python -m benchmarks.repair_parts
 
-First the ROC area for forged edges without each kind of evidence, then a GCN's accuracy on Cora with spoiled
+First the ROC AUC for forged edges without each kind of evidence, then a GCN's accuracy on Cora with spoiled
 features, without the parts that are there for those.
 """
 
@@ -16,10 +16,10 @@ from torchmetrics.functional.classification import binary_auroc
 import lit_guard
 from benchmarks.repair_audit import ATTACKS, resplit
 from datamodules import Cora
-from lit_guard.console import silenced
-from lit_guard.defenses.repair.judgement import EVIDENCE, Judgement
-from lit_guard.graph import Graph
-from lit_guard.scenario import Scenario
+from lit_guard._utils.console import silence
+from lit_guard.data.graph import Graph
+from lit_guard.data.scenario import Scenario
+from lit_guard.defenses.repair.judgement import EVIDENCE, EdgeSuspicion
 
 SPLITS = 3
 SPOILED: dict[str, Callable[[Tensor, torch.Generator], Tensor]] = {
@@ -45,7 +45,7 @@ class SpoiledCora(Cora):
 
 
 def roc_area(scenario: Scenario, seed: int, without: list[str]) -> float:
-    judgement = Judgement(resplit(scenario.graph, seed), without)
+    judgement = EdgeSuspicion(resplit(scenario.graph, seed), without)
     forged = scenario.forged(judgement.links.pairs)
     return float(binary_auroc(judgement.log_odds.double().sigmoid(), forged.long()))
 
@@ -71,5 +71,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    with silenced():
+    with silence():
         main()

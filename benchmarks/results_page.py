@@ -10,13 +10,13 @@ from typing import Any
 
 from jinja2 import StrictUndefined, Template
 
-from lit_guard.files import atomic_path, write_text
+from lit_guard._utils.files import atomic_path, write_text
 from lit_guard.reports import charts, comparisons, layout, paper
 from lit_guard.reports.curves import panels
-from lit_guard.reports.entries import NONE, Entry, Protocol, grouped, pooled
+from lit_guard.reports.entries import NONE, Entry, Protocol, group_by, pool_seeds
 from lit_guard.reports.sources import read_file
 from lit_guard.reports.text import markdown_table
-from lit_guard.reports.variants import Name, spelled
+from lit_guard.reports.variants import Name, format_settings
 
 DOCS = Path(__file__).resolve().parent.parent / "docs"
 DEFENSES = (NONE, "Jaccard", "SVD", "GNNGuard")
@@ -55,7 +55,7 @@ def _follows(settings: dict[str, Any], papers: bool) -> bool:
 
 def _guard_remark(settings: dict[str, Any]) -> str:
     own = {key: settings.get(f"model.defense.{key}", usual) for key, usual in _GUARD.items()}
-    return spelled({key: value for key, value in own.items() if value != _GUARD[key]})
+    return format_settings({key: value for key, value in own.items() if value != _GUARD[key]})
 
 
 def _spread(entry: Entry) -> str:
@@ -79,7 +79,7 @@ class Results:
         self.entries = {name: self._pooled(papers) for name, papers in PROTOCOLS.items()}
 
     def _pooled(self, papers: bool) -> list[Entry]:
-        entries = pooled([its for its in self.measurements if _follows(its.settings, papers)])[0]
+        entries = pool_seeds([its for its in self.measurements if _follows(its.settings, papers)])[0]
         paper.set_beside(entries)
         return sorted(map(_plainly_named, entries), key=lambda entry: entry.protocol.order())
 
@@ -97,7 +97,7 @@ class Results:
 
     def figure(self, wanted: dict[str, Any], metric: str = "test/accuracy") -> str:
         """For the text: the one experiment that has these settings, and the whole guard if any."""
-        (entry,) = pooled(
+        (entry,) = pool_seeds(
             [
                 its
                 for its in self.measurements
@@ -116,7 +116,7 @@ class Results:
         """Defenses side by side. RobustGCN, a model of its own, has a row."""
         entries = self.select(**wanted)
         entries += [
-            gap for row in grouped(entries, comparisons.contest).values() for gap in _gaps(row, defenses)
+            gap for row in group_by(entries, comparisons.contest).values() for gap in _gaps(row, defenses)
         ]
         rows = [
             _as_model(entry) for entry in entries if entry.protocol.defense.kind in (*defenses, ROBUST_GCN)
@@ -192,7 +192,7 @@ def main() -> None:
     )
     titled = [panel._replace(title=panel.title.replace("Published", "")) for panel in curves]
     with atomic_path(DOCS / "images" / "accuracy-against-rate.png") as temporary:
-        temporary.write_bytes(charts.rendered(charts.rate_chart(titled), "png"))
+        temporary.write_bytes(charts.render(charts.rate_chart(titled), "png"))
 
 
 if __name__ == "__main__":

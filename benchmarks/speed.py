@@ -15,8 +15,8 @@ from torch_geometric.nn import models
 from benchmarks.epochs import arxiv_like_settings, epoch_of, seconds_each, spread
 from datamodules import Cora, Synthetic
 from lit_guard import backbones
+from lit_guard.data.graph import Graph
 from lit_guard.gnnguard import accelerate, guard
-from lit_guard.graph import Graph
 
 MODELS: dict[str, Callable[..., nn.Module]] = {
     "GCN": models.GCN,

@@ -14,7 +14,7 @@ from typing import Any
 import torch
 
 import lit_guard
-from lit_guard.console import silenced
+from lit_guard._utils.console import silence
 
 THREATS: dict[str, dict[str, Any]] = {
     "Clean": {"attack": None},
@@ -29,7 +29,7 @@ DATASETS = ("Cora", "Citeseer")
 def measured(**options: Any) -> str:
     """Two cells: the test accuracy, and the CPU seconds of the whole experiment."""
     started = time.process_time()
-    with silenced():
+    with silence():
         mean, std, _ = lit_guard.train(backbone="GCN", defense=None, **options).metrics["test/accuracy"]
     return f"{mean:.3f} ± {std:.3f} | {time.process_time() - started:.0f}"
 
@@ -42,10 +42,10 @@ def costs(options: argparse.Namespace) -> None:
 
 
 def audit(_: argparse.Namespace) -> None:
-    print("| Graph | Attack | Fake nodes | Among as many most suspicious | ROC area |\n|---|---|---|---|---|")
+    print("| Graph | Attack | Fake nodes | Among as many most suspicious | ROC AUC |\n|---|---|---|---|---|")
     for data in DATASETS:
         for attack in ("NodeInjection", "AdaptiveNodeInjection"):
-            with silenced():
+            with silence():
                 found = lit_guard.audit(data, attack=attack).summary["attack"]
             cells = f"{found['injected']} | {found['injected_in_top']} | {found['node_roc_area']:.3f}"
             print(f"| {data} | {attack} | {cells} |", flush=True)

@@ -14,15 +14,15 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from datamodules.assemble import assemble, subgraph
-from datamodules.base import GraphDataModule
-from datamodules.download import PublishedFile
-from datamodules.parts import GraphParts, dense_features, encode_labels
-from datamodules.readers.ogb_folder import read_ogb_split
+from lit_guard._utils.files import cache_folder, lock_for
+from lit_guard.data.assemble import assemble, subgraph
+from lit_guard.data.datamodule import GraphDataModule
+from lit_guard.data.download import PublishedFile
+from lit_guard.data.graph import Graph
+from lit_guard.data.io.ogb_folder import read_ogb_split
+from lit_guard.data.io.tables import read_matrix
+from lit_guard.data.parts import GraphParts, dense_features, encode_labels
 from lit_guard.errors import LitGuardError
-from lit_guard.files import cache_folder, lock_for
-from lit_guard.graph import Graph
-from lit_guard.tables import read_matrix
 
 FOLDER = "ogbn_arxiv"
 # OGB publishes no checksum; the archive's own are checked as it is unpacked.

@@ -8,18 +8,18 @@ from typing import Any, Literal
 import numpy as np
 import torch
 
-from datamodules.assemble import simplified
-from datamodules.base import GraphDataModule
-from datamodules.checksums import SHA256
-from datamodules.download import GNNGUARD, PublishedFile
-from datamodules.parts import GraphParts
-from datamodules.splits import stratified_split
-from lit_guard.console import counted
+from lit_guard._utils.console import format_count
+from lit_guard.data.assemble import simplify_edges
+from lit_guard.data.checksums import SHA256
+from lit_guard.data.datamodule import GraphDataModule
+from lit_guard.data.download import GNNGUARD, PublishedFile
+from lit_guard.data.graph import Graph
+from lit_guard.data.graphlets import standardised_logs
+from lit_guard.data.io.tables import Table, read_matrix
+from lit_guard.data.io.tables.orbits import read_orbit_counts
+from lit_guard.data.parts import GraphParts
+from lit_guard.data.splits import stratified_split
 from lit_guard.errors import LitGuardError, nearest
-from lit_guard.graph import Graph
-from lit_guard.graphlets import standardised_logs
-from lit_guard.tables import Table, read_matrix
-from lit_guard.tables.orbits import read_orbit_counts
 
 FOLDER = "disease_pathways"
 NETWORK, ASSOCIATIONS = (
@@ -104,13 +104,13 @@ class DiseasePathways(GraphDataModule):
             class_names=("other", "disease"),
             node_ids=tuple(map(str, genes)),
         )
-        return simplified(parts, directed=False)
+        return simplify_edges(parts, directed=False)
 
     @cached_property
     def _unlabelled(self) -> Graph:
         """The tensors that all tasks share."""
         network = self._network
-        self.remarks = [*network.remarks, counted(len(self._chosen), "task")]
+        self.remarks = [*network.remarks, format_count(len(self._chosen), "task")]
         nobody = torch.zeros(network.num_nodes, dtype=torch.bool)
         return Graph(
             x=standardised_logs(self._orbit_counts()),

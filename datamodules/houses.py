@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from datamodules.assemble import assemble
-from datamodules.base import GraphDataModule
-from datamodules.parts import GraphParts
+from lit_guard.data.assemble import assemble
+from lit_guard.data.datamodule import GraphDataModule
+from lit_guard.data.graph import Graph
+from lit_guard.data.graphlets import graphlet_vectors
+from lit_guard.data.parts import GraphParts
 from lit_guard.errors import require_range
-from lit_guard.graph import Graph
-from lit_guard.graphlets import graphlet_vectors
 
 ROLES = ("hook", "beside hook", "between hooks", "roof", "eave", "floor")
 #: One stretch of the graph: five nodes of the cycle, then a house. Node 10 starts the next stretch.

@@ -15,19 +15,19 @@ import torch
 from torch_geometric.data import Data, Dataset
 from torch_geometric.data.hypergraph_data import HyperGraphData
 
-from datamodules.base import GraphDataModule
-from datamodules.loading import load
-from datamodules.options import Names, Options
-from datamodules.parts import SPLIT_NAMES, GraphParts
-from datamodules.readers.locate import Source
-from datamodules.readers.objects import read_object
-from datamodules.split_files import splits_of_masks
-from datamodules.splits import stratified_split
+from lit_guard._utils.files import cache_folder, lock_for
+from lit_guard._utils.isolation import isolate_state
+from lit_guard._utils.resource_errors import explain_resource_error
+from lit_guard.data.datamodule import GraphDataModule
+from lit_guard.data.graph import Graph
+from lit_guard.data.io.locate import Source
+from lit_guard.data.io.objects import read_object
+from lit_guard.data.io.split_files import splits_of_masks
+from lit_guard.data.loading import load
+from lit_guard.data.options import Names, Options
+from lit_guard.data.parts import SPLIT_NAMES, GraphParts
+from lit_guard.data.splits import stratified_split
 from lit_guard.errors import LitGuardError, nearest
-from lit_guard.files import cache_folder, lock_for
-from lit_guard.graph import Graph
-from lit_guard.isolation import isolated
-from lit_guard.shortages import shortage
 
 _EXAMPLE = "--data.name=Planetoid --data.args.name=PubMed"
 
@@ -133,7 +133,7 @@ class PyGDataset(GraphDataModule):
     def _built(self, kind: type[Dataset], root: Path | None = None, home: Path | None = None) -> Any:
         """The dataset's one graph. `home` is where its files stay."""
         try:
-            with isolated(), warnings.catch_warnings(action="ignore"):
+            with isolate_state(), warnings.catch_warnings(action="ignore"):
                 random.seed(self.seed)
                 np.random.seed(self.seed)
                 torch.default_generator.manual_seed(self.seed)
@@ -141,7 +141,7 @@ class PyGDataset(GraphDataModule):
                 count = len(dataset)
                 data = dataset[0] if count == 1 else None
         except Exception as error:  # each loader fails in its own way
-            if shortage(error):
+            if explain_resource_error(error):
                 raise
             cause = f"{type(error).__name__}: {' '.join(str(error).split()):.200}".removesuffix(": ")
             if isinstance(error, ImportError):

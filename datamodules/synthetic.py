@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from datamodules.assemble import assemble
-from datamodules.base import GraphDataModule
-from datamodules.parts import MAX_CELLS, MAX_CLASSES, MAX_NODES, GraphParts
+from lit_guard.data.assemble import assemble
+from lit_guard.data.datamodule import GraphDataModule
+from lit_guard.data.graph import Graph
+from lit_guard.data.parts import MAX_CELLS, MAX_CLASSES, MAX_NODES, GraphParts
 from lit_guard.errors import require_range
-from lit_guard.graph import Graph
 
 TOPIC_SIZE = 14
 WORDS_A_NODE = 20

@@ -3,18 +3,20 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from lit_guard._utils.moved import keep_importable
+
 if TYPE_CHECKING:
     from lit_guard.api import audit, benchmark, explain, poison, predict, repair, report, sweep, train
     from lit_guard.auditing.audit import Audit
     from lit_guard.benchmarking.benchmark import Benchmark
+    from lit_guard.data.graph import Graph
     from lit_guard.errors import LitGuardError
     from lit_guard.experiment.result import Result
     from lit_guard.explaining.case_study import CaseStudy
     from lit_guard.gnnguard import guard
-    from lit_guard.graph import Graph
-    from lit_guard.module import NodeClassifier
     from lit_guard.reports.report import Report
     from lit_guard.sweeps.sweep import Sweep
+    from lit_guard.tasks.node_classifier import NodeClassifier
 
 __all__ = [
     "Audit",
@@ -43,14 +45,30 @@ _HOMES = {
     "Audit": "auditing.audit",
     "Benchmark": "benchmarking.benchmark",
     "CaseStudy": "explaining.case_study",
-    "Graph": "graph",
+    "Graph": "data.graph",
     "LitGuardError": "errors",
-    "NodeClassifier": "module",
+    "NodeClassifier": "tasks.node_classifier",
     "Report": "reports.report",
     "Result": "experiment.result",
     "Sweep": "sweeps.sweep",
     "guard": "gnnguard",
 }
+
+keep_importable(
+    __name__,
+    **{name: f"lit_guard.data.{name}" for name in ("graph", "graphlets", "scenario")},
+    module="lit_guard.tasks.node_classifier",
+    tables="lit_guard.data.io.tables",
+    victim="lit_guard.defenses.victim",
+)
+keep_importable("lit_guard.backbones", sampling="lit_guard.data.sampling")
+keep_importable(
+    "lit_guard.attacks",
+    **dict.fromkeys(
+        ("baselines", "deeprobust_attacks", "many_targets", "mettack", "nettack", "prbcd", "white_box"),
+        "lit_guard.attacks",
+    ),
+)
 
 
 def __getattr__(name: str) -> Any:

@@ -12,9 +12,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from lit_guard.console import say
+from lit_guard._utils.console import say
+from lit_guard._utils.folders import fresh_folder, require_free
 from lit_guard.errors import LitGuardError
-from lit_guard.folders import fresh_folder, require_free
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -50,12 +50,12 @@ def train(config: Config = None, data: Any = None, *, save: bool = False, **opti
         >>> import lit_guard
         >>> lit_guard.train("demo.yaml", attack="DICE", backbone="GIN", runs=2, max_epochs=10)
     """
-    from lit_guard.config.layers import overlaid
+    from lit_guard.config.layers import merge_arguments
     from lit_guard.config.resolving import build
     from lit_guard.experiment.runner import run_experiment
 
     with _isolated():
-        return run_experiment(build(overlaid(config, data, options)), save)
+        return run_experiment(build(merge_arguments(config, data, options)), save)
 
 
 def predict(
@@ -82,12 +82,12 @@ def predict(
         >>> result = lit_guard.train(data="Synthetic", nodes=200, runs=1, max_epochs=10)
         >>> lit_guard.predict(result, probabilities=True).head()
     """
-    from lit_guard.checkpoints import read_checkpoint
+    from lit_guard._utils.files import write_frame
     from lit_guard.config.resolving import build
     from lit_guard.config.stored import config_to_predict
     from lit_guard.experiment.prediction import classify
     from lit_guard.experiment.result import Result
-    from lit_guard.files import write_frame
+    from lit_guard.tasks.checkpoints import read_checkpoint
 
     source, objects = (
         (checkpoint.checkpoint, checkpoint.objects) if isinstance(checkpoint, Result) else (checkpoint, {})
@@ -133,11 +133,11 @@ def poison(
         >>> lit_guard.poison(KarateClub()[0], Random(rate=0.1)).flips
     """
     from lit_guard.config.graphs import choose_graph
-    from lit_guard.rewriting.poisoning import poisoned
+    from lit_guard.rewriting.poisoning import poison_graph
 
     with _isolated():
         options |= {} if attack is None else {"attack": attack}
-        return poisoned(*choose_graph("Poisoning", data, config, options), data, task)
+        return poison_graph(*choose_graph("Poisoning", data, config, options), data, task)
 
 
 def audit(
@@ -169,7 +169,7 @@ def audit(
         >>> from torch_geometric.datasets import KarateClub
         >>> lit_guard.audit(KarateClub()[0], top=5).flagged
     """
-    from lit_guard.auditing.audit import OUTPUTS, PAGE, audited
+    from lit_guard.auditing.audit import OUTPUTS, PAGE, audit_graph
     from lit_guard.auditing.findings import Flagging
     from lit_guard.config.graphs import choose_graph
 
@@ -178,7 +178,7 @@ def audit(
         source, section, out = choose_graph("An audit", data, config, options)
         if out:
             require_free(out, OUTPUTS)
-        found = audited(source, section, task, flagging)
+        found = audit_graph(source, section, task, flagging)
     for caution in found.cautions:
         say(f"caution: {caution}")
     if out or save:
@@ -211,12 +211,12 @@ def repair(
         >>> lit_guard.repair("Synthetic", nodes=200, attack="DICE").edge_weight
     """
     from lit_guard.config.graphs import choose_graph
-    from lit_guard.rewriting.repairing import repaired
+    from lit_guard.rewriting.repairing import repair_graph
 
     if "out" in options:
         raise LitGuardError("out: repair writes no file. Save the Data that it returns.")
     with _isolated():
-        return repaired(choose_graph("A repair", data, config, options).source, data, task, without)
+        return repair_graph(choose_graph("A repair", data, config, options).source, data, task, without)
 
 
 def sweep(
@@ -331,14 +331,14 @@ def explain(
         >>> import lit_guard
         >>> lit_guard.explain(data="Synthetic", nodes=200, attack="DICE", max_epochs=10)
     """
-    from lit_guard.config.layers import overlaid
+    from lit_guard.config.layers import merge_arguments
     from lit_guard.config.resolving import build
     from lit_guard.explaining.case_study import FINDINGS, PICTURE
     from lit_guard.explaining.study import study
 
     with _isolated():
         experiment = build(
-            overlaid(config, data, options | {"devices": 1, "num_nodes": 1, "ckpt_path": None})
+            merge_arguments(config, data, options | {"devices": 1, "num_nodes": 1, "ckpt_path": None})
         )
         if out := _path(experiment.config["out"]):
             require_free(out, (PICTURE, FINDINGS))
@@ -355,7 +355,7 @@ def _path(given: PathLike | None) -> Path | None:
 
 @contextmanager
 def _isolated() -> Iterator[None]:
-    from lit_guard.isolation import isolated
+    from lit_guard._utils.isolation import isolate_state
 
-    with isolated():
+    with isolate_state():
         yield

@@ -8,8 +8,8 @@ from pathlib import Path
 from textwrap import dedent
 from typing import Any
 
-from lit_guard.descriptions import constructors_of
-from lit_guard.files import write_text
+from lit_guard._utils.descriptions import constructors_of
+from lit_guard._utils.files import write_text
 
 PAGE = Path(__file__).parent.parent / "docs" / "api.md"
 PACKAGES = (

@@ -3,7 +3,7 @@
 from unittest import mock
 
 from lit_guard.cli import main
-from lit_guard.config.layers import combined, listed
+from lit_guard.config.layers import as_layers, merge_layers
 from lit_guard.config.resolving import build
 from lit_guard.config.yaml_files import read_config
 from lit_guard.sweeps.planning import chosen_configs
@@ -14,7 +14,7 @@ class Checked(BaseException):
 
 
 def _config(config=None, *_, **__):
-    build(combined(listed(config)))
+    build(merge_layers(as_layers(config)))
     raise Checked
 
 
@@ -25,7 +25,7 @@ def _other_graph(*_, config, **__):
 def _sweep(config, **flags):
     """One cell of each kind that --only asks for is enough, and resolving them all is slow."""
     configs = chosen_configs(read_config(config[0]), config[0], "group")
-    build(combined(config[1:], configs[-1]))
+    build(merge_layers(config[1:], configs[-1]))
     for wanted in flags["only"]:
         for value in wanted.partition("=")[2].split(","):
             assert value == "none" or value in str(configs)

@@ -17,7 +17,7 @@ UNBATCHED = "--trainer.max_steps=1000000"
 def resolved(*options):
     """The config that `lit-guard train` makes of these options."""
     from lit_guard.cli.options import layers_of
-    from lit_guard.config.layers import combined
+    from lit_guard.config.layers import merge_layers
     from lit_guard.config.resolving import resolve
 
-    return resolve(combined(layers_of(options)))
+    return resolve(merge_layers(layers_of(options)))

@@ -194,11 +194,11 @@ def test_a_new_graph_is_not_poisoned_by_the_attack_of_training(tmp_path, way):
 
 
 def test_an_adaptive_attack_aims_at_a_defense_given_as_an_object():
-    from lit_guard.config.layers import overlaid
+    from lit_guard.config.layers import merge_arguments
     from lit_guard.config.resolving import build
 
     options = {"attack": AdaptiveMettack, "defense": GNNGuard(floor=0.3)}
-    assert build(overlaid(None, "Synthetic", options)).data.attack.defense.floor == 0.3
+    assert build(merge_arguments(None, "Synthetic", options)).data.attack.defense.floor == 0.3
 
 
 def test_a_sweep_and_a_case_study_come_back_as_objects(tmp_path):
@@ -209,7 +209,7 @@ def test_a_sweep_and_a_case_study_come_back_as_objects(tmp_path):
     assert not (tmp_path / "report.html").exists()
     assert "<iframe" in done._repr_html_()
     study = lit_guard.explain(data=pyg(), attack=DICE(), node=int(GRAPH.test_mask.nonzero()[0]), **BRIEF)
-    assert sum(study.chances["defended"].values()) == pytest.approx(1)
+    assert sum(study.probabilities["defended"].values()) == pytest.approx(1)
     assert study._repr_png_().startswith(b"\x89PNG")
 
 

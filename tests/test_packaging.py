@@ -38,5 +38,5 @@ def test_an_installed_copy_trains_from_a_shipped_config(source, tmp_path):
     done = run(command, cwd=tmp_path, env=os.environ | {"PYTHONPATH": str(site)})
     assert "GIN with GNNGuard" in done.stdout
     assert "warn" not in done.stderr.lower()
-    assert (site / "datamodules/base.py").exists()
+    assert (site / "datamodules/cora.py").exists()
     assert len(list(tmp_path.glob("runs/*/result.json"))) == 1

@@ -7,17 +7,18 @@ from lit_guard.attacks.adaptive import (
     AdaptiveNettackInfluence,
     AdaptivePRBCD,
 )
-from lit_guard.attacks.base import Attack, GlobalAttack, TargetedAttack, WhiteBoxAttack
-from lit_guard.attacks.baselines import DICE, Random
-from lit_guard.attacks.deeprobust_attacks import DeepRobustMetattack, DeepRobustNettack
-from lit_guard.attacks.features import FeatureAttack
-from lit_guard.attacks.injection import AdaptiveNodeInjection, NodeInjection
-from lit_guard.attacks.many_targets import MultiTargetNettack
-from lit_guard.attacks.mettack import Mettack
-from lit_guard.attacks.nettack import NettackDirect, NettackInfluence
-from lit_guard.attacks.prbcd import PRBCD
-from lit_guard.attacks.white_box import WhiteBoxPRBCD
-from lit_guard.scenario import Flips
+from lit_guard.attacks.adaptive.white_box import WhiteBoxPRBCD
+from lit_guard.attacks.base import GlobalAttack, TargetedAttack, WhiteBoxAttack
+from lit_guard.attacks.deeprobust.adapters import DeepRobustMetattack, DeepRobustNettack
+from lit_guard.attacks.features.feature_attack import FeatureAttack
+from lit_guard.attacks.injection.node_injection import AdaptiveNodeInjection, NodeInjection
+from lit_guard.attacks.structure.baselines import DICE, Random
+from lit_guard.attacks.structure.mettack import Mettack
+from lit_guard.attacks.structure.prbcd import PRBCD
+from lit_guard.attacks.targeted.many_targets import MultiTargetNettack
+from lit_guard.attacks.targeted.nettack import NettackDirect, NettackInfluence
+from lit_guard.data.scenario import Flips
+from lit_guard.data.threat import Attack
 
 __all__ = [
     "DICE",

@@ -1,25 +1,15 @@
 """What an attack is. A new one subclasses one of these and is named in a config by its class path."""
 
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from typing import ClassVar
 
-from lit_guard.graph import Graph
-from lit_guard.scenario import Flips
-from lit_guard.victim import Victim
-
-
-class Attack:
-    """A way to attack a graph. Its public attributes are its settings, and part of its cache key.
-
-    Example:
-        >>> from lit_guard.attacks import DICE
-        >>> isinstance(DICE(rate=0.1), Attack)
-    """
-
-    #: Raise this when the same settings come to give other flips, so that cached ones are not served.
-    revision: ClassVar[int] = 1
-    #: Settings that came after flips were first cached. While they are None, they stay out of the key.
-    later_settings: ClassVar[tuple[str, ...]] = ()
+from lit_guard.attacks.cache import cached_flips
+from lit_guard.data.graph import Graph
+from lit_guard.data.scenario import Flips
+from lit_guard.data.threat import DEFAULT_CONTEXT, Attack, AttackContext
+from lit_guard.defenses.victim import Victim
+from lit_guard.errors import LitGuardError
 
 
 class GlobalAttack(Attack, ABC):
@@ -39,6 +29,16 @@ class GlobalAttack(Attack, ABC):
     def flips(self, graph: Graph, seed: int) -> Flips:
         """Choose the flips. All randomness comes from `seed`, and the global generators are left alone."""
 
+    def for_evasion(self) -> "GlobalAttack":
+        """Return the attack to run when it comes after training."""
+        return self
+
+    def flips_for(self, graph: Graph, seed: int, context: AttackContext = DEFAULT_CONTEXT) -> Flips:
+        attack = self.for_evasion() if context.evasion else self
+        known = graph if attack.knows_all_labels else graph.with_labels_of(graph.train_mask)
+        named = [graph.node_ids] if getattr(attack, "targets", None) else []
+        return cached_flips(attack, graph, [seed, *named], lambda: attack.flips(known, seed), context.cached)
+
 
 class TargetedAttack(Attack, ABC):
     """Makes one poisoned graph for each target.
@@ -52,6 +52,8 @@ class TargetedAttack(Attack, ABC):
         ...         return Flips(graph.edge_index[:, graph.edge_index[1] == target])
     """
 
+    needs_target = True
+
     @abstractmethod
     def choose_targets(self, graph: Graph, seed: int) -> list[int]:
         """The experimenter's step, so `graph` has every label."""
@@ -59,6 +61,22 @@ class TargetedAttack(Attack, ABC):
     @abstractmethod
     def flips(self, graph: Graph, target: int, seed: int) -> Flips:
         """The attacker's step: `graph` has the training labels and the target's."""
+
+    def targets_for(self, graph: Graph, seed: int, cached: bool = True) -> list[int]:
+        def choose() -> Flips:
+            return Flips(targets=tuple(self.choose_targets(graph, seed)))
+
+        # Targets and notes name nodes by id, and the fingerprint leaves ids out.
+        return list(cached_flips(self, graph, [seed, "targets", graph.node_ids], choose, cached).targets)
+
+    def flips_for(self, graph: Graph, seed: int, context: AttackContext = DEFAULT_CONTEXT) -> Flips:
+        if (target := context.target) is None:
+            return Flips()
+        visible = graph.train_mask.clone()
+        visible[target] = True
+        known, purpose = graph.with_labels_of(visible), [seed, target, graph.node_ids]
+        flips = cached_flips(self, graph, purpose, lambda: self.flips(known, target, seed), context.cached)
+        return replace(flips, targets=(target,))
 
 
 class WhiteBoxAttack(Attack, ABC):
@@ -72,6 +90,17 @@ class WhiteBoxAttack(Attack, ABC):
         ...         return Flips(graph.edge_index[:, graph.edge_index[1] == node])
     """
 
+    needs_model = True
+
     @abstractmethod
     def flips(self, graph: Graph, victim: Victim, seed: int) -> Flips:
         """`graph` has the training labels. `victim` has the `defense`, the trained `model` and its clean `logits`."""
+
+    def flips_for(self, graph: Graph, seed: int, context: AttackContext = DEFAULT_CONTEXT) -> Flips:
+        if (victim := context.victim) is None:
+            raise LitGuardError(
+                f"data.attack: {type(self).__name__} aims at a trained model, and here there is none. "
+                "With attack_time=evasion one is trained first, on a dataset's first task. Or use PRBCD."
+            )
+        known, purpose = graph.with_labels_of(graph.train_mask), [seed, victim.defense, victim.digest()]
+        return cached_flips(self, graph, purpose, lambda: self.flips(known, victim, seed), context.cached)

@@ -15,65 +15,18 @@ import numpy as np
 import torch
 from filelock import Timeout
 
-from lit_guard.attacks.base import Attack, GlobalAttack, TargetedAttack, WhiteBoxAttack
-from lit_guard.console import say
+from lit_guard._utils.console import say
+from lit_guard._utils.files import atomic_path, cache_folder, lock_for, read_json, write_json
+from lit_guard.data.graph import Graph
+from lit_guard.data.scenario import Flips
+from lit_guard.data.threat import Attack
 from lit_guard.errors import LitGuardError
-from lit_guard.files import atomic_path, cache_folder, lock_for, read_json, write_json
-from lit_guard.graph import Graph
-from lit_guard.scenario import Flips
-from lit_guard.victim import Victim
 
 #: Flips that go beyond the edges have format 2, and an .npz file beside them. The key is made as for format 1.
 FORMAT, FORMAT_WITH_FEATURES = 1, 2
 
 
-def flips_of(
-    attack: Attack, graph: Graph, target: int | None, victim: Victim | None, seed: int, cached: bool = True
-) -> Flips | None:
-    """What an attack of any kind does. None if it is of no kind that makes its own graphs."""
-    if isinstance(attack, GlobalAttack):
-        return global_flips(attack, graph, seed, cached)
-    if isinstance(attack, TargetedAttack):
-        return Flips() if target is None else targeted_flips(attack, graph, target, seed, cached)
-    if not isinstance(attack, WhiteBoxAttack):
-        return None
-    if victim is None:
-        raise LitGuardError(
-            f"data.attack: {type(attack).__name__} aims at a trained model, and here there is none. "
-            "With attack_time=evasion one is trained first, on a dataset's first task. Or use PRBCD."
-        )
-    known, purpose = graph.with_labels_of(graph.train_mask), [seed, victim.defense, victim.digest()]
-    return _cached(attack, graph, purpose, lambda: attack.flips(known, victim, seed), cached)
-
-
-def global_flips(attack: GlobalAttack, graph: Graph, seed: int, cached: bool = True) -> Flips:
-    """The attack's flips, with the labels hidden that it may not know. With `cached` off, no file is touched."""
-    known = graph if attack.knows_all_labels else graph.with_labels_of(graph.train_mask)
-    named = [graph.node_ids] if getattr(attack, "targets", None) else []
-    return _cached(attack, graph, [seed, *named], lambda: attack.flips(known, seed), cached)
-
-
-def targeted_flips(
-    attack: TargetedAttack, graph: Graph, target: int, seed: int, cached: bool = True
-) -> Flips:
-    visible = graph.train_mask.clone()
-    visible[target] = True
-    known = graph.with_labels_of(visible)
-    flips = _cached(
-        attack, graph, [seed, target, graph.node_ids], lambda: attack.flips(known, target, seed), cached
-    )
-    return replace(flips, targets=(target,))
-
-
-def chosen_targets(attack: TargetedAttack, graph: Graph, seed: int, cached: bool = True) -> list[int]:
-    def choose() -> Flips:
-        return Flips(targets=tuple(attack.choose_targets(graph, seed)))
-
-    # Targets and notes name nodes by id, and the fingerprint leaves ids out.
-    return list(_cached(attack, graph, [seed, "targets", graph.node_ids], choose, cached).targets)
-
-
-def _cached(
+def cached_flips(
     attack: Attack, graph: Graph, purpose: list[Any], make: Callable[[], Flips], cached: bool
 ) -> Flips:
     if not cached:

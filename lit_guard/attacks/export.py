@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from lit_guard.files import atomic_path, write_csv, write_json
-from lit_guard.graph import Graph
-from lit_guard.scenario import Scenario
+from lit_guard._utils.files import atomic_path, write_csv, write_json
+from lit_guard.data.graph import Graph
+from lit_guard.data.scenario import Scenario
 
 FORMAT = 1
 #: Of an attack.json whose attack changed features or added nodes, so that flips.csv is not all that it did.

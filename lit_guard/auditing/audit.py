@@ -10,17 +10,17 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from lit_guard._utils.console import say
+from lit_guard._utils.display import html_of
+from lit_guard._utils.files import write_frame, write_json, write_text
+from lit_guard._utils.folders import stage_files
 from lit_guard.auditing.findings import Findings, Flagging, audit, roc_area
 from lit_guard.auditing.page import html_page
-from lit_guard.console import say
-from lit_guard.display import html_of
+from lit_guard.data.frames import ids_of
+from lit_guard.data.provider import GraphProvider, choose_task
+from lit_guard.data.scenario import Scenario
 from lit_guard.errors import LitGuardError
 from lit_guard.experiment.results import flat_config, labels_of
-from lit_guard.files import write_frame, write_json, write_text
-from lit_guard.folders import staged
-from lit_guard.frames import ids_of
-from lit_guard.scenario import Scenario
-from lit_guard.sources import Source, chosen_task
 
 FORMAT = 1
 EDGES, NODES, CLEANED = "edges.csv", "affected_nodes.csv", "cleaned_edges.csv"
@@ -33,7 +33,7 @@ class Audit:
     """What `audit` returns.
 
     Attributes:
-        summary: What `audit.json` holds: the counts, the cautions and, under a known attack, the ROC area.
+        summary: What `audit.json` holds: the counts, the cautions and, under a known attack, the ROC AUC.
 
     Example:
         >>> import lit_guard
@@ -85,7 +85,7 @@ class Audit:
         return self.summary["cautions"]
 
     def write(self, folder: Path) -> None:
-        with staged(folder) as staging:
+        with stage_files(folder) as staging:
             for name, table in ((EDGES, self.edges), (NODES, self.nodes), (CLEANED, self.cleaned)):
                 write_frame(staging / name, table)
             write_text(staging / PAGE, html_page(self._findings, self.nodes, self.summary))
@@ -101,12 +101,12 @@ class Audit:
         if attack and attack["roc_area"] is not None:
             lines.append(
                 f"{attack['forged_and_flagged']:,} of the {attack['forged']:,} forged edges are among them; "
-                f"ROC area {attack['roc_area']:.3f}"
+                f"ROC AUC {attack['roc_area']:.3f}"
             )
         if attack and "injected" in attack:
             lines.append(
                 f"{attack['injected_in_top']:,} of the {attack['injected']:,} most suspicious nodes are fake; "
-                f"ROC area {attack['node_roc_area']:.3f}"
+                f"ROC AUC {attack['node_roc_area']:.3f}"
             )
         return "\n".join(lines)
 
@@ -114,9 +114,11 @@ class Audit:
         return html_of(repr(self).replace("\n", ". "), self.edges.head(10), self.cautions)
 
 
-def audited(source: Source, section: dict[str, Any], task: str | None, flagging: Flagging) -> Audit:
+def audit_graph(
+    source: GraphProvider, section: dict[str, Any], task: str | None, flagging: Flagging
+) -> Audit:
     """`section` is the source's part of the config."""
-    title, task = _title(section, task), chosen_task(source, task)
+    title, task = _title(section, task), choose_task(source, task)
     target = next(iter(source.targets(task)), None)
     if target is not None:
         say(f"Auditing the graph poisoned for the first target, node {source.clean(task).node_id(target)}.")

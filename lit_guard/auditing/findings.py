@@ -7,10 +7,10 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from lit_guard.data.graph import Graph
 from lit_guard.defenses.repair.backing_off import HOMOPHILY
-from lit_guard.defenses.repair.judgement import Judgement
+from lit_guard.defenses.repair.judgement import EdgeSuspicion
 from lit_guard.errors import LitGuardError, require_range
-from lit_guard.graph import Graph
 
 THRESHOLD = 0.5
 #: Beyond this share of edges like random pairs, real ones that the evidence cannot explain are the likelier cause.
@@ -112,7 +112,7 @@ class Findings:
         return nodes, edges[nodes].long(), flagged[nodes].long(), total[nodes].round(decimals=4)
 
     def roc_area(self, forged: Tensor) -> float | None:
-        """The chance that a forged edge ranks above a real one, given which of `pairs` are forged."""
+        """The probability that a forged edge ranks above a real one, given which of `pairs` are forged."""
         return roc_area(self.suspicion, forged)
 
     def cautions(self) -> list[str]:
@@ -167,9 +167,9 @@ def audit(graph: Graph, flagging: Flagging | None = None, use_features: bool = T
     graph = graph.with_labels_of(graph.train_mask)
     has_features = use_features and bool((graph.x != graph.x[:1]).any())
     if has_features:
-        judgement = Judgement(graph)
+        judgement = EdgeSuspicion(graph)
     else:
-        judgement = Judgement(replace(graph, x=graph.x[:, :0]), without=("surroundings", "classes"))
+        judgement = EdgeSuspicion(replace(graph, x=graph.x[:, :0]), without=("surroundings", "classes"))
     source, target = graph.edge_index
     columns = ((source < target) | graph.directed).nonzero().view(-1)
     columns = columns[

@@ -6,8 +6,8 @@ from typing import Any
 from torch import nn
 
 from lit_guard import backbones
+from lit_guard._utils.class_lookup import find_class
 from lit_guard.errors import LitGuardError, nearest
-from lit_guard.naming import find_class
 
 
 class BackboneRecipe:

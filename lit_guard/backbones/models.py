@@ -5,7 +5,7 @@ from typing import Any
 from torch import Tensor, nn
 from torch_geometric.nn import GINConv, models
 
-from lit_guard.backbones.sampling import RandomWalkSampler
+from lit_guard.data.sampling import RandomWalkSampler
 from lit_guard.sparse.kernels import dropout as fast_dropout
 
 
@@ -48,7 +48,7 @@ class GCN(_Backbone, models.GCN):
         hidden_channels: Units in each hidden layer.
         num_layers: Layers.
         out_channels: The width C of the logits [N, C].
-        dropout: The chance of dropping a hidden unit.
+        dropout: The probability of dropping a hidden unit.
         options: More arguments of PyG's `GCN`, such as `norm` and `jk`.
 
     Example:
@@ -67,7 +67,7 @@ class GAT(_Backbone, models.GAT):
         hidden_channels: Units in each hidden layer.
         num_layers: Layers.
         out_channels: The width C of the logits [N, C].
-        dropout: The chance of dropping a hidden unit.
+        dropout: The probability of dropping a hidden unit.
         options: More arguments of PyG's `GAT`, such as `heads` (2 by default) and `v2`.
 
     Example:
@@ -91,7 +91,7 @@ class GIN(_Backbone, models.GIN):
         hidden_channels: Units in each hidden layer.
         num_layers: Layers.
         out_channels: The width C of the logits [N, C].
-        dropout: The chance of dropping a hidden unit.
+        dropout: The probability of dropping a hidden unit.
         options: More arguments of PyG's `GIN`, such as `train_eps` and `norm`.
 
     Example:
@@ -115,7 +115,7 @@ class JKNet(_Backbone, models.GCN):
         hidden_channels: Units in each hidden layer.
         num_layers: Layers.
         out_channels: The width C of the logits [N, C].
-        dropout: The chance of dropping a hidden unit.
+        dropout: The probability of dropping a hidden unit.
         options: More arguments of PyG's `GCN`, such as `jk`: max by default, cat or lstm.
 
     Example:
@@ -136,7 +136,7 @@ class GraphSAGE(_Backbone, models.GraphSAGE):
         hidden_channels: Units in each hidden layer.
         num_layers: Layers.
         out_channels: The width C of the logits [N, C].
-        dropout: The chance of dropping a hidden unit.
+        dropout: The probability of dropping a hidden unit.
         options: More arguments of PyG's `GraphSAGE`, such as `aggr`.
 
     Example:
@@ -155,7 +155,7 @@ class GraphSAINT(_Backbone, models.GraphSAGE):
         hidden_channels: Units in each hidden layer.
         num_layers: Layers.
         out_channels: The width C of the logits [N, C].
-        dropout: The chance of dropping a hidden unit.
+        dropout: The probability of dropping a hidden unit.
         options: More arguments of PyG's `GraphSAGE`. The sampler is `NodeClassifier`'s to set.
 
     Example:
@@ -176,7 +176,7 @@ class MLP(nn.Module):
         hidden_channels: Units in each hidden layer.
         num_layers: Layers.
         out_channels: The width C of the logits [N, C].
-        dropout: The chance of dropping a hidden unit.
+        dropout: The probability of dropping a hidden unit.
         options: More arguments of PyG's `MLP`, such as `norm` (none by default).
 
     Example:

@@ -5,9 +5,9 @@ from pathlib import Path
 from statistics import fmean, pstdev
 from typing import TYPE_CHECKING
 
+from lit_guard._utils.display import html_of
+from lit_guard._utils.files import read_json, require_format
 from lit_guard.benchmarking.suite import COLUMNS
-from lit_guard.display import html_of
-from lit_guard.files import read_json, require_format
 from lit_guard.reports.layout import Field, Table, number
 from lit_guard.reports.text import for_terminal
 
@@ -16,12 +16,12 @@ if TYPE_CHECKING:
 
 FORMAT = 1
 MEASUREMENTS = Path(__file__).with_name("measurements.json")
-FLOOR, WORST = "EdgeFree", "Worst of all"
+EDGE_FREE, WORST = "EdgeFree", "Worst of all"
 #: For each case, each run's test accuracy.
 Scores = dict[str, list[float]]
 
 
-def measured() -> dict[str, Scores]:
+def read_measurements() -> dict[str, Scores]:
     """Those of our own defenses, from `python -m benchmarks.defenses`."""
     content = read_json(MEASUREMENTS)
     require_format(MEASUREMENTS, content, FORMAT)
@@ -37,10 +37,11 @@ def row_of(scores: Scores) -> Scores:
     return row | {WORST: min(row.values(), key=fmean)}
 
 
-def ranked(defenses: dict[str, Scores]) -> dict[str, Scores]:
+def rank_defenses(defenses: dict[str, Scores]) -> dict[str, Scores]:
     """The rows, the best worst case first."""
     rows = {
-        f"{name} (the floor)" if name == FLOOR else name: row_of(scores) for name, scores in defenses.items()
+        f"{name} (the floor)" if name == EDGE_FREE else name: row_of(scores)
+        for name, scores in defenses.items()
     }
     return dict(sorted(rows.items(), key=lambda item: -fmean(item[1][WORST])))
 
@@ -87,16 +88,18 @@ class Benchmark:
     @property
     def under_the_floor(self) -> list[str]:
         """The columns in which it scores less than a model that ignores the edges."""
-        own, floor = row_of(self.scores), row_of(self._ours[FLOOR])
+        own, floor = row_of(self.scores), row_of(self._ours[EDGE_FREE])
         return [column for column in COLUMNS if fmean(own[column]) < fmean(floor[column])]
 
     @property
     def _ours(self) -> dict[str, Scores]:
-        return {name: {case: scores[case] for case in self.scores} for name, scores in measured().items()}
+        return {
+            name: {case: scores[case] for case in self.scores} for name, scores in read_measurements().items()
+        }
 
     @property
     def _rows(self) -> dict[str, Scores]:
-        return ranked(self._ours | {f"{self.name} (yours)": self.scores})
+        return rank_defenses(self._ours | {f"{self.name} (yours)": self.scores})
 
     @property
     def _verdict(self) -> str:

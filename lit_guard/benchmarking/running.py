@@ -4,11 +4,11 @@ import re
 from pathlib import Path
 from typing import Any
 
+from lit_guard._utils.console import say, silence
 from lit_guard.benchmarking import suite
 from lit_guard.benchmarking.benchmark import Benchmark
-from lit_guard.config.layers import Config, combined, overlaid
+from lit_guard.config.layers import Config, merge_arguments, merge_layers
 from lit_guard.config.resolving import build
-from lit_guard.console import say, silenced
 from lit_guard.errors import LitGuardError
 from lit_guard.experiment.plan import Experiment
 from lit_guard.experiment.results import flat_config, labels_of, read_result
@@ -27,7 +27,7 @@ def run_benchmark(config: Any, keywords: Config, quick: bool) -> Benchmark:
 
 def _chosen_model(config: Any, keywords: Config) -> Config:
     """The caller's settings. The graph, the attacks and the protocol are the suite's."""
-    chosen = overlaid(config, None, keywords)
+    chosen = merge_arguments(config, None, keywords)
     if "defense" not in chosen.get("model", {}):
         raise LitGuardError(
             "The benchmark needs a defense: name it, as in --model.defense=my_module.MyDefense."
@@ -42,7 +42,7 @@ def _chosen_model(config: Any, keywords: Config) -> Config:
 
 def _experiment_of(case: str, chosen: Config, quick: bool) -> Experiment:
     data = {f"data.{key}": value for key, value in suite.CASES[case].data.items()}
-    return build(combined([suite.BASE, data, chosen, {"runs": 1} if quick else {}]))
+    return build(merge_layers([suite.BASE, data, chosen, {"runs": 1} if quick else {}]))
 
 
 def _name_of(experiment: Experiment) -> str:
@@ -64,7 +64,7 @@ def scores_of(case: str, chosen: Config, quick: bool, root: Path) -> list[float]
     path = root / case / "result.json"
     result: dict[str, Any] = read_result(path) if path.exists() else {"complete": False}
     if not result["complete"]:
-        with silenced(keep_progress=True):
+        with silence(keep_progress=True):
             result = run_experiment(experiment).content
     elif changed := differences(result["config"], experiment.config):
         raise LitGuardError(f"{root}: holds a benchmark with another {changed[0]}. Choose another --out.")

@@ -7,7 +7,7 @@ from lightning import Callback, Trainer
 from torch import Tensor
 
 from lit_guard.errors import LitGuardError, require_range
-from lit_guard.metrics import checked_monitor
+from lit_guard.tasks.metrics import check_monitor
 
 
 class BestEpoch(Callback):
@@ -29,7 +29,7 @@ class BestEpoch(Callback):
 
     def __init__(self, patience: int = 10, monitor: str | None = None) -> None:
         require_range("patience", patience, 1)
-        self.patience, self.monitor = patience, checked_monitor(monitor)
+        self.patience, self.monitor = patience, check_monitor(monitor)
         #: The validation accuracy and the number of the best epoch.
         self.accuracy, self.epoch = -1.0, -1
         self._merit = [-math.inf]

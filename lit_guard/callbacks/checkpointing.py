@@ -12,10 +12,10 @@ import torch
 from lightning import Callback, Trainer
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
+from lit_guard._utils.files import atomic_path
 from lit_guard.callbacks.history import History
-from lit_guard.checkpoints import read_checkpoint
 from lit_guard.errors import Interrupted, Requeued
-from lit_guard.files import atomic_path
+from lit_guard.tasks.checkpoints import read_checkpoint
 
 
 class SafeCheckpointIO(TorchCheckpointIO):

@@ -19,7 +19,7 @@ class CoefficientLogger(Callback):
     """Logs β and, for each layer, the histogram of ω and the share of edges pruned.
 
     Where the datamodule knows the forged edges, it logs them apart from the real ones, with the precision
-    and recall of pruning and the ROC area of a low ω. It logs every `every_n_epochs` and after testing.
+    and recall of pruning and the ROC AUC of a low ω. It logs every `every_n_epochs` and after testing.
 
     Args:
         every_n_epochs: The epochs between two logs.

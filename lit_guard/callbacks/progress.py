@@ -4,7 +4,7 @@ from typing import Any
 
 from lightning import Callback, Trainer
 
-from lit_guard.console import progress
+from lit_guard._utils.console import progress
 
 
 class EpochProgress(Callback):

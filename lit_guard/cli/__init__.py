@@ -7,8 +7,8 @@ from collections.abc import Sequence
 from importlib import import_module
 from pathlib import Path
 
+from lit_guard._utils.resource_errors import explain_resource_error
 from lit_guard.errors import LitGuardError, nearest
-from lit_guard.shortages import shortage
 
 __all__ = ["main"]
 
@@ -66,7 +66,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _complaint(error: Exception) -> str | None:
     """One line for what the user can correct; None for a fault of ours."""
-    if lack := shortage(error):
+    if lack := explain_resource_error(error):
         return lack
     if isinstance(error, OSError) and error.strerror is not None:
         where = f"{error.filename}: " if error.filename else ""

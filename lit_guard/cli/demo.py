@@ -3,8 +3,8 @@
 from pathlib import Path
 
 import lit_guard
+from lit_guard._utils.console import format_count, say
 from lit_guard.cli.options import MORE_HELP, Flags, layers_of
-from lit_guard.console import counted, say
 
 FLAGS = Flags(f"""usage: lit-guard demo [--key=value ...]
 
@@ -25,8 +25,8 @@ FLAGS.add_argument("--out")
 def run(arguments: list[str]) -> None:
     flags, rest = FLAGS.parse_known_args(arguments)
     layers = layers_of(["--config=demo.yaml", *rest])
+    from lit_guard._utils.folders import fresh_folder
     from lit_guard.experiment.results import title_of
-    from lit_guard.folders import fresh_folder
 
     folder = Path(flags.out or fresh_folder("demo"))
     say("Training guarded")
@@ -37,7 +37,7 @@ def run(arguments: list[str]) -> None:
         [*layers, {"data": guarded.config["data"]}], defense=None, out=folder / "undefended"
     )
     if guarded.rank == 0:
-        print(f"\nTest accuracy, mean ± standard deviation of {counted(guarded.config['runs'], 'run')}")
+        print(f"\nTest accuracy, mean ± standard deviation of {format_count(guarded.config['runs'], 'run')}")
         for result in (undefended, guarded):
             accuracy = result.metrics["test/accuracy"]
             print(f"  {accuracy.mean:.3f} ± {accuracy.std:.3f}  {title_of(result['labels'])}")

@@ -1,8 +1,8 @@
 """`lit-guard sweep`: a grid of experiments from one YAML file."""
 
 import lit_guard
+from lit_guard._utils.console import say
 from lit_guard.cli.options import Flags
-from lit_guard.console import say
 from lit_guard.errors import LitGuardError
 
 FLAGS = Flags("""usage: lit-guard sweep --config FILE [options] [--key=value ...]

@@ -4,11 +4,11 @@ import os
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from lit_guard._utils.console import say
 from lit_guard.attacks import WhiteBoxAttack
 from lit_guard.config.in_memory import InMemory, is_in_memory
-from lit_guard.console import say
-from lit_guard.frames import with_tables
-from lit_guard.sources import Source
+from lit_guard.data.frames import with_tables
+from lit_guard.data.provider import GraphProvider
 
 _FOR_TRAINING = ("model", "trainer", "wandb", "runs", "seed_everything", "patience", "monitor", "ckpt_path")
 
@@ -16,7 +16,7 @@ _FOR_TRAINING = ("model", "trainer", "wandb", "runs", "seed_everything", "patien
 class Chosen(NamedTuple):
     """A source, with its section of the config and the folder that was named."""
 
-    source: Source
+    source: GraphProvider
     section: dict[str, Any]
     out: Path | None
 
@@ -31,17 +31,17 @@ def choose_graph(job: str, data: Any, config: Any, keywords: dict[str, Any]) -> 
         out = keywords.get("out")
         source = InMemory(data, {key: value for key, value in keywords.items() if key != "out"})
         return Chosen(source, source.section, Path(out).expanduser() if out else None)
-    from lit_guard.config.layers import listed, overlaid
+    from lit_guard.config.layers import as_layers, merge_arguments
     from lit_guard.config.resolving import build
-    from lit_guard.experiment.training import trained_alone
+    from lit_guard.experiment.training import train_alone
 
-    experiment = build(overlaid(config, data, keywords))
+    experiment = build(merge_arguments(config, data, keywords))
     out = Path(experiment.config["out"]).expanduser() if experiment.config["out"] else None
     if isinstance(experiment.data.attack, WhiteBoxAttack):
         say("Training the model to aim at.")
-        trained_alone(experiment, experiment.jobs()[0])
+        train_alone(experiment, experiment.jobs()[0])
         return Chosen(experiment.data, experiment.config["data"], out)
-    typed = [key for layer in [*listed(config), keywords] if isinstance(layer, dict) for key in layer]
+    typed = [key for layer in [*as_layers(config), keywords] if isinstance(layer, dict) for key in layer]
     # An adaptive attack aims at the model's defense.
     used = ("data", "out", *["model.defense"] * hasattr(experiment.data.attack, "defense"))
     if unused := [

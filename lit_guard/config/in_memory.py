@@ -4,14 +4,14 @@ import copy
 import os
 from typing import Any
 
-from datamodules.in_memory import loaded_object
-from datamodules.structure import refreshed
-from lit_guard.attacks import Attack, TargetedAttack
-from lit_guard.attacks.cache import chosen_targets, flips_of
-from lit_guard.descriptions import OPAQUE, described, is_plain, rebuilt
+from lit_guard._utils.descriptions import OPAQUE, describe, instantiate, is_plain
+from lit_guard.attacks import Attack
+from lit_guard.data.graph import Graph
+from lit_guard.data.in_memory import loaded_object
+from lit_guard.data.scenario import Flips, Scenario
+from lit_guard.data.structure import refresh_features
+from lit_guard.data.threat import AttackContext
 from lit_guard.errors import LitGuardError, require_range
-from lit_guard.graph import Graph
-from lit_guard.scenario import Flips, Scenario
 
 
 def is_in_memory(data: Any) -> bool:
@@ -29,7 +29,7 @@ class InMemory:
     def __init__(self, graph: Any, keywords: dict[str, Any]) -> None:
         options = {key.removeprefix("data."): value for key, value in keywords.items()}
         self.attack = copy.deepcopy(
-            rebuilt("attack", options.pop("attack", None), "lit_guard.attacks", Attack)
+            instantiate("attack", options.pop("attack", None), "lit_guard.attacks", Attack)
         )
         self._seed = options.get("seed", 0)
         require_range("seed", self._seed, 0, 2**32 - 1)
@@ -43,7 +43,7 @@ class InMemory:
             raise
         self._clean, self.warnings = self._loaded.graph, self._loaded.warnings
         arguments = {"graph": f"{type(graph).__name__}{OPAQUE}", **options, "attack": self.attack}
-        self.section = {"class_path": "GraphObject", "init_args": described(arguments)}
+        self.section = {"class_path": "GraphObject", "init_args": describe(arguments)}
 
     def tasks(self) -> list[str]:
         return [""]
@@ -52,13 +52,15 @@ class InMemory:
         return self._clean
 
     def targets(self, task: str | None = None) -> list[int]:
-        if not isinstance(self.attack, TargetedAttack):
-            return []
-        return chosen_targets(self.attack, self._clean, self._seed, cached=False)
+        return self.attack.targets_for(self._clean, self._seed, cached=False) if self.attack else []
 
     def select(self, task: str | None = None, target: int | None = None) -> Scenario:
         clean, attack = self._clean, self.attack
-        flips = Flips() if attack is None else flips_of(attack, clean, target, None, self._seed, cached=False)
+        flips = (
+            Flips()
+            if attack is None
+            else attack.flips_for(clean, self._seed, AttackContext(target, cached=False))
+        )
         if flips is None:
             raise LitGuardError(
                 f"attack: a {type(attack).__name__} cannot poison this graph. Give one such as Mettack(rate=0.1)."
@@ -68,7 +70,7 @@ class InMemory:
         )
 
     def after_attack(self, graph: Graph) -> Graph:
-        return refreshed(graph)
+        return refresh_features(graph)
 
     def edge_rows(self) -> tuple[Any, Any] | None:
         return self._loaded.edge_rows()

@@ -6,19 +6,19 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-import datamodules
+from lit_guard._utils.datasets import named_datasets
 from lit_guard.config import merging
 from lit_guard.config.in_memory import is_in_memory
 from lit_guard.config.schema import OPTIONS, SECTIONS, VERBATIM
 from lit_guard.config.yaml_files import read_config
+from lit_guard.data.frames import with_tables
 from lit_guard.errors import LitGuardError, nearest
-from lit_guard.frames import with_tables
 
 Config = dict[str, Any]
 Layer = str | os.PathLike[str] | Config
 
 
-def combined(layers: Iterable[Layer], base: Config | None = None) -> Config:
+def merge_layers(layers: Iterable[Layer], base: Config | None = None) -> Config:
     """One config, not yet checked. It may hold objects."""
     config = base or {}
     for layer in layers:
@@ -38,7 +38,7 @@ def combined(layers: Iterable[Layer], base: Config | None = None) -> Config:
             if re.match(r"trainer\.\w+[.+]", str(key)) and isinstance(value, str)
         ]:
             config = config | {VERBATIM: [*config.get(VERBATIM, ()), f"--{key}={update.pop(key)}"]}
-        config = merging.merged(config, _as_chosen(update))
+        config = merging.merge(config, _as_chosen(update))
     return config
 
 
@@ -46,7 +46,7 @@ def _as_chosen(layer: Config) -> Config:
     """A printed or stored config without what was only filled in, which would stick to any other class named next."""
     if not {"runs", "patience", "ckpt_path", "checkpoint_seconds", *SECTIONS, "data"} <= layer.keys():
         return layer
-    config = following_the_model(merging.merged({}, layer))
+    config = unname_models_defense(merging.merge({}, layer))
     data = (config["data"] or {}).get("init_args", {})
     for slot, entry in (("defense", (config["model"] or {}).get("defense")), ("attack", data.get("attack"))):
         if isinstance(entry, dict) and entry["class_path"]:
@@ -60,7 +60,7 @@ def _as_chosen(layer: Config) -> Config:
     return config
 
 
-def following_the_model(config: Config) -> Config:
+def unname_models_defense(config: Config) -> Config:
     """The same, but an attack that aims at the model's defense does not name it, and so follows when it changes."""
     data = config["data"] or {}
     attack = data.get("init_args", {}).get("attack") or {}
@@ -75,7 +75,7 @@ def data_layer(data: Any) -> Config:
     """For a dataset's name, a path, a `data` section, a datamodule or a graph in memory."""
     if data is None:
         return {}
-    if isinstance(data, str) and data not in datamodules.__all__ and _names_a_file(data):
+    if isinstance(data, str) and data not in named_datasets().__all__ and _names_a_file(data):
         data = Path(data)
     if isinstance(data, os.PathLike):
         return {"data": {"class_path": "GraphFiles", "init_args": {"path": os.fspath(data)}}}
@@ -114,12 +114,12 @@ def keyword_layer(keywords: Config, config: Config) -> Config:
     return layer
 
 
-def listed(config: Any) -> list[Layer]:
+def as_layers(config: Any) -> list[Layer]:
     return [] if config is None else list(config) if isinstance(config, list | tuple) else [config]
 
 
-def overlaid(config: Any, data: Any, keywords: Config, base: Config | None = None) -> Config:
+def merge_arguments(config: Any, data: Any, keywords: Config, base: Config | None = None) -> Config:
     """The arguments of a call such as `train`, as one config."""
     data, keywords = with_tables(data, keywords)
-    so_far = combined([*listed(config), data_layer(data)], base)
-    return combined([keyword_layer(keywords, so_far)], so_far)
+    so_far = merge_layers([*as_layers(config), data_layer(data)], base)
+    return merge_layers([keyword_layer(keywords, so_far)], so_far)

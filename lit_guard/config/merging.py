@@ -10,18 +10,19 @@ from typing import Any
 import numpy as np
 from jsonargparse import ArgumentParser
 
-import datamodules
 from lit_guard import attacks, defenses
-from lit_guard.backbones import sampling
+from lit_guard._utils.class_lookup import find_class, shipped_classes
+from lit_guard._utils.datasets import named_datasets
+from lit_guard._utils.descriptions import class_name, require_rebuildable
 from lit_guard.config.yaml_files import parse_yaml
-from lit_guard.descriptions import class_name, require_rebuildable
+from lit_guard.data import sampling
+from lit_guard.data.datamodule import GraphDataModule
 from lit_guard.errors import LitGuardError, nearest
-from lit_guard.naming import find_class, shipped_classes
 
 # The keys whose value is a class with its arguments: where its short names live, and its base.
 _SLOTS: dict[str, tuple[list[ModuleType], type]] = {
-    "data": ([datamodules], datamodules.GraphDataModule),
-    "attack": ([attacks, datamodules], attacks.Attack),
+    "data": ([named_datasets()], GraphDataModule),
+    "attack": ([attacks, named_datasets()], attacks.Attack),
     "defense": ([defenses], defenses.Defense),
     "sampler": ([sampling], sampling.RandomWalkSampler),
 }
@@ -67,7 +68,7 @@ def _short_or(kind: type, given: str) -> str:
     return given if "." in class_name(kind) else class_name(kind)
 
 
-def merged(base: dict[str, Any], update: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+def merge(base: dict[str, Any], update: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     """`base` with `update` laid over it. Keys may be dotted, and may leave out `init_args`."""
     result = dict(base)
     for dotted, value in update.items():
@@ -80,13 +81,13 @@ def merged(base: dict[str, Any], update: dict[str, Any], prefix: str = "") -> di
         if key in _SLOTS and not free and (key == "data") == (prefix == ""):
             result[key] = _merged_slot(before, value, path)
         elif path == "model.backbone" and isinstance(value, dict):
-            value = merged({}, value, "backbone_args.")
+            value = merge({}, value, "backbone_args.")
             named = {"backbone": value.pop("class_path")} if "class_path" in value else {}
-            result = merged(
+            result = merge(
                 result, named | {"backbone_args": (value.pop("init_args", None) or {}) | value}, prefix
             )
         elif isinstance(value, dict):
-            result[key] = merged(before if isinstance(before, dict) else {}, value, f"{path}.")
+            result[key] = merge(before if isinstance(before, dict) else {}, value, f"{path}.")
         else:
             result[key] = value
     return result
@@ -135,10 +136,10 @@ def _merged_slot(before: Any, value: Any, path: str) -> Any:
         name = _short_or(kind, name)
         if before and before["class_path"] not in (None, name):
             arguments = {key: item for key, item in arguments.items() if key in arguments_of(kind)}
-    return {"class_path": name, "init_args": merged(arguments, update, f"{path}.")}
+    return {"class_path": name, "init_args": merge(arguments, update, f"{path}.")}
 
 
-def completed(entry: dict[str, Any] | None, path: str) -> dict[str, Any] | None:
+def complete_slot(entry: dict[str, Any] | None, path: str) -> dict[str, Any] | None:
     """A slot with its keys checked and its class named in full, as jsonargparse takes it."""
     if entry is None:
         return None
@@ -159,22 +160,22 @@ def completed(entry: dict[str, Any] | None, path: str) -> dict[str, Any] | None:
             raise LitGuardError(f"{path}.{key}: {kind.__name__} has no such key. {fix}")
     return {
         "class_path": name if "." in name else f"{kind.__module__}.{name}",
-        "init_args": with_completed_slots(arguments, f"{path}."),
+        "init_args": complete_slots(arguments, f"{path}."),
     }
 
 
-def with_completed_slots(section: dict[str, Any], prefix: str) -> dict[str, Any]:
+def complete_slots(section: dict[str, Any], prefix: str) -> dict[str, Any]:
     return {
-        key: completed(value, f"{prefix}{key}") if key in _SLOTS and key != "data" else value
+        key: complete_slot(value, f"{prefix}{key}") if key in _SLOTS and key != "data" else value
         for key, value in section.items()
     }
 
 
-def shortened(value: Any, key: str = "") -> Any:
+def shorten(value: Any, key: str = "") -> Any:
     """A resolved config with shipped classes under their short names, which no later release will move."""
     if not isinstance(value, dict) or key in _FREE_FORM:
         return value
-    result = {name: shortened(item, name) for name, item in value.items()}
+    result = {name: shorten(item, name) for name, item in value.items()}
     if key in _SLOTS and "class_path" in value:
         result["class_path"] = _short_or(class_of(key, value), value["class_path"])
     return result

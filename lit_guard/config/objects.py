@@ -6,9 +6,9 @@ from typing import Any
 from jsonargparse import Namespace
 from torch import nn
 
+from lit_guard._utils.descriptions import OPAQUE, describe, is_plain
 from lit_guard.config.merging import Held
-from lit_guard.descriptions import OPAQUE, described, is_plain
-from lit_guard.restoring import data_section
+from lit_guard.tasks.restoring import data_section
 
 Config = dict[str, Any]
 
@@ -39,7 +39,7 @@ def describe_objects(resolved: Config, objects: Config) -> None:
         for part in path:
             section = section.setdefault(part, {})
         if not isinstance(value, Held):
-            section[key] = data_section(value) if dotted == "data" else described(value)
+            section[key] = data_section(value) if dotted == "data" else describe(value)
 
 
 def place_objects(parsed: Namespace, objects: Config) -> None:

@@ -7,21 +7,21 @@ from jsonargparse import ArgumentParser
 from torch import nn
 
 from lit_guard import backbones
+from lit_guard._utils.class_lookup import find_class
 from lit_guard.config import merging
-from lit_guard.config.layers import Layer, combined, following_the_model
+from lit_guard.config.layers import Layer, merge_layers, unname_models_defense
 from lit_guard.config.parser_errors import short_errors
 from lit_guard.config.resolving import resolve
 from lit_guard.config.schema import parser
 from lit_guard.config.yaml_files import FORMAT
 from lit_guard.errors import LitGuardError, nearest
-from lit_guard.naming import find_class
 
 _SLOTS = ("data", "data.attack", "data.attack.defense", "model.defense", "model.sampler")
 _SET_ELSEWHERE = {"in_channels", "out_channels", "hidden_channels", "num_layers", "dropout"}
 
 
 def printed_config(layers: list[Layer], unicode: bool) -> str:
-    resolved = following_the_model(resolve(combined(layers)))
+    resolved = unname_models_defense(resolve(merge_layers(layers)))
     return yaml.safe_dump({"format": FORMAT} | resolved, sort_keys=False, allow_unicode=unicode)
 
 

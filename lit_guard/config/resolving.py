@@ -16,14 +16,14 @@ from jsonargparse import Namespace
 from torch import nn
 
 from lit_guard.config import merging
-from lit_guard.config.layers import Config, combined
+from lit_guard.config.layers import Config, merge_layers
 from lit_guard.config.objects import describe_objects, place_objects, without_objects
 from lit_guard.config.parser_errors import short_errors
 from lit_guard.config.schema import OPTIONS, SECTIONS, VERBATIM, parser
 from lit_guard.errors import LitGuardError, require_range
 from lit_guard.experiment.plan import Experiment
-from lit_guard.metrics import checked_monitor
-from lit_guard.module import NodeClassifier
+from lit_guard.tasks.metrics import check_monitor
+from lit_guard.tasks.node_classifier import NodeClassifier
 
 _GUARD = {"class_path": "GNNGuard", "init_args": {}}
 
@@ -61,23 +61,23 @@ def _module(backbone: Any, **arguments: Any) -> NodeClassifier:
 
 
 def _parse(config: Config) -> tuple[Config, Namespace, Config]:
-    config = combined([config], {"data": {"class_path": None, "init_args": {}}})
+    config = merge_layers([config], {"data": {"class_path": None, "init_args": {}}})
     verbatim = config.pop(VERBATIM, [])
     plain, objects = without_objects(_checked(config))
     if "data" in objects:
         plain["data"] = {"class_path": None, "init_args": {}}
-    plain["data"] = merging.completed(plain["data"], "data")
-    plain["model"] = merging.with_completed_slots(plain["model"], "model.")
+    plain["data"] = merging.complete_slot(plain["data"], "data")
+    plain["model"] = merging.complete_slots(plain["model"], "model.")
     with short_errors():
         parsed = parser().parse_args([f"--config={yaml.safe_dump(plain)}", *verbatim])
     parsed.pop("config")
-    resolved = merging.shortened(json.loads(json.dumps(parsed, default=_as_json)))
+    resolved = merging.shorten(json.loads(json.dumps(parsed, default=_as_json)))
     _make_paths_absolute(resolved["data"], "data")
     _make_paths_absolute(resolved["model"]["defense"], "defense")
     describe_objects(resolved, objects)
     if str(devices := resolved["trainer"]["devices"]).isdigit():
         resolved["trainer"]["devices"] = parsed["trainer.devices"] = int(devices)
-    resolved["monitor"] = checked_monitor(resolved["monitor"])
+    resolved["monitor"] = check_monitor(resolved["monitor"])
     _require_ranges(resolved)
     return resolved, parsed, objects
 

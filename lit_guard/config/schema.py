@@ -6,10 +6,10 @@ from typing import Any
 from jsonargparse import ArgumentParser
 from lightning import Trainer
 
-from datamodules import GraphDataModule
+from lit_guard.data.datamodule import GraphDataModule
 from lit_guard.experiment.tracking import WandbOptions
-from lit_guard.metrics import MONITORS
-from lit_guard.module import NodeClassifier
+from lit_guard.tasks.metrics import MONITORS
+from lit_guard.tasks.node_classifier import NodeClassifier
 
 SECTIONS: dict[str, type] = {"model": NodeClassifier, "trainer": Trainer, "wandb": WandbOptions}
 OPTIONS: dict[str, tuple[Any, Any, str]] = {

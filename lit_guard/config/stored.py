@@ -2,12 +2,12 @@
 
 from typing import Any
 
-from lit_guard.config.layers import Config, combined, listed, overlaid
+from lit_guard._utils.descriptions import require_rebuildable
+from lit_guard.config.layers import Config, as_layers, merge_arguments, merge_layers
 from lit_guard.config.yaml_files import read_config
-from lit_guard.descriptions import require_rebuildable
+from lit_guard.data.frames import with_tables
 from lit_guard.errors import LitGuardError
 from lit_guard.experiment.results import flat_config
-from lit_guard.frames import with_tables
 
 
 def config_to_predict(
@@ -19,7 +19,7 @@ def config_to_predict(
         raise LitGuardError(
             f"{source}: holds weights alone. Load it with NodeClassifier.load_from_checkpoint, with its arguments."
         )
-    layers = [layer if isinstance(layer, dict) else read_config(str(layer)) for layer in listed(config)]
+    layers = [layer if isinstance(layer, dict) else read_config(str(layer)) for layer in as_layers(config)]
     named = _named_keys(layers, data, keywords)
     new_graph = bool(named & {"data", "data.path", "data.class_path"})
     new_files = any(key.startswith("data.") and key.endswith("_file") for key in named)
@@ -50,7 +50,9 @@ def config_to_predict(
         base["data"] = trained | {"init_args": arguments}
     for key, value in [*model.items(), ("data", base.get("data"))]:
         require_rebuildable(source, key, value)
-    return overlaid(layers, data, keywords, combined([base, objects])), not (new_graph or new_files)
+    return merge_arguments(layers, data, keywords, merge_layers([base, objects])), not (
+        new_graph or new_files
+    )
 
 
 def _named_keys(layers: list[Config], data: Any, keywords: Config) -> set[str]:

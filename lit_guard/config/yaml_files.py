@@ -6,8 +6,8 @@ from typing import Any
 
 import yaml
 
+from lit_guard._utils.files import require_format
 from lit_guard.errors import LitGuardError, nearest
-from lit_guard.files import require_format
 
 FORMAT = 1
 MAX_BYTES, MAX_DEPTH, MAX_VALUES = 2**20, 20, 100_000

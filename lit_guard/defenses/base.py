@@ -5,7 +5,7 @@ from typing import ClassVar
 
 from torch import Tensor, nn
 
-from lit_guard.graph import Graph
+from lit_guard.data.graph import Graph
 from lit_guard.sparse.interception import accelerate
 
 #: From node indices [R] to the share [R, N] of its weight that an edge into each, from each node, would keep.

@@ -8,7 +8,7 @@ import torch
 from scipy.sparse import csr_array
 from torch import Tensor
 
-from lit_guard.console import progress
+from lit_guard._utils.console import progress
 from lit_guard.defenses.own_model import Looped
 
 #: Iterating takes time in proportion to nodes × edges. Past this, pushes take over, whose time is linear.
@@ -20,7 +20,7 @@ PUSH_FINENESS = 100
 _ITERATED_BLOCK = 64
 _PUSHED_ENTRIES = 2**25
 
-#: Nodes [B], the chances [B, M] that their walks end at other nodes, and which those are [B, M].
+#: Nodes [B], the probabilities [B, M] that their walks end at other nodes, and which those are [B, M].
 _Blocks = Iterator[tuple[Tensor, Tensor, Tensor]]
 
 
@@ -39,12 +39,12 @@ def diffusion(looped: Looped, teleport: float, neighbours: int) -> tuple[Tensor,
         blocks = _pushed(looped, onward, teleport, 1 / (PUSH_FINENESS * neighbours))
     pairs, weights = [], []
     with progress(what="Diffusing", unit="node", total=size) as bar:
-        for rows, chances, ends in blocks:
+        for rows, probabilities, ends in blocks:
             # One more, as a node is nearly always among its own.
-            best, place = (chances * scale[ends]).topk(min(neighbours + 1, chances.size(1)))
-            ends = ends.expand_as(chances)
+            best, place = (probabilities * scale[ends]).topk(min(neighbours + 1, probabilities.size(1)))
+            ends = ends.expand_as(probabilities)
             is_own = ends == rows.unsqueeze(1)
-            own = chances.gather(1, is_own.byte().argmax(1, keepdim=True)) * scale[rows].unsqueeze(1)
+            own = probabilities.gather(1, is_own.byte().argmax(1, keepdim=True)) * scale[rows].unsqueeze(1)
             other = ~is_own.gather(1, place) & (best > 0)
             row, rank = (other & (other.cumsum(1) <= neighbours)).nonzero().t()
             pairs.append(torch.stack([ends[row, place[row, rank]], rows[row]]))
@@ -57,12 +57,12 @@ def _iterated(looped: Looped, onward: Tensor, teleport: float) -> _Blocks:
     transposed, order = looped.pattern.transposed
     onward, nodes = onward[order], torch.arange(len(looped.degree))
     for rows in nodes.split(_ITERATED_BLOCK):
-        chances, first = torch.zeros(len(nodes), len(rows)), int(rows[0])
-        chances.diagonal(-first).fill_(1)
+        probabilities, first = torch.zeros(len(nodes), len(rows)), int(rows[0])
+        probabilities.diagonal(-first).fill_(1)
         for _ in range(math.ceil(math.log(UNFINISHED, 1 - teleport))):
-            chances = transposed.matmul(onward, chances)
-            chances.diagonal(-first).add_(teleport)
-        yield rows, chances.t().contiguous(), nodes.unsqueeze(0)
+            probabilities = transposed.matmul(onward, probabilities)
+            probabilities.diagonal(-first).add_(teleport)
+        yield rows, probabilities.t().contiguous(), nodes.unsqueeze(0)
 
 
 def _pushed(looped: Looped, onward: Tensor, teleport: float, tolerance: float) -> _Blocks:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor, nn
 
-from lit_guard.console import progress
+from lit_guard._utils.console import progress
 
 
 def adam_epochs(

@@ -4,12 +4,12 @@ from dataclasses import replace
 
 from torch import nn
 
+from lit_guard.data.graph import Graph
 from lit_guard.defenses.base import Defense, Relaxed, Trust
 from lit_guard.defenses.similarity_rows import cosine_rows, jaccard_rows
 from lit_guard.errors import LitGuardError, nearest, require_range
 from lit_guard.gnnguard import GuardedModel, guard
-from lit_guard.gnnguard.equations import floored
-from lit_guard.graph import Graph
+from lit_guard.gnnguard.equations import apply_floor
 from lit_guard.sparse.similarity import MEASURES
 
 _GRAPHLETS = "graphlets"
@@ -77,7 +77,7 @@ class GNNGuard(Defense):
     def prepare(self, graph: Graph) -> Graph:
         if self.similarity != _GRAPHLETS:
             return graph
-        from lit_guard.graphlets import graphlet_vectors
+        from lit_guard.data.graphlets import graphlet_vectors
 
         return replace(graph, node_vectors=graphlet_vectors(graph, self.orbits, self.orbit_file))
 
@@ -114,7 +114,7 @@ class GNNGuard(Defense):
         vectors = self.prepare(graph).node_vectors
         measure = jaccard_rows if self.similarity == "jaccard" else cosine_rows
         similarity = measure(graph.x if vectors is None else vectors)
-        return lambda rows: floored(similarity(rows), 0.0 if self.bare else self.floor).sign()
+        return lambda rows: apply_floor(similarity(rows), 0.0 if self.bare else self.floor).sign()
 
     def relaxed(self, model: nn.Module, graph: Graph, prepared: Graph) -> Relaxed:
         """Without the pruning, which cuts every edge of weight near 0, and so the gradient of every new edge."""

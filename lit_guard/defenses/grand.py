@@ -4,10 +4,10 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from lit_guard.data.graph import Graph
 from lit_guard.defenses.base import Defense
 from lit_guard.defenses.own_model import Layers
 from lit_guard.errors import require_range
-from lit_guard.graph import Graph
 from lit_guard.sparse.kernels import dropout
 
 
@@ -16,7 +16,7 @@ class GRAND(Defense):
 
     Args:
         order: The longest walk along which features are propagated.
-        drop_node: The chance that a draw leaves out all of a node's features.
+        drop_node: The probability that a draw leaves out all of a node's features.
         samples: Draws in a training step.
         consistency: The weight in the loss of the draws' distance from their sharpened mean.
         temperature: The lower, the sharper that mean.
@@ -79,6 +79,6 @@ class RandomPropagation(Layers):
     def penalty(self) -> Tensor:
         """The consistency term of the latest training pass, handed over so that a copy holds no graph."""
         # Classes first: a softmax over a short last dimension is slow.
-        chances = self._draws.pop().permute(2, 1, 0).contiguous().softmax(0)
-        sharpened = (chances.detach().mean(1, keepdim=True).log() / self.temperature).softmax(0)
-        return self.consistency * (chances - sharpened).square().sum(0).mean()
+        probabilities = self._draws.pop().permute(2, 1, 0).contiguous().softmax(0)
+        sharpened = (probabilities.detach().mean(1, keepdim=True).log() / self.temperature).softmax(0)
+        return self.consistency * (probabilities - sharpened).square().sum(0).mean()

@@ -4,12 +4,12 @@ from typing import Literal
 
 from torch import Tensor
 
-from lit_guard.console import say
+from lit_guard._utils.console import say
+from lit_guard.data.graph import Graph
 from lit_guard.defenses.base import Defense, Trust
 from lit_guard.defenses.similarity_rows import cosine_rows, jaccard_rows
-from lit_guard.defenses.validating import best_setting, fixed
+from lit_guard.defenses.validating import best_setting, require_fixed
 from lit_guard.errors import require_range
-from lit_guard.graph import Graph
 from lit_guard.sparse.edges import Edges
 from lit_guard.sparse.similarity import cosine, jaccard
 
@@ -47,7 +47,7 @@ class Jaccard(Defense):
 
     def trusts(self, x: Tensor, pairs: Tensor) -> Tensor:
         """Which of the pairs [2, P] would be kept if they were edges."""
-        return feature_similarity(x, pairs) >= fixed("threshold", self.threshold)
+        return feature_similarity(x, pairs) >= require_fixed("threshold", self.threshold)
 
     def prepare(self, graph: Graph) -> Graph:
         if graph.derived_features:
@@ -65,6 +65,6 @@ class Jaccard(Defense):
     def trust(self, graph: Graph) -> Trust | None:
         if graph.derived_features:
             return None
-        threshold = fixed("threshold", self.threshold)
+        threshold = require_fixed("threshold", self.threshold)
         similarity = (jaccard_rows if _is_binary(graph.x) else cosine_rows)(graph.x)
         return lambda rows: similarity(rows) >= threshold

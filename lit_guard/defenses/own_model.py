@@ -7,8 +7,8 @@ import torch
 from torch import Tensor, nn
 from torch_geometric.nn import models
 
+from lit_guard.data.graph import Graph
 from lit_guard.errors import LitGuardError
-from lit_guard.graph import Graph
 from lit_guard.sparse.edges import Edges
 from lit_guard.sparse.kernels import dropout
 from lit_guard.sparse.memo import TensorMemo
@@ -34,7 +34,7 @@ class Layers(nn.Module):
         widths = [graph.x.size(1), *[gcn.hidden_channels] * (gcn.num_layers - 1), graph.num_classes]
         self.weights = nn.ParameterList(nn.init.xavier_uniform_(torch.empty(its)) for its in pairwise(widths))
         self.biases = nn.ParameterList(torch.zeros(width) for width in widths[1:])
-        self.chance = gcn.dropout.p
+        self.probability = gcn.dropout.p
         self._memo = TensorMemo()
 
     def from_features(self, x: Tensor, drops: bool = True) -> Tensor:
@@ -65,7 +65,7 @@ class Layers(nn.Module):
         )
 
     def _dropped(self, values: Tensor) -> Tensor:
-        return dropout(values, self.chance) if self.training else values
+        return dropout(values, self.probability) if self.training else values
 
 
 class Looped(NamedTuple):

@@ -8,9 +8,9 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 from torch_geometric.nn import models
 
+from lit_guard.data.graph import Graph
 from lit_guard.defenses.base import Defense
 from lit_guard.errors import LitGuardError, require_range
-from lit_guard.graph import Graph
 from lit_guard.sparse.edges import Edges
 from lit_guard.sparse.kernels import dropout
 from lit_guard.sparse.memo import TensorMemo
@@ -65,7 +65,7 @@ class GaussianGCN(nn.Module):
             nn.ParameterList(nn.init.xavier_uniform_(torch.empty(shape)) for shape in pairwise(widths))
             for _ in range(2)
         )
-        self.chance, self.gamma, self.kl_weight = dropout, gamma, kl_weight
+        self.probability, self.gamma, self.kl_weight = dropout, gamma, kl_weight
         self._memo = TensorMemo()
         self._divergence: list[Tensor] = []
 
@@ -99,7 +99,7 @@ class GaussianGCN(nn.Module):
         return sparse.pattern.matmul(self._dropped(sparse.values), weight)
 
     def _dropped(self, values: Tensor) -> Tensor:
-        return dropout(values, self.chance) if self.training else values
+        return dropout(values, self.probability) if self.training else values
 
 
 _Weights = tuple[Tensor, Tensor]

@@ -4,10 +4,10 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from lit_guard.data.graph import Graph
 from lit_guard.defenses.base import Defense
 from lit_guard.defenses.own_model import Layers
 from lit_guard.errors import require_range
-from lit_guard.graph import Graph
 from lit_guard.sparse.distances import distances
 
 #: The weights go as 1 / distance, and smoothing makes neighbours equal.

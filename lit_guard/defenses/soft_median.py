@@ -9,13 +9,13 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from lit_guard.console import silenced
+from lit_guard._utils.console import silence
+from lit_guard.data.graph import Graph
 from lit_guard.defenses.base import Defense, Relaxed
 from lit_guard.defenses.diffusion import diffusion
 from lit_guard.defenses.medians import Medians
 from lit_guard.defenses.own_model import Layers, Looped
 from lit_guard.errors import require_range
-from lit_guard.graph import Graph
 from lit_guard.sparse.distances import distances
 from lit_guard.sparse.edges import Edges, pick
 
@@ -31,7 +31,7 @@ class SoftMedian(Defense):
 
     Args:
         temperature: Near 0 a layer takes the neighbour nearest to the median, and when high the weighted mean.
-        teleport: The chance that a walk of the diffusion ends at each step.
+        teleport: The probability that a walk of the diffusion ends at each step.
         neighbours: The other nodes that each node keeps from the diffusion.
 
     Example:
@@ -147,7 +147,7 @@ class _RelaxedSoftMedian:
     def _diffuse(self, edges: Edges) -> None:
         self._walked = walked = edges.subset(cast(Tensor, edges.weight) >= _LIGHT)
         looped = Looped.of(torch.stack([walked.col, walked.row]), walked.weight, edges.num_nodes)
-        with silenced():
+        with silence():
             pairs, weight = diffusion(looped, self._defense.teleport, self._defense.neighbours)
         self._degree, self._diffused = looped.degree, Looped.of(pairs, weight, edges.num_nodes)
         self._medians, self._steps_left = Medians(self._diffused), _STEPS_A_DIFFUSION

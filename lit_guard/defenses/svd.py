@@ -10,11 +10,11 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 from torch_geometric.nn import GCNConv, GINConv, GraphConv, SAGEConv
 
+from lit_guard.data.graph import Graph
 from lit_guard.defenses.base import Defense, Relaxed, Trust
 from lit_guard.defenses.svd_factors import Factors, truncated_svd
-from lit_guard.defenses.validating import best_setting, fixed
+from lit_guard.defenses.validating import best_setting, require_fixed
 from lit_guard.errors import require_range
-from lit_guard.graph import Graph
 from lit_guard.sparse.calls import LayerCall
 from lit_guard.sparse.edges import Coefficients, Edges
 from lit_guard.sparse.interception import AcceleratedModel, Pass
@@ -78,7 +78,7 @@ class SVD(Defense):
         """The part of a new edge that lies in the span of the kept singular vectors, on either side."""
         left, right = (
             1 - F.normalize(side, dim=0).square().sum(1).clamp_max(1)
-            for side in truncated_svd(graph, int(fixed("rank", self.rank)))
+            for side in truncated_svd(graph, int(require_fixed("rank", self.rank)))
         )
         return lambda rows: 1 - left[rows, None] * right
 

@@ -8,8 +8,8 @@ from scipy.sparse import csr_array
 from scipy.sparse.linalg import svds
 from torch import Tensor
 
-from lit_guard.console import progress
-from lit_guard.graph import Graph
+from lit_guard._utils.console import progress
+from lit_guard.data.graph import Graph
 
 _BLOCK_ROWS, _BLOCK_COLUMNS = 4096, 512
 # Entries that are 0 in exact arithmetic come out as noise well under this.

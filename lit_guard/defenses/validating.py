@@ -7,11 +7,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from lit_guard._utils.console import say
 from lit_guard.backbones import GCN
-from lit_guard.console import say
+from lit_guard.data.graph import Graph
 from lit_guard.defenses.fitting import adam_epochs
 from lit_guard.errors import LitGuardError
-from lit_guard.graph import Graph
 from lit_guard.sparse.interception import accelerate
 
 T = TypeVar("T")
@@ -63,7 +63,7 @@ def best_setting(
     return best
 
 
-def fixed(key: str, value: float | str) -> float:
+def require_fixed(key: str, value: float | str) -> float:
     """An attacker has no validation labels, and one who guessed the setting wrong would flatter the defense."""
     if isinstance(value, str):
         raise LitGuardError(

@@ -8,7 +8,7 @@ from typing import Any
 
 from lit_guard.experiment.plan import Experiment, Job
 from lit_guard.experiment.results import FORMAT, labels_of
-from lit_guard.metrics import class_counts, positive_class
+from lit_guard.tasks.metrics import class_counts, positive_class
 
 Record = dict[str, Any]
 

@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from lit_guard.data.graph import Graph
 from lit_guard.gnnguard import GuardedModel
-from lit_guard.graph import Graph
-from lit_guard.metrics import class_counts
-from lit_guard.module import NodeClassifier
+from lit_guard.tasks.metrics import class_counts
+from lit_guard.tasks.node_classifier import NodeClassifier
 
 _NEARLY_ALL = 0.9
 #: Nine in ten of the similarities lie within this of one another.

@@ -5,12 +5,12 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from lit_guard._utils.files import read_json, require_format, write_json
+from lit_guard._utils.folders import fresh_folder, lock_folder, numbered_folders
 from lit_guard.errors import LitGuardError
 from lit_guard.experiment import slurm
 from lit_guard.experiment.results import flat_config, labels_of, read_result
 from lit_guard.experiment.settings import differences, digest_of
-from lit_guard.files import read_json, require_format, write_json
-from lit_guard.folders import fresh_folder, locked, numbered_folders
 
 #: Format 2 of experiment.json encodes a user's columns and minds rare classes. Runs of format 1 end as they began.
 FORMAT, RECORD_FORMAT = 2, 1
@@ -71,7 +71,7 @@ class RunFolder:
 
         Yields the result if this job finished it before a requeue, as the first of several commands would.
         """
-        with locked(self.path / ".lock", "run"):
+        with lock_folder(self.path / ".lock", "run"):
             result = read_result(self.result) if self.result.exists() else {"complete": False}
             finished = result.get("complete", True)
             if finished and not (self.was_left_by_a_requeue() and self._change(config, graphs) is None):

@@ -5,8 +5,8 @@ from pathlib import Path
 from statistics import fmean
 from typing import Any
 
+from lit_guard._utils.files import atomic_path, write_csv, write_json
 from lit_guard.callbacks.coefficients import numbers_of
-from lit_guard.files import atomic_path, write_csv, write_json
 
 
 def write_outputs(folder: Path, result: dict[str, Any], records: list[dict[str, Any]]) -> None:

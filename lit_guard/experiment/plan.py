@@ -6,13 +6,13 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol, Self
 
 from lit_guard.attacks import Attack
-from lit_guard.module import NodeClassifier
-from lit_guard.restoring import KnownGraphSource
-from lit_guard.scenario import Scenario
-from lit_guard.sources import Source
+from lit_guard.data.provider import GraphProvider
+from lit_guard.data.scenario import Scenario
+from lit_guard.tasks.node_classifier import NodeClassifier
+from lit_guard.tasks.restoring import KnownGraphSource
 
 
-class GraphSource(Source, KnownGraphSource, Protocol):
+class GraphSource(GraphProvider, KnownGraphSource, Protocol):
     """What an experiment needs of a datamodule."""
 
     needs_labels: bool

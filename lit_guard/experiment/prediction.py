@@ -8,21 +8,21 @@ import torch
 from lightning import Fabric
 from lightning.fabric.plugins.environments import LightningEnvironment
 
+from lit_guard._utils.console import say
 from lit_guard.attacks import WhiteBoxAttack
-from lit_guard.console import say
+from lit_guard.backbones.weights import load_weights
+from lit_guard.data.frames import as_given, ids_of
+from lit_guard.data.graph import UNLABELLED, Graph
+from lit_guard.defenses.preparing import prepare_once
 from lit_guard.errors import LitGuardError
 from lit_guard.experiment.plan import Experiment
 from lit_guard.experiment.testing import radii_and_doubts
 from lit_guard.experiment.trainers import quiet_lightning, trainer_errors
-from lit_guard.frames import as_given, ids_of
-from lit_guard.graph import UNLABELLED, Graph
-from lit_guard.module import NodeClassifier
-from lit_guard.preparing import prepared
-from lit_guard.restoring import load_weights
+from lit_guard.tasks.node_classifier import NodeClassifier
 
 
 def classify(
-    experiment: Experiment, checkpoint: dict[str, Any], source: object, same_graph: bool, probabilities: bool
+    experiment: Experiment, checkpoint: dict[str, Any], source: object, same_graph: bool, per_class: bool
 ) -> pd.DataFrame:
     """A row for each node. `same_graph` says that the caller named no other graph."""
     graph = _graph_to_classify(experiment, checkpoint, source, same_graph)
@@ -31,22 +31,22 @@ def classify(
         options = {key: experiment.trainer_options[key] for key in ("accelerator", "precision")}
         fabric = Fabric(**options, devices=1, plugins=[LightningEnvironment()])
     with fabric.autocast():
-        chances = module.to(fabric.device).eval().evaluate(graph).softmax(1).cpu().double()
-    confidence, predicted = chances.max(1)
+        probabilities = module.to(fabric.device).eval().evaluate(graph).softmax(1).cpu().double()
+    confidence, predicted = probabilities.max(1)
     columns = {
         "id": ids_of(graph),
         "class": as_given(graph.class_names)[predicted.numpy()],
         "confidence": confidence.numpy().round(6),
     }
-    defended = prepared(module.defense, graph)
+    defended = prepare_once(module.defense, graph)
     radii, doubts = radii_and_doubts(module.defense, module.model, defended, experiment.data.scenario)
     for warning in [*experiment.data.warnings, *doubts]:
         say(f"warning: {warning}")
     if radii is not None:
         columns["radius"] = radii.cpu().numpy()
-    if probabilities:
+    if per_class:
         names = (f"probability_{name}" for name in graph.class_names)
-        columns |= dict(zip(names, chances.numpy().round(6).T, strict=True))
+        columns |= dict(zip(names, probabilities.numpy().round(6).T, strict=True))
     return pd.DataFrame(columns)
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from lit_guard.display import html_of
+from lit_guard._utils.display import html_of
 from lit_guard.errors import LitGuardError
 from lit_guard.experiment.results import summary_table, title_of
 

@@ -3,8 +3,8 @@
 from pathlib import Path
 from typing import Any
 
-from lit_guard.console import counted
-from lit_guard.files import read_json, require_format
+from lit_guard._utils.console import format_count
+from lit_guard._utils.files import read_json, require_format
 
 FORMAT = 1
 #: What a sweep leaves in the folder of an experiment that failed, and its format.
@@ -79,7 +79,7 @@ def title_of(labels: dict[str, Any]) -> str:
 
 
 def summary_table(result: dict[str, Any]) -> str:
-    metrics, runs = result["metrics"], counted(len(result["seeds"]), "run")
+    metrics, runs = result["metrics"], format_count(len(result["seeds"]), "run")
     device = f" on {result['device']}" if "device" in result else ""
     lines = [f"{title_of(result['labels'])}: mean ± standard deviation of {runs}{device}"]
     for name in _HEADLINE:

@@ -9,11 +9,11 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
+from lit_guard._utils.console import progress, say, silence
 from lit_guard.attacks import WhiteBoxAttack
 from lit_guard.callbacks.coefficients import for_wandb
 from lit_guard.callbacks.history import Row
-from lit_guard.checkpoints import read_checkpoint
-from lit_guard.console import progress, say, silenced
+from lit_guard.defenses.preparing import prepare_once
 from lit_guard.errors import Interrupted, LitGuardError, Requeued
 from lit_guard.experiment import slurm
 from lit_guard.experiment.aggregation import Record, aggregate
@@ -27,7 +27,7 @@ from lit_guard.experiment.results import flat_config, labels_of, title_of
 from lit_guard.experiment.tracking import WandbOptions, finish_run, start_run
 from lit_guard.experiment.trainers import quiet_lightning, trainer_errors
 from lit_guard.experiment.training import threads_for, train_job
-from lit_guard.preparing import prepared
+from lit_guard.tasks.checkpoints import read_checkpoint
 
 
 def run_experiment(experiment: Experiment, save: bool = True, outer: slurm.Requeue | None = None) -> Result:
@@ -40,7 +40,7 @@ def run_experiment(experiment: Experiment, save: bool = True, outer: slurm.Reque
         with quiet_lightning(), trainer_errors():
             cluster = Cluster(experiment.trainer_options, samples, outer or own)
         try:
-            with silenced(cluster.rank != 0), ExitStack() as held:
+            with silence(cluster.rank != 0), ExitStack() as held:
                 result = _Runner(experiment, cluster, held).run(save)
         except Requeued:
             if outer is not None:
@@ -179,7 +179,7 @@ class _Runner:
                 if not isinstance(data.attack, WhiteBoxAttack):
                     data.select(job.task, job.target)
                 with threads_for(data.known_graph):
-                    prepared(self.experiment.make_module().defense, data.known_graph)
+                    prepare_once(self.experiment.make_module().defense, data.known_graph)
 
     def _train(self, job: Job) -> Record:
         if not self.cluster.shares_jobs:

@@ -7,7 +7,7 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from lit_guard.console import say
+from lit_guard._utils.console import say
 from lit_guard.errors import LitGuardError, Requeued
 
 

@@ -6,21 +6,21 @@ from typing import Any
 from lightning import Trainer
 from torch import Tensor, nn
 
+from lit_guard._utils.console import progress
 from lit_guard.attacks import WhiteBoxAttack
 from lit_guard.callbacks import CoefficientLogger
 from lit_guard.callbacks.coefficients import histograms_of, numbers_of
-from lit_guard.console import progress
+from lit_guard.data.graph import Graph
+from lit_guard.data.scenario import Scenario
 from lit_guard.defenses import Defense
+from lit_guard.defenses.preparing import prepare_once
 from lit_guard.errors import LitGuardError
 from lit_guard.experiment.aggregation import Record
 from lit_guard.experiment.certificates import certified_scores
 from lit_guard.experiment.diagnosis import diagnose, majority_share
 from lit_guard.experiment.plan import GraphSource, Job
-from lit_guard.graph import Graph
-from lit_guard.module import NodeClassifier
-from lit_guard.preparing import prepared
-from lit_guard.restoring import fingerprint_of
-from lit_guard.scenario import Scenario
+from lit_guard.tasks.node_classifier import NodeClassifier
+from lit_guard.tasks.restoring import fingerprint_of
 
 
 def radii_and_doubts(
@@ -69,14 +69,16 @@ class Testing:
         scenario, tested = data.scenario, data.tested_graph
         graph, flips = scenario.graph, scenario.flips
         self.trainer.test(module, datamodule=datamodule, verbose=False)
-        (chances,) = self.trainer.predict(module, datamodule=datamodule) or [None]
-        if not isinstance(chances, Tensor):
+        (probabilities,) = self.trainer.predict(module, datamodule=datamodule) or [None]
+        if not isinstance(probabilities, Tensor):
             raise LitGuardError(
                 "trainer.limit_predict_batches is 0, but a run is scored by its predictions. Remove it."
             )
         model = module.model_for(tested, unseen=tested is not data.known_graph)
-        radii, doubts = radii_and_doubts(module.defense, model, prepared(module.defense, tested), scenario)
-        predicted, mask, latest = chances.argmax(1), graph.test_mask, self.coefficients.latest
+        radii, doubts = radii_and_doubts(
+            module.defense, model, prepare_once(module.defense, tested), scenario
+        )
+        predicted, mask, latest = probabilities.argmax(1), graph.test_mask, self.coefficients.latest
         scores = module.scores | {"test/majority_share": majority_share(graph)} | numbers_of(latest)
         if radii is not None:
             scores |= certified_scores(radii.cpu()[mask], (predicted == graph.y)[mask], graph.num_edges)
@@ -89,7 +91,7 @@ class Testing:
             "flips": flips.pairs.size(1),
             "attack_notes": flips.notes,
             "attacked": bool(flips.targets),
-            "margins": {str(node): _margin(chances[node], int(graph.y[node])) for node in targets},
+            "margins": {str(node): _margin(probabilities[node], int(graph.y[node])) for node in targets},
         }
         if flips.beyond_edges:
             record |= {"changed_features": scenario.changed_cells.size(1), "injected_nodes": flips.injected}
@@ -109,8 +111,8 @@ class Testing:
         return {"test/clean_accuracy": float(right[clean.test_mask].float().mean())}
 
 
-def _margin(chances: Tensor, label: int) -> float:
-    """The chance of the true class less that of the likeliest other: positive if the node is right."""
-    others = chances.clone()
+def _margin(probabilities: Tensor, label: int) -> float:
+    """The probability of the true class less that of the likeliest other: positive if the node is right."""
+    others = probabilities.clone()
     others[label] = 0
-    return float(chances[label] - others.max())
+    return float(probabilities[label] - others.max())

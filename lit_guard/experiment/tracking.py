@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
 
-from lit_guard.console import say
+from lit_guard._utils.console import say
 from lit_guard.errors import LitGuardError
 from lit_guard.experiment.settings import is_incidental
 from lit_guard.experiment.wandb_ledger import Ledger

@@ -14,16 +14,16 @@ from lightning import seed_everything
 from lit_guard.callbacks import BestEpoch, CoefficientLogger
 from lit_guard.callbacks.checkpointing import Checkpointing
 from lit_guard.callbacks.history import History, Row
-from lit_guard.checkpoints import read_checkpoint
+from lit_guard.data.graph import Graph
 from lit_guard.errors import Interrupted, LitGuardError
 from lit_guard.experiment.batching.loop import Trained
 from lit_guard.experiment.cluster import Cluster
 from lit_guard.experiment.plan import Experiment, Job
 from lit_guard.experiment.testing import Testing
 from lit_guard.experiment.trainers import make_trainer, quiet_lightning
-from lit_guard.graph import Graph
-from lit_guard.module import NodeClassifier
-from lit_guard.restoring import fingerprint_of
+from lit_guard.tasks.checkpoints import read_checkpoint
+from lit_guard.tasks.node_classifier import NodeClassifier
+from lit_guard.tasks.restoring import fingerprint_of
 
 _SMALL_GRAPH_EDGES = 100_000
 
@@ -94,7 +94,7 @@ def train_job(
     return record | {"seconds": time.perf_counter() - started + (trained.seconds if trained else 0)}, module
 
 
-def trained_alone(experiment: Experiment, job: Job) -> NodeClassifier:
+def train_alone(experiment: Experiment, job: Job) -> NodeClassifier:
     """The model that `lit-guard train` would make for this job, with nothing kept on disk."""
     cluster = Cluster(experiment.trainer_options, shares_jobs=False)
     with TemporaryDirectory() as folder:

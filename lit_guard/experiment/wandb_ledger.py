@@ -6,7 +6,7 @@ from collections import Counter
 from pathlib import Path
 from typing import Any
 
-from lit_guard.files import read_json, require_format, write_json, write_text
+from lit_guard._utils.files import read_json, require_format, write_json, write_text
 
 FORMAT = 1
 

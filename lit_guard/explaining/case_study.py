@@ -4,9 +4,9 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
+from lit_guard._utils.files import write_json
+from lit_guard._utils.folders import stage_files
 from lit_guard.explaining.picture import png_of
-from lit_guard.files import write_json
-from lit_guard.folders import staged
 
 FORMAT = 1
 PICTURE, FINDINGS = "explain.png", "explain.json"
@@ -39,7 +39,7 @@ class CaseStudy:
         setting: The backbone, dataset and attack, in words.
         defense: The defense's name.
         neighbours: For each node with an edge into it: `id`, `label`, the kind of `edge` and its `coefficients`.
-        chances: Each class's probability, for "clean", "attacked" and "defended".
+        probabilities: Each class's probability, for "clean", "attacked" and "defended".
 
     Example:
         >>> import lit_guard
@@ -52,25 +52,25 @@ class CaseStudy:
     setting: str
     defense: str
     neighbours: list[Neighbour]
-    chances: dict[str, dict[str, float]]
+    probabilities: dict[str, dict[str, float]]
 
     def prediction(self, stage: str) -> tuple[str, float]:
         """A stage's likeliest class, and its probability."""
-        return max(self.chances[stage].items(), key=lambda item: item[1])
+        return max(self.probabilities[stage].items(), key=lambda item: item[1])
 
     def title(self, stage: str) -> str:
         return f"Attacked, with {self.defense}" if stage == "defended" else stage.capitalize()
 
     def write(self, folder: Path, config: dict[str, Any]) -> None:
-        with staged(folder) as staging:
+        with stage_files(folder) as staging:
             (staging / PICTURE).write_bytes(png_of(self))
             write_json(staging / FINDINGS, {"format": FORMAT, **asdict(self), "config": config})
 
     def __repr__(self) -> str:
         lines = [f"Node {self.node}, {'unlabelled' if self.label is None else f'class {self.label}'}"]
-        for stage in self.chances:
-            predicted, chance = self.prediction(stage)
-            lines.append(f"  {self.title(stage)}: class {predicted} at {chance:.0%}")
+        for stage in self.probabilities:
+            predicted, probability = self.prediction(stage)
+            lines.append(f"  {self.title(stage)}: class {predicted} at {probability:.0%}")
         return "\n".join(lines)
 
     def _repr_png_(self) -> bytes:

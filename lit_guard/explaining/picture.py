@@ -9,7 +9,7 @@ import matplotlib
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from lit_guard.reports.charts import FORGED, STYLE, rendered
+from lit_guard.reports.charts import FORGED, STYLE, render
 
 if TYPE_CHECKING:
     from lit_guard.explaining.case_study import CaseStudy, Neighbour
@@ -22,7 +22,7 @@ _SAME, _OTHER, _UNKNOWN = "#A6CEE3", "#FDD0A2", "#EEEEEE"
 
 
 def png_of(study: CaseStudy) -> bytes:
-    return rendered(draw(study), "png")
+    return render(draw(study), "png")
 
 
 @matplotlib.rc_context(STYLE)
@@ -33,9 +33,9 @@ def draw(study: CaseStudy) -> Figure:
         study.neighbours, key=lambda its: (its.edge == "suggested", its.edge == "real", not its.own_edges)
     )
     shown = sorted(by_interest[:MAX_NEIGHBOURS], key=lambda its: list(_EDGE_COLOURS).index(its.edge))
-    for stage, above, below in zip(study.chances, *grid, strict=True):
+    for stage, above, below in zip(study.probabilities, *grid, strict=True):
         _draw_neighbourhood(above, study, shown, stage)
-        _draw_chances(below, study, stage)
+        _draw_probabilities(below, study, stage)
     label = "unlabelled" if study.label is None else f"class {_short(study.label)}"
     part = f". {len(shown)} of {len(study.neighbours)} neighbours" * (len(shown) < len(study.neighbours))
     figure.suptitle(f"Node {_short(study.node)} ({label}). {study.setting}{part}", fontsize=12)
@@ -100,22 +100,22 @@ def _draw_node(
     axes.text(x, y, _short(name, 9), ha="center", va="center", size=7, zorder=5)
 
 
-def _draw_chances(axes: Any, study: CaseStudy, stage: str) -> None:
+def _draw_probabilities(axes: Any, study: CaseStudy, stage: str) -> None:
     """The same classes stand in every stage: the true one, and those that are likeliest in any."""
-    stages = study.chances.values()
+    stages = study.probabilities.values()
     ranked = sorted(
-        study.chances[stage], key=lambda name: (name != study.label, -max(its[name] for its in stages))
+        study.probabilities[stage], key=lambda name: (name != study.label, -max(its[name] for its in stages))
     )
-    names = [name for name in study.chances[stage] if name in ranked[:_MAX_CLASSES]]
+    names = [name for name in study.probabilities[stage] if name in ranked[:_MAX_CLASSES]]
     colours = [_colour(name, study.label) for name in names]
-    heights = [study.chances[stage][name] for name in names]
+    heights = [study.probabilities[stage][name] for name in names]
     axes.bar(range(len(names)), heights, color=colours, edgecolor="#333333", linewidth=0.6)
     long = any(len(name) > 5 for name in names)
     axes.set_xticks(range(len(names)), [_short(name, 14) for name in names], rotation=30 * long)
-    predicted, chance = study.prediction(stage)
+    predicted, probability = study.prediction(stage)
     judged = "" if study.label is None else ": right" if predicted == study.label else ": wrong"
     axes.set(ylim=(0, 1), xlabel="Class", ylabel="Probability")
-    axes.set_title(f"Predicts {_short(predicted)} at {chance:.0%}{judged}")
+    axes.set_title(f"Predicts {_short(predicted)} at {probability:.0%}{judged}")
 
 
 def _legend(shown: list[Neighbour]) -> list[Line2D]:

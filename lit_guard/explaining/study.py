@@ -7,19 +7,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from lit_guard._utils.console import say
 from lit_guard.attacks import TargetedAttack, WhiteBoxAttack
-from lit_guard.console import say
+from lit_guard.data.graph import UNLABELLED, Graph
+from lit_guard.data.provider import choose_task
+from lit_guard.data.scenario import Scenario
 from lit_guard.errors import LitGuardError
 from lit_guard.experiment.plan import Experiment, GraphSource, Job
 from lit_guard.experiment.results import labels_of, title_of
-from lit_guard.experiment.training import trained_alone
+from lit_guard.experiment.training import train_alone
 from lit_guard.explaining.case_study import CaseStudy, Neighbour
 from lit_guard.gnnguard import GuardedModel
-from lit_guard.graph import UNLABELLED, Graph
-from lit_guard.module import NodeClassifier
-from lit_guard.scenario import Scenario
-from lit_guard.sources import chosen_task
 from lit_guard.sparse.edges import Edges, pick
+from lit_guard.tasks.node_classifier import NodeClassifier
 
 _READABLE_DEGREES = range(3, 9)
 #: The edges [2, E] that a layer was given, and its weight on each.
@@ -33,7 +33,7 @@ def study(defended: Experiment, task: str | None, node_id: str | None) -> CaseSt
             raise LitGuardError(
                 f"explain compares with and without the {label}. Name one, as in --{example}."
             )
-    task = chosen_task(data, task)
+    task = choose_task(data, task)
     if isinstance(data.attack, WhiteBoxAttack):
         raise LitGuardError(
             f"explain shows two models on one graph, but {labels['attack']} makes a graph for each. Use PRBCD."
@@ -50,15 +50,17 @@ def study(defended: Experiment, task: str | None, node_id: str | None) -> CaseSt
         "attacked": (bare, job),
         "defended": (defended, job),
     }
-    chances = {}
+    probabilities = {}
     for stage, (experiment, its_job) in stages.items():
         say(f"Training: {stage}")
-        logits, layers = _evaluated(trained_alone(experiment, its_job), experiment.data)
-        chances[stage] = dict(zip(scenario.graph.class_names, logits[node].softmax(0).tolist(), strict=True))
+        logits, layers = _evaluated(train_alone(experiment, its_job), experiment.data)
+        probabilities[stage] = dict(
+            zip(scenario.graph.class_names, logits[node].softmax(0).tolist(), strict=True)
+        )
     setting = title_of(labels).replace(f" with {labels['defense']}", "", 1)
     neighbours, graph = _neighbours(scenario, node, layers), scenario.graph
     return CaseStudy(
-        graph.node_id(node), _label(graph, node), setting, labels["defense"], neighbours, chances
+        graph.node_id(node), _label(graph, node), setting, labels["defense"], neighbours, probabilities
     )
 
 

@@ -12,7 +12,7 @@ from torch import jit, nn
 from torch_geometric.nn import MessagePassing, models
 
 from lit_guard.errors import nearest
-from lit_guard.gnnguard.relations import Name, relation_in, spelled
+from lit_guard.gnnguard.relations import Name, normalise_key, relation_in
 from lit_guard.sparse.calls import UnguardableLayer, parameters_of
 from lit_guard.sparse.interception import AcceleratedModel
 
@@ -25,19 +25,19 @@ class Unguarded:
 
     def __init__(self, names: Iterable[str | Name]) -> None:
         names = [names] if isinstance(names, str) else list(names)
-        self.keys = {spelled(its if isinstance(its, str) else tuple(its)) for its in names}
+        self.keys = {normalise_key(its if isinstance(its, str) else tuple(its)) for its in names}
 
     def has_module(self, name: str) -> bool:
         if not self.keys:
             return False
         parts = name.split(".")
-        return any(spelled(".".join(parts[:size])) in self.keys for size in range(1, len(parts) + 1))
+        return any(normalise_key(".".join(parts[:size])) in self.keys for size in range(1, len(parts) + 1))
 
     def has_relation(self, name: Name | None) -> bool:
         return (
             bool(self.keys)
             and name is not None
-            and not self.keys.isdisjoint([spelled(name), spelled(name[1])])
+            and not self.keys.isdisjoint([normalise_key(name), normalise_key(name[1])])
         )
 
 
@@ -116,7 +116,7 @@ def warn_of_unused(keys: set[object], modules: Modules, given: set[object]) -> N
     known |= {its for _, module in modules for its in getattr(module, "edge_types", None) or ()}
     known |= {word for its in known if isinstance(its, tuple) for word in its}
     choices = [repr(its) for its in known if its]
-    for key in keys - set(map(spelled, known)):
+    for key in keys - set(map(normalise_key, known)):
         warnings.warn(
             f"guard() was told of {key!r}, which is no relation, node type or submodule here. "
             + nearest(repr(key), choices),

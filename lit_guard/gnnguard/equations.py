@@ -12,7 +12,7 @@ from lit_guard.sparse.edges import Coefficients, Edges, pick
 _ROUNDING = 1e-6
 
 
-def floored(similarity: Tensor, floor: float) -> Tensor:
+def apply_floor(similarity: Tensor, floor: float) -> Tensor:
     """s_uv, or 0 if it is under the floor. A negative similarity is always 0."""
     return F.threshold(similarity, max(floor - _ROUNDING, 0.0), 0.0)
 
@@ -55,8 +55,8 @@ def prune(pairs: Tensor, weight: Tensor, bias: Tensor, threshold: float) -> Tens
     logit = torch.addmv(bias, pairs.t(), weight) if weight.dim() == 1 else (pairs * weight).sum(0) + bias[0]
     kept = logit.detach().clone().ge_(math.log(threshold / (1 - threshold)))
     if logit.requires_grad:
-        chance = logit.sigmoid()
-        kept = chance - chance.detach() + kept
+        probability = logit.sigmoid()
+        kept = probability - probability.detach() + kept
     return pairs[0] * kept
 
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from lit_guard.errors import require_range
-from lit_guard.gnnguard.equations import both_ways, floored, importance, prune, remember
+from lit_guard.gnnguard.equations import apply_floor, both_ways, importance, prune, remember
 from lit_guard.gnnguard.settings import Comparison, Comparisons, Similarities
 from lit_guard.sparse.edges import Coefficients, Edges
 from lit_guard.sparse.memo import TensorMemo
@@ -165,7 +165,7 @@ class CoefficientEstimator(nn.Module):
         if comparison.measure is None:
             return torch.ones_like(edges.col, dtype=ends[0].dtype if ends else torch.float), None
         raw = measure(comparison.measure, ends, edges)
-        similarity = floored(raw, self.floor)
+        similarity = apply_floor(raw, self.floor)
         return similarity if self.weighting else similarity.sign(), raw
 
     def _remembered(self, similarity: Tensor, edges: Edges, previous: Coefficients) -> Coefficients:

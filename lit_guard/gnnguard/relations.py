@@ -83,10 +83,10 @@ def relation_in(module_name: str) -> Name | None:
     return None
 
 
-def spelled(key: object) -> object:
+def normalise_key(key: object) -> object:
     """A node type or relation without the characters that PyG replaces in a layer's name."""
     if isinstance(key, tuple):
-        return tuple(map(spelled, key))
+        return tuple(map(normalise_key, key))
     return re.sub(r"[-:#. ]", "_", key) if isinstance(key, str) else key
 
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from torch import Tensor, nn
 
 from lit_guard.errors import LitGuardError
-from lit_guard.gnnguard.relations import Name, spelled
+from lit_guard.gnnguard.relations import Name, normalise_key
 from lit_guard.sparse.similarity import Similarity, require_known
 
 Measure = str | Callable[[Any, Tensor], Tensor] | None
@@ -52,7 +52,11 @@ class Comparisons:
 
     def of(self, holder: nn.Module, layer: str, name: Name | None, given: Any) -> tuple[Measure, Vectors]:
         """For one layer and relation. Vectors `given` with the call go before the fixed ones."""
-        keys = [spelled(name), spelled(layer)] if len(self._settings) > 1 or given is not None else []
+        keys = (
+            [normalise_key(name), normalise_key(layer)]
+            if len(self._settings) > 1 or given is not None
+            else []
+        )
         key = next((its for its in keys if its is not None and its in self._settings), None)
         measure, _ = self._settings[key]
         if given is not None:
@@ -70,7 +74,7 @@ class Comparisons:
 
 def _by_key(setting: Any) -> dict[object, Any]:
     return (
-        {spelled(key): its for key, its in setting.items()}
+        {normalise_key(key): its for key, its in setting.items()}
         if isinstance(setting, Mapping)
         else {None: setting}
     )
@@ -87,6 +91,6 @@ def _vectors_for(by_key: dict[object, list[Tensor]], keys: list[object], name: N
     general = by_key.get(key, [])
     source, target = (general[0], general[-1]) if general else (None, None)
     if key is None and name is not None:
-        of_source, of_target = by_key.get(spelled(name[0])), by_key.get(spelled(name[-1]))
+        of_source, of_target = by_key.get(normalise_key(name[0])), by_key.get(normalise_key(name[-1]))
         return of_source[0] if of_source else source, of_target[0] if of_target else target
     return source, target

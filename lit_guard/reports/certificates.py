@@ -6,7 +6,7 @@ from lit_guard.reports.layout import NOT_RUN, Field, Table, number
 RADIUS, BUDGET = "radius", "budget"
 
 
-def certified(entries: list[Entry]) -> list[Entry]:
+def with_certificates(entries: list[Entry]) -> list[Entry]:
     return [entry for entry in entries if proven(entry, RADIUS)]
 
 
@@ -21,7 +21,7 @@ def proven(entry: Entry, kind: str) -> dict[float, float]:
 
 
 def certificate_tables(entries: list[Entry]) -> list[Table]:
-    entries = certified(entries)
+    entries = with_certificates(entries)
     columns = sorted(
         {(kind, size) for entry in entries for kind in (RADIUS, BUDGET) for size in proven(entry, kind)}
         - {(BUDGET, 0)},

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 from lit_guard.reports.certificates import BUDGET, RADIUS, proven
 from lit_guard.reports.curves import Panel, rate_of
-from lit_guard.reports.entries import FLOOR, MLP, Entry
+from lit_guard.reports.entries import EDGE_FREE, MLP, Entry
 from lit_guard.reports.layout import metric_title
 
 #: Users' names are never read as mathematics, and the same results give the same file.
@@ -38,7 +38,7 @@ _LOOKS = {
     "GNNGuard": (REAL, "D"),
     "RepairGuard": ("#009E73", "P"),
     "AnchorGuard": ("#332288", "h"),
-    FLOOR: ("#000000", ""),
+    EDGE_FREE: ("#000000", ""),
     MLP: ("#777777", ""),
 }
 _RATE_LABELS = {"": "Edges flipped (%)", "features": "Budget for features (%)", "nodes": "Nodes added (%)"}
@@ -120,7 +120,7 @@ def histogram_chart(entry: Entry) -> Figure:
 
 
 @matplotlib.rc_context(STYLE)
-def rendered(figure: Figure, kind: str) -> bytes:
+def render(figure: Figure, kind: str) -> bytes:
     """As svg or png."""
     buffer = io.BytesIO()
     metadata = {"Date": None, "Creator": None} if kind == "svg" else {"Software": None}

@@ -3,7 +3,7 @@
 from typing import Any
 
 from lit_guard.reports.certificates import certificate_tables
-from lit_guard.reports.entries import MLP, NONE, Entry, Protocol, grouped, in_usual_order
+from lit_guard.reports.entries import MLP, NONE, Entry, Protocol, group_by, in_usual_order
 from lit_guard.reports.layout import (
     INAPPLICABLE,
     Field,
@@ -26,7 +26,7 @@ def contest(entry: Entry) -> tuple[Any, ...]:
 
 def _families(entries: list[Entry]) -> list[list[Entry]]:
     """Wherever a defense stands in one contest with two or more variants of itself: it, and then they."""
-    groups = grouped(entries, lambda entry: (contest(entry), entry.protocol.defense.kind)).values()
+    groups = group_by(entries, lambda entry: (contest(entry), entry.protocol.defense.kind)).values()
     return [group for group in groups if len(group) > 2 and not group[0].protocol.defense.remark]
 
 
@@ -38,7 +38,7 @@ def rivals(entries: list[Entry]) -> list[Entry]:
 
 def comparisons(entries: list[Entry]) -> list[Table]:
     """A table for each attack, and one of what is proven against any."""
-    groups = grouped(rivals(entries), lambda entry: (Name(entry.protocol.attack.kind), entry.metric))
+    groups = group_by(rivals(entries), lambda entry: (Name(entry.protocol.attack.kind), entry.metric))
     tables = [comparison(groups[key]) for key in sorted(groups, key=lambda key: in_usual_order(key[0]))]
     return tables + certificate_tables(entries)
 
@@ -54,7 +54,7 @@ def comparison(entries: list[Entry]) -> Table:
         f"{metric_title(entries[0].metric)} {subject if kinds else 'on the clean graph'}",
         ["Dataset", *["Attack"] * several, "Backbone", *columns.values(), "Ran", "Is the best ahead?"],
     )
-    for row in grouped(entries, contest).values():
+    for row in group_by(entries, contest).values():
         protocol, judged = row[0].protocol, verdict(row)
         present = {entry.protocol.defense: entry for entry in row}
         threat = (
@@ -91,7 +91,7 @@ def absent(protocol: Protocol, defense: Name) -> Field:
 def ablations(entries: list[Entry]) -> list[Table]:
     """For each defense and dataset: a row for each variant, and a column for each attack and backbone."""
     tables = []
-    by_subject = grouped(
+    by_subject = group_by(
         _families(entries), lambda family: (family[0].protocol.defense, family[0].protocol.dataset)
     )
     for (defense, dataset), families in by_subject.items():

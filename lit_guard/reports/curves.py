@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from lit_guard.reports.comparisons import rivals
-from lit_guard.reports.entries import FLOOR, MLP, NONE, Entry, grouped, in_usual_order
+from lit_guard.reports.entries import EDGE_FREE, MLP, NONE, Entry, group_by, in_usual_order
 
 
 class Panel(NamedTuple):
@@ -23,7 +23,7 @@ def panels(entries: list[Entry]) -> list[Panel]:
     ran = [entry for entry in rivals(entries) if entry.scores]
     attacked = (entry for entry in ran if entry.protocol.rate)
     found = []
-    for dataset, attack, backbone, metric in grouped(
+    for dataset, attack, backbone, metric in group_by(
         attacked, lambda entry: (*entry.protocol[:2], entry.protocol.backbone, entry.metric)
     ):
         points = [
@@ -32,18 +32,18 @@ def panels(entries: list[Entry]) -> list[Panel]:
             if (entry.protocol.dataset, entry.metric) == (dataset, metric)
             and (entry.protocol.attack.kind == NONE or entry.protocol.attack == attack)
         ]
-        own = [e for e in points if e.protocol.backbone == backbone and e.protocol.defense.kind != FLOOR]
+        own = [e for e in points if e.protocol.backbone == backbone and e.protocol.defense.kind != EDGE_FREE]
         own.sort(key=lambda entry: in_usual_order(entry.protocol.defense))
-        lines = grouped(own, lambda entry: entry.protocol.defense_label)
+        lines = group_by(own, lambda entry: entry.protocol.defense_label)
         if backbone.kind == MLP or all(len(set(map(rate_of, line))) < 2 for line in lines.values()):
             continue
-        floors = [entry for entry in points if entry.protocol.defense.kind == FLOOR]
+        floors = [entry for entry in points if entry.protocol.defense.kind == EDGE_FREE]
         # It is the same whatever the backbone, and whatever happens to the edges.
         forges = any(entry.forges for entry in points)
-        floors = [its[0] for its in grouped(floors, rate_of).values()] if forges else floors[:1]
-        lines |= {FLOOR: floors} if floors and (not forges or floors[1:] or floors[0].forges) else {}
+        floors = [its[0] for its in group_by(floors, rate_of).values()] if forges else floors[:1]
+        lines |= {EDGE_FREE: floors} if floors and (not forges or floors[1:] or floors[0].forges) else {}
         mlps = (e for e in points if e.protocol.backbone.kind == MLP and e.protocol.defense.kind == NONE)
-        lines |= grouped(mlps, lambda entry: str(entry.protocol.backbone))
+        lines |= group_by(mlps, lambda entry: str(entry.protocol.backbone))
         ordered = {label: sorted(line, key=rate_of) for label, line in lines.items()}
         found.append(Panel(f"{backbone} on {dataset} under {attack}", metric, ordered))
     # The fullest first.

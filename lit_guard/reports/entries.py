@@ -14,16 +14,16 @@ from lit_guard.reports.variants import Name, Variants
 T = TypeVar("T")
 K = TypeVar("K", bound=Hashable)
 
-NONE, MLP, FLOOR = "none", "MLP", "EdgeFree"
+NONE, MLP, EDGE_FREE = "none", "MLP", "EdgeFree"
 TEST, TARGET = "test/accuracy", "target/accuracy"
 _USUAL_ORDER = (
     *(NONE, "Cora", "Citeseer", "GCN", "GAT", "GIN", "JKNet", "GraphSAINT", "GraphSAGE"),
     *("Jaccard", "SVD", "RobustGCN", "SoftMedian", "GRAND", "RUNG"),
-    *("GNNGuard", "RepairGuard", "AnchorGuard", FLOOR),
+    *("GNNGuard", "RepairGuard", "AnchorGuard", EDGE_FREE),
 )
 
 
-def grouped(items: Iterable[T], key: Callable[[T], K]) -> dict[K, list[T]]:
+def group_by(items: Iterable[T], key: Callable[[T], K]) -> dict[K, list[T]]:
     groups = defaultdict(list)
     for item in items:
         groups[key(item)].append(item)
@@ -157,7 +157,7 @@ def _protocols(measurements: list[Measurement]) -> tuple[list[Protocol], list[st
     variants = {
         peers: Variants(its.of[part] for its in group)
         for part in _PARTS
-        for peers, group in grouped(parts, lambda its, part=part: its.peers(part)).items()  # type: ignore[misc]
+        for peers, group in group_by(parts, lambda its, part=part: its.peers(part)).items()  # type: ignore[misc]
     }
     protocols = []
     for its in parts:
@@ -179,7 +179,7 @@ def _protocols(measurements: list[Measurement]) -> tuple[list[Protocol], list[st
 
 def _drop_shared_settings_of_aims(attacks: list[dict[str, Any]]) -> None:
     """The class is enough to name the defense that an attack aims at, but for settings in which such aims differ."""
-    for group in grouped(attacks, lambda attack: attack.get("defense")).values():
+    for group in group_by(attacks, lambda attack: attack.get("defense")).values():
         for key in [key for key in group[0] if key.startswith("defense.")]:
             if all(attack.get(key) == group[0][key] for attack in group):
                 for attack in group:
@@ -199,14 +199,14 @@ def _split_by_graph(
     ]
 
 
-def pooled(measurements: list[Measurement], metric: str | None = None) -> tuple[list[Entry], list[str]]:
+def pool_seeds(measurements: list[Measurement], metric: str | None = None) -> tuple[list[Entry], list[str]]:
     """An entry for each protocol, and notes for the reader. By default the metric is the attack's own."""
     known = {name for measurement in measurements for name in measurement.metrics}
     if metric is not None and metric not in known:
         raise LitGuardError(f"--metric: no result has {metric}. {nearest(metric, known)}")
     protocols, notes = _protocols(measurements)
     entries, warned = [], defaultdict(list)
-    for protocol, pairs in grouped(zip(protocols, measurements, strict=True), lambda pair: pair[0]).items():
+    for protocol, pairs in group_by(zip(protocols, measurements, strict=True), lambda pair: pair[0]).items():
         # The one with the most seeds first: it gives the histograms.
         group = sorted((measurement for _, measurement in pairs), key=lambda its: -len(its.seeds))
         targeted = group[0].targets or "data.attack.num_targets" in group[0].settings

@@ -6,14 +6,14 @@ from pathlib import Path
 from jinja2 import Environment, StrictUndefined
 from matplotlib.figure import Figure
 
-from lit_guard.console import progress
+from lit_guard._utils.console import progress
 from lit_guard.reports import charts
-from lit_guard.reports.certificates import certified
+from lit_guard.reports.certificates import with_certificates
 from lit_guard.reports.comparisons import rivals
 from lit_guard.reports.curves import panels, rate_of
 from lit_guard.reports.entries import Entry
 from lit_guard.reports.layout import Table
-from lit_guard.reports.variants import spelled
+from lit_guard.reports.variants import format_settings
 
 #: Of each kind. More would make the page slow to write and to read.
 MAX_CHARTS = 12
@@ -22,7 +22,7 @@ MAX_CHARTS = 12
 def html_page(
     title: str, entries: list[Entry], tables: list[Table], legend: list[str], notes: list[str]
 ) -> str:
-    curves, proofs = panels(entries), certified(entries)
+    curves, proofs = panels(entries), with_certificates(entries)
     with_forged = [entry for entry in rivals(entries) if charts.layers_of(entry)]
     with_forged.sort(key=lambda entry: -rate_of(entry))
     template = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
@@ -47,7 +47,7 @@ def html_page(
 
 
 def _address(figure: Figure) -> str:
-    return f"data:image/svg+xml;base64,{base64.b64encode(charts.rendered(figure, 'svg')).decode()}"
+    return f"data:image/svg+xml;base64,{base64.b64encode(charts.render(figure, 'svg')).decode()}"
 
 
 def _defense_settings(entries: list[Entry]) -> dict[str, str]:
@@ -58,4 +58,4 @@ def _defense_settings(entries: list[Entry]) -> dict[str, str]:
         }
         for entry in entries
     }
-    return {label: spelled(its) for label, its in settings.items() if its}
+    return {label: format_settings(its) for label, its in settings.items() if its}

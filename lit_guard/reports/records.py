@@ -4,7 +4,7 @@ from statistics import pstdev
 from typing import Any
 
 from lit_guard.reports.comparisons import contest, rivals
-from lit_guard.reports.entries import Entry, grouped
+from lit_guard.reports.entries import Entry, group_by
 from lit_guard.reports.verdicts import verdict
 
 COLUMNS = (
@@ -19,7 +19,7 @@ def records(entries: list[Entry]) -> list[list[Any]]:
     It counts as the best only if it is clearly ahead.
     """
     verdicts = {
-        id(its.best): its for row in grouped(rivals(entries), contest).values() if (its := verdict(row))
+        id(its.best): its for row in group_by(rivals(entries), contest).values() if (its := verdict(row))
     }
     rows = []
     for entry in entries:

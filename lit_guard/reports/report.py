@@ -7,11 +7,11 @@ from html import escape
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from lit_guard._utils.files import write_csv, write_text
 from lit_guard.errors import LitGuardError
-from lit_guard.files import write_csv, write_text
 from lit_guard.reports import paper, text
 from lit_guard.reports.comparisons import ablations, comparisons
-from lit_guard.reports.entries import Entry, pooled
+from lit_guard.reports.entries import Entry, pool_seeds
 from lit_guard.reports.layout import Table, legend
 from lit_guard.reports.measurements import Measurement
 from lit_guard.reports.records import COLUMNS, records
@@ -52,7 +52,7 @@ class Report:
         title: str | None = None,
     ) -> "Report":
         measurements, problems = collect(paths)
-        entries, notes = pooled(measurements, metric)
+        entries, notes = pool_seeds(measurements, metric)
         if not entries:
             raise LitGuardError(f"{paths[0]}: no result has an accuracy. Choose another score with --metric.")
         if with_paper:

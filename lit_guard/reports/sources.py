@@ -7,9 +7,9 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
+from lit_guard._utils.files import read_json, require_format, write_text
 from lit_guard.errors import LitGuardError
 from lit_guard.experiment.results import FAILURE, FAILURE_FORMAT, read_result
-from lit_guard.files import read_json, require_format, write_text
 from lit_guard.reports.measurements import Measurement, from_failure, from_result
 
 FORMAT = 1

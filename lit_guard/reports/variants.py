@@ -25,7 +25,7 @@ def _text(value: Any) -> str:
     return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False, sort_keys=True)
 
 
-def spelled(settings: dict[str, Any]) -> str:
+def format_settings(settings: dict[str, Any]) -> str:
     return ", ".join(f"{key}={_text(value)}" for key, value in settings.items())
 
 
@@ -34,7 +34,7 @@ class Variants:
 
     def __init__(self, sets: Iterable[dict[str, Any]]) -> None:
         every = list(sets)
-        distinct = list({spelled(dict(sorted(its.items()))): its for its in every}.values())
+        distinct = list({format_settings(dict(sorted(its.items()))): its for its in every}.values())
         #: For each key that varies, the unsaid value; None where every value is said.
         self._usual: dict[str, str | None] = {}
         for key in dict.fromkeys(key for its in distinct for key in its):
@@ -47,7 +47,7 @@ class Variants:
                 self._usual[key] = "null"
 
     def remark(self, settings: dict[str, Any]) -> str:
-        return spelled(
+        return format_settings(
             {
                 key: settings.get(key)
                 for key, usual in self._usual.items()
@@ -56,4 +56,6 @@ class Variants:
         )
 
     def unsaid(self) -> str:
-        return spelled({key: usual for key, usual in self._usual.items() if usual not in (None, "null")})
+        return format_settings(
+            {key: usual for key, usual in self._usual.items() if usual not in (None, "null")}
+        )

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 from typing import Any
 
 from lit_guard.reports.comparisons import absent, defense_columns, rivals
-from lit_guard.reports.entries import FLOOR, MLP, NONE, Entry, grouped, in_usual_order
+from lit_guard.reports.entries import EDGE_FREE, MLP, NONE, Entry, group_by, in_usual_order
 from lit_guard.reports.layout import NOT_RUN, Field, Table, figure, metric_title, what_ran
-from lit_guard.reports.variants import spelled
+from lit_guard.reports.variants import format_settings
 from lit_guard.reports.verdicts import verdict
 
 _AIM, _SEED = "data.attack.aim", "data.seed"
@@ -18,7 +18,9 @@ def _budget(entry: Entry) -> tuple[str, float]:
     (text, size), settings = _amount(entry), entry.settings
     if entry.forges:
         limits = {key: settings[f"data.attack.{key}"] for key in _LIMITS if f"data.attack.{key}" in settings}
-        said = spelled({key: value for key, value in limits.items() if (key, value) != ("node_share", 1)})
+        said = format_settings(
+            {key: value for key, value in limits.items() if (key, value) != ("node_share", 1)}
+        )
         text = f"forged {entry.forges}: {text}" + f", {said}" * bool(said)
     if "data.attack_time" in settings:
         text += ", evasion"
@@ -47,17 +49,17 @@ def _setting(entry: Entry) -> tuple[Any, ...]:
 
 
 def _reference(entry: Entry) -> str | None:
-    if entry.protocol.defense.kind == FLOOR:
-        return FLOOR
+    if entry.protocol.defense.kind == EDGE_FREE:
+        return EDGE_FREE
     return MLP if entry.protocol.backbone.kind == MLP else None
 
 
 def worst_cases(entries: list[Entry]) -> list[Table]:
     """A table for each metric under which some model met two attacks of one budget."""
     tables = []
-    for metric, its in grouped((e for e in rivals(entries) if e.scores), lambda entry: entry.metric).items():
+    for metric, its in group_by((e for e in rivals(entries) if e.scores), lambda entry: entry.metric).items():
         models = [entry for entry in its if not _reference(entry)]
-        groups = grouped(models, lambda entry: (_setting(entry), entry.protocol.backbone)).values()
+        groups = group_by(models, lambda entry: (_setting(entry), entry.protocol.backbone)).values()
         contested = [entry for group in groups if _meets_two_attacks(group) for entry in group]
         if contested:
             tables.append(_table(metric, contested, [entry for entry in its if _reference(entry)]))
@@ -66,7 +68,7 @@ def worst_cases(entries: list[Entry]) -> list[Table]:
 
 def _meets_two_attacks(entries: list[Entry]) -> bool:
     attacked = (entry for entry in entries if entry.protocol.attack.kind != NONE)
-    groups = grouped(attacked, lambda entry: (entry.protocol.defense, _budget(entry))).values()
+    groups = group_by(attacked, lambda entry: (entry.protocol.defense, _budget(entry))).values()
     return any(len(group) > 1 for group in groups)
 
 
@@ -74,20 +76,20 @@ def _table(metric: str, entries: list[Entry], references: list[Entry]) -> Table:
     columns = defense_columns(entries)
     table = Table(
         f"{metric_title(metric)} in the worst case over the attacks",
-        ["Dataset", "Backbone", "Budget", *columns.values(), FLOOR, MLP, "Ran"],
+        ["Dataset", "Backbone", "Budget", *columns.values(), EDGE_FREE, MLP, "Ran"],
     )
     names = {
         setting: min((entry.protocol.dataset for entry in its), key=in_usual_order)
-        for setting, its in grouped(entries, _setting).items()
+        for setting, its in group_by(entries, _setting).items()
     }
-    groups = grouped(entries, lambda entry: (_setting(entry), entry.protocol.backbone, _budget(entry)))
+    groups = group_by(entries, lambda entry: (_setting(entry), entry.protocol.backbone, _budget(entry)))
     for setting, backbone, (budget, size) in sorted(
         groups, key=lambda key: (in_usual_order(names[key[0]]), in_usual_order(key[1]), key[2][1])
     ):
         group = groups[setting, backbone, (budget, size)]
-        beside = [_beside(group[0], name, references) for name in (FLOOR, MLP)]
+        beside = [_beside(group[0], name, references) for name in (EDGE_FREE, MLP)]
         for remark, row in _by_knowledge(group):
-            by_defense = grouped(row, lambda entry: entry.protocol.defense)
+            by_defense = group_by(row, lambda entry: entry.protocol.defense)
             judged = verdict([*map(_lowest, by_defense.values()), *filter(None, beside)])
             winner = judged.winner if judged else None
             figures = [
@@ -120,7 +122,9 @@ def _beside(entry: Entry, name: str, references: list[Entry]) -> Entry | None:
     found = [its for its in peers if _budget(its) == _budget(entry)]
     if not entry.forges:
         peers = [its for its in peers if not its.forges]
-        found = found or [its for its in peers if its.protocol.attack.kind == NONE] or peers * (name == FLOOR)
+        found = (
+            found or [its for its in peers if its.protocol.attack.kind == NONE] or peers * (name == EDGE_FREE)
+        )
     return _lowest(found) if found else None
 
 

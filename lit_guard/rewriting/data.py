@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch_geometric.data import Data
 
-from lit_guard.console import say
-from lit_guard.graph import UNLABELLED, Graph
+from lit_guard._utils.console import say
+from lit_guard.data.graph import UNLABELLED, Graph
 
 _EDGE_KEYS = ("edge_index", "edge_weight", "edge_attr")
 _MASKS = ("train_mask", "val_mask", "test_mask")

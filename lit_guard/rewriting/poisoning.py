@@ -6,21 +6,23 @@ from typing import Any
 import torch
 from torch_geometric.data import Data
 
+from lit_guard._utils.console import format_count, progress, say
+from lit_guard._utils.files import write_csv, write_json
+from lit_guard._utils.folders import require_free, stage_files
 from lit_guard.attacks.export import FLIP_COLUMNS, FORMAT, FORMAT_BEYOND_EDGES, flip_rows, write_scenario
-from lit_guard.console import counted, progress, say
+from lit_guard.data.provider import GraphProvider, choose_task
+from lit_guard.data.scenario import Scenario
 from lit_guard.errors import LitGuardError
-from lit_guard.files import write_csv, write_json
-from lit_guard.folders import require_free, staged
 from lit_guard.rewriting.data import as_data
-from lit_guard.scenario import Scenario
-from lit_guard.sources import Source, chosen_task
 
 _OUTPUTS = ("attack.json", "flips.csv", "graph.npz", "split.json", "features.npz", "graphs")
 #: A task, and a target if the attack has any.
 _Case = tuple[str, int | None]
 
 
-def poisoned(source: Source, section: dict[str, Any], out: Path | None, given: Any, task: str | None) -> Data:
+def poison_graph(
+    source: GraphProvider, section: dict[str, Any], out: Path | None, given: Any, task: str | None
+) -> Data:
     """With `out`, the graphs of all tasks and targets are written there, and the first is returned."""
     if source.attack is None:
         raise LitGuardError(
@@ -28,7 +30,7 @@ def poisoned(source: Source, section: dict[str, Any], out: Path | None, given: A
         )
     if out is not None:
         require_free(out, _OUTPUTS)
-    tasks = source.tasks() if out is not None and task is None else [chosen_task(source, task)]
+    tasks = source.tasks() if out is not None and task is None else [choose_task(source, task)]
     cases: list[_Case] = [(task, target) for task in tasks for target in source.targets(task) or (None,)]
     if out is None and len(cases) > 1:
         example = source.clean(tasks[0]).node_id(cases[0][1] or 0)
@@ -48,9 +50,11 @@ def poisoned(source: Source, section: dict[str, Any], out: Path | None, given: A
     return as_data(scenario.graph, scenario.clean, given, flips.injected, **extras)
 
 
-def _write(out: Path, source: Source, section: dict[str, Any], cases: list[_Case], first: Scenario) -> None:
+def _write(
+    out: Path, source: GraphProvider, section: dict[str, Any], cases: list[_Case], first: Scenario
+) -> None:
     # After an interruption, the flips made so far come from the cache.
-    with staged(out) as staging:
+    with stage_files(out) as staging:
         graphs = _write_graphs(staging, source, cases, first)
         version = FORMAT_BEYOND_EDGES if any("injected_nodes" in graph for graph in graphs) else FORMAT
         write_json(staging / "attack.json", {"format": version, "data": section, "graphs": graphs})
@@ -58,13 +62,15 @@ def _write(out: Path, source: Source, section: dict[str, Any], cases: list[_Case
     where = out / "graph.npz" if len(graphs) == 1 else f"{len(graphs):,} graphs in {out / 'graphs'}"
     changed = sum(graph.get("changed_features", 0) for graph in graphs)
     injected = sum(len(graph.get("injected_nodes", ())) for graph in graphs)
-    more = f", {counted(changed, 'changed feature')}" * bool(
+    more = f", {format_count(changed, 'changed feature')}" * bool(
         changed
-    ) + f", {counted(injected, 'fake node')}" * bool(injected)
+    ) + f", {format_count(injected, 'fake node')}" * bool(injected)
     say(f"{flips:,} flips{more}: {out / 'flips.csv'} and {where}")
 
 
-def _write_graphs(out: Path, source: Source, cases: list[_Case], first: Scenario) -> list[dict[str, Any]]:
+def _write_graphs(
+    out: Path, source: GraphProvider, cases: list[_Case], first: Scenario
+) -> list[dict[str, Any]]:
     """Write a graph for each task and target, and return what attack.json says of them."""
     graphs, rows = [], []
     for number, (task, target) in enumerate(progress(cases, what="Poisoning", unit="graph"), start=1):

@@ -6,16 +6,16 @@ from typing import Any
 import torch
 from torch_geometric.data import Data
 
+from lit_guard.data.graph import UNLABELLED
+from lit_guard.data.provider import GraphProvider, choose_task
 from lit_guard.defenses import RepairGuard
+from lit_guard.defenses.preparing import prepare_once
 from lit_guard.errors import LitGuardError
-from lit_guard.graph import UNLABELLED
-from lit_guard.preparing import prepared
 from lit_guard.rewriting.data import as_data
-from lit_guard.sources import Source, chosen_task
 
 
-def repaired(source: Source, given: Any, task: str | None, without: list[str] | None) -> Data:
-    task = chosen_task(source, task)
+def repair_graph(source: GraphProvider, given: Any, task: str | None, without: list[str] | None) -> Data:
+    task = choose_task(source, task)
     scenario = source.select(task, next(iter(source.targets(task)), None))
     graph = scenario.graph
     if not graph.num_edges:
@@ -24,7 +24,7 @@ def repaired(source: Source, given: Any, task: str | None, without: list[str] | 
         )
     unlabelled = [] if graph.train_mask.any() else ["pseudo_labels"]
     known = graph.with_labels_of(graph.train_mask | graph.val_mask)
-    result = prepared(RepairGuard([*(without or ()), *unlabelled]), known)
+    result = prepare_once(RepairGuard([*(without or ()), *unlabelled]), known)
     if result.edge_weight is None:
         result = replace(result, edge_weight=torch.ones(result.edge_index.size(1)))
     guessed = result.train_mask & ~graph.train_mask

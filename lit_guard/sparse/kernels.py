@@ -36,9 +36,9 @@ class Input:
             return linear(mix(self.x).to(self.x.dtype))
         return plus(mix(self.through(linear)), linear.bias)
 
-    def dropout(self, values: Tensor, chance: float, edges: Edges | None = None) -> Tensor:
+    def dropout(self, values: Tensor, probability: float, edges: Edges | None = None) -> Tensor:
         """Of a value for each node, or for each of the `edges`."""
-        return dropout(values, chance)
+        return dropout(values, probability)
 
 
 def _width(linear: Any) -> int:
@@ -191,11 +191,11 @@ class _GAT(Kernel):
         return _with_own(Coefficients(edges, neighbour, own), values) / total.unsqueeze(1)
 
 
-def dropout(x: Tensor, chance: float) -> Tensor:
+def dropout(x: Tensor, probability: float) -> Tensor:
     """Dropout from uniform noise, which a CPU draws about four times faster than torch's Bernoulli noise."""
-    if chance in (0, 1) or x.device.type != "cpu":
-        return F.dropout(x, chance)
-    return x * torch.rand(x.shape).ge_(chance).div_(1 - chance).to(x.dtype)
+    if probability in (0, 1) or x.device.type != "cpu":
+        return F.dropout(x, probability)
+    return x * torch.rand(x.shape).ge_(probability).div_(1 - probability).to(x.dtype)
 
 
 _KERNELS: dict[type[MessagePassing], Kernel] = {

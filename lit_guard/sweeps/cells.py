@@ -8,12 +8,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from lit_guard.console import silenced
+from lit_guard._utils.console import silence
+from lit_guard._utils.files import write_json
+from lit_guard._utils.resource_errors import explain_resource_error
 from lit_guard.errors import LitGuardError
 from lit_guard.experiment.results import FAILURE, FAILURE_FORMAT, labels_of, read_result, title_of
 from lit_guard.experiment.settings import digest_of
-from lit_guard.files import write_json
-from lit_guard.shortages import shortage
 
 Config = dict[str, Any]
 #: Runs a resolved config. It must be a module's own function, so that another process can import it.
@@ -72,12 +72,12 @@ Outcome = tuple[Cell, Failure | None]
 def attempt(run: RunConfig, cell: Cell) -> Failure | None:
     """Run a cell in this process."""
     try:
-        with silenced():
+        with silence():
             run(cell.config)
     except LitGuardError as error:
         return Failure(str(error))
     except (Exception, SystemExit) as error:
-        cause = shortage(error) or " ".join(f"{type(error).__name__}: {error}".split())[:500]
+        cause = explain_resource_error(error) or " ".join(f"{type(error).__name__}: {error}".split())[:500]
         return Failure(cause, traceback.format_exc())
     return None
 

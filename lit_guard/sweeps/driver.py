@@ -3,7 +3,7 @@
 from collections.abc import Callable, Generator
 from contextlib import closing
 
-from lit_guard.console import counted, progress, say
+from lit_guard._utils.console import format_count, progress, say
 from lit_guard.sweeps.cells import Cell, Failure, Outcome
 
 #: Runs cells somewhere, and yields each one's outcome.
@@ -13,10 +13,10 @@ Spread = Callable[[list[Cell]], Generator[Outcome, None, None]]
 def announcement(cells: list[Cell], pending: list[Cell]) -> str:
     """A seed of a targeted attack is a training for each target, and one on the clean graph."""
     runs = sum(cell.config["runs"] for cell in cells)
-    text = f"{counted(len(cells), 'cell')}, {counted(runs, 'run')} in all"
+    text = f"{format_count(len(cells), 'cell')}, {format_count(runs, 'run')} in all"
     if (trainings := sum(map(_trainings, cells))) > runs:
         text += f" ({trainings:,} trainings a task, as each target has its own)"
-    return f"{text}: {counted(len(cells) - len(pending), 'cell')} done already, {len(pending):,} to run."
+    return f"{text}: {format_count(len(cells) - len(pending), 'cell')} done already, {len(pending):,} to run."
 
 
 def _trainings(cell: Cell) -> int:

@@ -4,17 +4,17 @@ from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
+from lit_guard._utils.console import progress
+from lit_guard._utils.descriptions import opaque_part
+from lit_guard._utils.files import read_json
 from lit_guard.config import merging
-from lit_guard.config.layers import Layer, combined, overlaid
+from lit_guard.config.layers import Layer, merge_arguments, merge_layers
 from lit_guard.config.resolving import build, resolve
 from lit_guard.config.schema import SECTIONS
 from lit_guard.config.yaml_files import parse_yaml
-from lit_guard.console import progress
-from lit_guard.descriptions import opaque_part
 from lit_guard.errors import LitGuardError, nearest
 from lit_guard.experiment.results import FAILURE, labels_of
 from lit_guard.experiment.settings import differences, digest_of
-from lit_guard.files import read_json
 from lit_guard.sweeps.cells import Cell, Config
 from lit_guard.sweeps.grid import AXES, combinations
 
@@ -27,13 +27,13 @@ def chosen_configs(content: dict[str, Any], source: str, group: str) -> list[Con
     if misplaced := content.keys() & AXES.keys():
         raise LitGuardError(f"{source}: {min(misplaced)} belongs under `grid:`. Indent it there.")
     choices = combinations(content.get("grid"), source)
-    base = combined([{"wandb": {"group": group}}, {k: v for k, v in content.items() if k != "grid"}])
+    base = merge_layers([{"wandb": {"group": group}}, {k: v for k, v in content.items() if k != "grid"}])
     configs, unused = [], {key for choice in choices for key in choice}
     for choice in choices:
         config = base
         for key, value in choice.items():
             if _applies(key, config):
-                config = merging.merged(config, {key: value})
+                config = merging.merge(config, {key: value})
                 unused.discard(key)
         configs.append(config)
     if unused:
@@ -54,7 +54,7 @@ def cells_of(configs: list[Config], layers: list[Layer], keywords: Config, root:
     for chosen in progress(
         {repr(its): its for its in configs}.values(), what="Checking the grid", unit="cell"
     ):
-        given = overlaid(
+        given = merge_arguments(
             layers, keywords.get("data"), {k: v for k, v in keywords.items() if k != "data"}, chosen
         )
         # Constructors check the values. Each dataset and each model needs that once.

@@ -4,7 +4,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from lit_guard.console import say
+from lit_guard._utils.console import say
 from lit_guard.experiment.tracking import WandbOptions, finish_run, start_run
 from lit_guard.reports.curves import panels, rate_of
 from lit_guard.reports.entries import Entry

@@ -10,19 +10,19 @@ from typing import TYPE_CHECKING, Any
 
 import torch
 
-from lit_guard.config.layers import listed
+from lit_guard._utils.console import say
+from lit_guard._utils.display import html_of
+from lit_guard._utils.files import read_json
+from lit_guard._utils.folders import lock_folder
+from lit_guard.config.layers import as_layers
 from lit_guard.config.resolving import build
 from lit_guard.config.yaml_files import find_config, read_config
-from lit_guard.console import say
-from lit_guard.display import html_of
+from lit_guard.defenses.preparing import PreparationCache
 from lit_guard.errors import LitGuardError, Requeued, require_range
 from lit_guard.experiment import slurm
 from lit_guard.experiment.results import FAILURE, labels_of
 from lit_guard.experiment.runner import run_experiment
 from lit_guard.experiment.tracking import WandbOptions
-from lit_guard.files import read_json
-from lit_guard.folders import locked
-from lit_guard.preparing import Shelf
 from lit_guard.reports.report import Report
 from lit_guard.sweeps import local, planning
 from lit_guard.sweeps.cells import Cell, Config, new_graphs_first
@@ -33,7 +33,7 @@ from lit_guard.sweeps.summary import log_summary
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-_WORKERS_SHELF = Shelf()
+_WORKERS_SHELF = PreparationCache()
 
 
 @dataclass(frozen=True, repr=False)
@@ -73,7 +73,7 @@ def plan_sweep(
     config: Any, out: Any, only: Mapping[str, Any] | Sequence[str], keywords: Config
 ) -> tuple[Path, list[Cell]]:
     """The first layer of `config` holds the grid; any others apply to every cell."""
-    if not (layers := listed(config)):
+    if not (layers := as_layers(config)):
         raise LitGuardError("A sweep needs a config with a grid, such as quick.yaml.")
     first = layers.pop(0)
     source = "the sweep" if isinstance(first, dict) else os.fspath(first)
@@ -103,7 +103,7 @@ def run_sweep(root: Path, cells: list[Cell], workers: int | None, ray: str | Non
     say(announcement(cells, pending))
     if dry_run:
         return Sweep(root, _table(cells, pending, "to run"), {}, None)
-    with slurm.Requeue() as requeue, locked(root / ".sweep.lock", "sweep"):
+    with slurm.Requeue() as requeue, lock_folder(root / ".sweep.lock", "sweep"):
         try:
             failed = _run(pending, root, workers, ray, requeue)
         except (KeyboardInterrupt, Requeued) as stop:
@@ -118,7 +118,9 @@ def run_sweep(root: Path, cells: list[Cell], workers: int | None, ray: str | Non
     return Sweep(root, _table(cells, failed, "failed"), failures, report)
 
 
-def run_config(config: Config, requeue: slurm.Requeue | None = None, shelf: Shelf = _WORKERS_SHELF) -> None:
+def run_config(
+    config: Config, requeue: slurm.Requeue | None = None, shelf: PreparationCache = _WORKERS_SHELF
+) -> None:
     """What a worker does with a cell."""
     with shelf.in_use():
         run_experiment(build(config), outer=requeue or slurm.Requeue())
@@ -131,7 +133,7 @@ def _run(
         return []
     if workers == 0 and not ray:
         return run_cells(
-            pending, partial(local.run_here, partial(run_config, requeue=requeue, shelf=Shelf()))
+            pending, partial(local.run_here, partial(run_config, requeue=requeue, shelf=PreparationCache()))
         )
     # Workers save their checkpoints when they are told to stop.
     with requeue.at_once():

@@ -21,10 +21,9 @@ from lit_guard.attacks import (
     NettackInfluence,
 )
 from lit_guard.attacks.adaptive import knowledge
-from lit_guard.attacks.adaptive.block import Block, projected
+from lit_guard.attacks.adaptive.block import Block, project
 from lit_guard.attacks.adaptive.knowledge import DefendedGCN, TrustTable
-from lit_guard.attacks.cache import global_flips
-from lit_guard.attacks.surrogate import seeded
+from lit_guard.attacks.common.surrogate import fork_seed
 from lit_guard.config.resolving import build
 from lit_guard.defenses import SVD, Defense, GNNGuard, Jaccard, RepairGuard, RobustGCN
 from lit_guard.errors import LitGuardError
@@ -82,12 +81,14 @@ def awkward(graph):
 
 
 def victim(defense, graph):
-    with seeded(1):
+    with fork_seed(1):
         return DefendedGCN(defense, graph)
 
 
 def accuracy(defense, graph, labelled):
-    return float((victim(defense, graph).chances.argmax(1) == labelled.y)[graph.test_mask].float().mean())
+    return float(
+        (victim(defense, graph).probabilities.argmax(1) == labelled.y)[graph.test_mask].float().mean()
+    )
 
 
 def added(graph, flips):
@@ -132,7 +133,7 @@ def test_the_relaxed_model_is_the_defended_one_on_whole_edges(name, awkward):
     logits = defense.relaxed(trained.model, awkward, trained.graph)(
         *block.edges(block.amount, TrustTable(defense, awkward))
     )
-    assert (logits.softmax(1) - trained.chances).abs().max() < 0.02
+    assert (logits.softmax(1) - trained.probabilities).abs().max() < 0.02
 
 
 def test_the_relaxed_repair_agrees_with_the_real_one(graph):
@@ -141,14 +142,14 @@ def test_the_relaxed_repair_agrees_with_the_real_one(graph):
     logits = defense.relaxed(trained.model, graph, trained.graph)(
         *block.edges(block.amount, TrustTable(defense, graph))
     )
-    assert (logits.argmax(1) == trained.chances.argmax(1)).float().mean() > 0.85
+    assert (logits.argmax(1) == trained.probabilities.argmax(1)).float().mean() > 0.85
 
 
 @pytest.mark.parametrize("name", DEFENSES)
 def test_the_gradient_reaches_edges_that_are_not_there_yet(name, graph):
     defense, trained = DEFENSES[name], victim(DEFENSES[name], graph)
     trust, block = TrustTable(defense, graph), Block(graph, 1)
-    with seeded(0):
+    with fork_seed(0):
         block.redraw(500, trust)
     amount = block.amount.requires_grad_()
     defense.relaxed(trained.model, graph, trained.graph)(
@@ -164,7 +165,7 @@ def test_prbcd_hurts_a_defense_more_than_the_plain_mettack_does(name, graph, lab
     defense = DEFENSES[name]
     flips = AdaptivePRBCD(defense, **QUICK | {"epochs": 20}).flips(graph, 0)
     assert flips.pairs.size(1) + flips.notes["unspent"] == 100
-    plain = global_flips(Mettack(flips_per_step=10), graph, 0)
+    plain = Mettack(flips_per_step=10).flips_for(graph, 0)
     after, otherwise = (accuracy(defense, graph.flipped(its.pairs), labelled) for its in (flips, plain))
     assert after < otherwise - 0.02
 
@@ -224,7 +225,7 @@ def test_the_defense_is_asked_again_and_sees_no_held_out_label(labelled):
 
     for attack in AdaptiveMettack(Watched(), num_flips=10), AdaptivePRBCD(Watched(), num_flips=10, **QUICK):
         asked = []
-        global_flips(attack, labelled, 0)
+        attack.flips_for(labelled, 0)
         assert len({graph.fingerprint() for graph in asked}) == 5
         assert all((graph.y[~graph.train_mask] == -1).all() for graph in asked)
 
@@ -244,7 +245,7 @@ def test_a_defense_that_drops_everything_leaves_the_budget_unspent(graph):
 
 def test_the_cache_tells_defenses_and_their_revisions_apart(graph, monkeypatch):
     def pairs(threshold):
-        return global_flips(AdaptiveMettack(Jaccard(threshold), num_flips=5), graph, 0).pairs
+        return AdaptiveMettack(Jaccard(threshold), num_flips=5).flips_for(graph, 0).pairs
 
     strict = pairs(0.15)
     assert not torch.equal(strict, pairs(0))
@@ -261,7 +262,7 @@ def test_the_projection_is_the_nearest_point_within_the_budget(values, budget):
 
     shift = brentq(excess, 0, 3) if excess(0) > 0 else 0
     assert np.allclose(
-        projected(torch.tensor(values), budget), np.clip(np.array(values) - shift, 0, 1), atol=1e-4
+        project(torch.tensor(values), budget), np.clip(np.array(values) - shift, 0, 1), atol=1e-4
     )
 
 

@@ -12,10 +12,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from datamodules import Synthetic
-from lit_guard.attacks import DICE, PRBCD, Mettack, NettackDirect, NettackInfluence, Random, nettack
-from lit_guard.attacks.surrogate import Surrogate, seeded, train_surrogate
+from lit_guard.attacks import DICE, PRBCD, Mettack, NettackDirect, NettackInfluence, Random
+from lit_guard.attacks.common.surrogate import Surrogate, fork_seed, train_surrogate
+from lit_guard.attacks.targeted import nettack
+from lit_guard.data.graph import Graph
 from lit_guard.errors import LitGuardError
-from lit_guard.graph import Graph
 
 GLOBAL = {
     "Random": Random,
@@ -121,8 +122,8 @@ def test_rates_count_flips_of_the_clean_edges(graph):
 
 def test_mettack_says_when_it_takes_several_flips_a_step(graph, monkeypatch, capsys):
     assert Mettack(num_flips=3).flips(graph, 0).notes == {"flips_per_step": 1, "steps": 3}
-    monkeypatch.setattr("lit_guard.attacks.mettack.AFFORDABLE_WORK", 1)
-    monkeypatch.setattr("lit_guard.attacks.mettack.MIN_STEPS", 10)
+    monkeypatch.setattr("lit_guard.attacks.structure.mettack.AFFORDABLE_WORK", 1)
+    monkeypatch.setattr("lit_guard.attacks.structure.mettack.MIN_STEPS", 10)
     flips = Mettack(rate=0.1).flips(graph, 0)
     assert (flips.pairs.size(1), flips.notes["flips_per_step"]) == (70, 7)
     assert "7 flips a step" in capsys.readouterr().err
@@ -294,7 +295,7 @@ def test_a_tiny_graph_gets_flips_or_a_message(seed, size, density, directed, bud
         (NettackInfluence(num_flips=budget), (2,)),
     ]:
         with pytest.MonkeyPatch.context() as patch, suppress(LitGuardError):
-            patch.setattr("lit_guard.attacks.surrogate.EPOCHS", 3)
+            patch.setattr("lit_guard.attacks.common.surrogate.EPOCHS", 3)
             assert_distinct_pairs(graph, attack.flips(graph, *arguments, seed).pairs)
 
 
@@ -318,7 +319,7 @@ def test_the_authors_surrogate_is_a_gcn_with_a_relu_and_no_regulariser(graph):
     adjacency = torch.eye(300).index_put(tuple(graph.edge_index), torch.ones(()))
     scale = adjacency.sum(1).rsqrt()
     hop = scale[:, None] * adjacency * scale
-    with seeded(0):
+    with fork_seed(0):
         model = Surrogate(120, 3, linear=False)
     optimiser = torch.optim.Adam(model.parameters(), lr=0.01)
     for _ in range(200):

@@ -13,8 +13,8 @@ import torch
 
 from datamodules import Synthetic
 from lit_guard.attacks import GlobalAttack, NettackDirect, TargetedAttack
-from lit_guard.attacks.cache import chosen_targets, global_flips, targeted_flips
-from lit_guard.scenario import Flips
+from lit_guard.data.scenario import Flips
+from lit_guard.data.threat import AttackContext
 
 
 class Counted(GlobalAttack):
@@ -42,7 +42,7 @@ def graph():
 
 
 def call_number(attack, graph, seed=0):
-    return int(global_flips(attack, graph, seed).pairs[1, 0])
+    return int(attack.flips_for(graph, seed).pairs[1, 0])
 
 
 def test_any_difference_makes_new_flips(graph):
@@ -117,9 +117,9 @@ def test_an_attacker_is_handed_only_the_labels_of_its_protocol(graph):
         def flips(self, graph, target, seed):
             return Flips(notes={"seen": ((graph.y >= 0) & ~graph.train_mask).nonzero().view(-1).tolist()})
 
-    assert global_flips(Counted(), graph, 0).notes["labels"] == graph.train_mask.sum()
+    assert Counted().flips_for(graph, 0).notes["labels"] == graph.train_mask.sum()
     for target in graph.test_mask.nonzero()[:2, 0].tolist() * 2:
-        flips = targeted_flips(Peeking(), graph, target, 0)
+        flips = Peeking().flips_for(graph, 0, AttackContext(target))
         assert (flips.notes["seen"], flips.targets, flips.pairs.shape) == ([target], (target,), (2, 0))
 
 
@@ -127,7 +127,7 @@ def test_named_targets_follow_the_ids(graph):
     one, other = graph.test_mask.nonzero()[:2, 0].tolist()
     for node in (one, other):
         ids = tuple("chosen" if index == node else str(index) for index in range(graph.num_nodes))
-        assert chosen_targets(NettackDirect(targets=["chosen"]), replace(graph, node_ids=ids), 0) == [node]
+        assert NettackDirect(targets=["chosen"]).targets_for(replace(graph, node_ids=ids), 0) == [node]
 
 
 def test_settings_of_any_kind_are_part_of_the_key(graph):

@@ -11,13 +11,13 @@ from scipy.sparse import csr_array
 from torch.nn.functional import cross_entropy
 from torch_geometric.nn import GCNConv
 
-from lit_guard.attacks import meta_gradient
-from lit_guard.attacks.adjacency import entry_rows
-from lit_guard.attacks.constraints import DegreeTest, RememberedRestriction
-from lit_guard.attacks.flip_search import FlipSearch
-from lit_guard.attacks.meta_gradient import MetaGradient, Objective
-from lit_guard.attacks.surrogate import Surrogate
-from lit_guard.attacks.target_margins import TargetMargins
+from lit_guard.attacks.common.adjacency import entry_rows
+from lit_guard.attacks.common.constraints import DegreeTest, RememberedRestriction
+from lit_guard.attacks.common.surrogate import Surrogate
+from lit_guard.attacks.structure import meta_gradient
+from lit_guard.attacks.structure.flip_search import FlipSearch
+from lit_guard.attacks.structure.meta_gradient import MetaGradient, Objective
+from lit_guard.attacks.targeted.target_margins import TargetMargins
 
 seeds = st.integers(0, 10**6)
 

@@ -10,11 +10,11 @@ import torch
 from benchmarks.attacks import deeprobust_step
 from datamodules import Cora, Synthetic
 from lit_guard.attacks import DeepRobustMetattack, DeepRobustNettack, NettackDirect, NettackInfluence
-from lit_guard.attacks.adjacency import adjacency_of
-from lit_guard.attacks.cache import global_flips, targeted_flips
-from lit_guard.attacks.deeprobust_attacks import deeprobust_surrogate, scipy_inputs
-from lit_guard.attacks.deeprobust_loader import deeprobust_class, quiet_deeprobust
-from lit_guard.attacks.flip_search import FlipSearch
+from lit_guard.attacks.common.adjacency import adjacency_of
+from lit_guard.attacks.deeprobust.adapters import deeprobust_surrogate, scipy_inputs
+from lit_guard.attacks.deeprobust.loader import deeprobust_class, quiet_deeprobust
+from lit_guard.attacks.structure.flip_search import FlipSearch
+from lit_guard.data.threat import AttackContext
 from lit_guard.errors import LitGuardError
 
 
@@ -81,12 +81,12 @@ def test_direct_nettack_picks_deeprobusts_flips_on_cora(real_data):
 
 def test_deeprobusts_attacks_run_as_ours_do(small, capsys, recwarn):
     state = torch.get_rng_state()
-    assert global_flips(DeepRobustMetattack(num_flips=2), small, 0).pairs.shape == (2, 2)
+    assert DeepRobustMetattack(num_flips=2).flips_for(small, 0).pairs.shape == (2, 2)
     degrees = small.edge_index[0].bincount()
     target = int((small.test_mask & (degrees == 2)).nonzero()[0])
-    direct = targeted_flips(DeepRobustNettack(), small, target, 0).pairs
+    direct = DeepRobustNettack().flips_for(small, 0, AttackContext(target)).pairs
     assert (direct == target).any(0).tolist() == [True, True]
-    influence = targeted_flips(DeepRobustNettack(direct=False), small, target, 0)
+    influence = DeepRobustNettack(direct=False).flips_for(small, 0, AttackContext(target))
     assert influence.notes["budget"] == degrees[small.edge_index[1, small.edge_index[0] == target]].sum()
     assert influence.pairs.numel() > 0
     assert target not in influence.pairs

@@ -32,17 +32,18 @@ from lit_guard.attacks import (
     surrogate,
 )
 from lit_guard.attacks.adaptive import knowledge
-from lit_guard.attacks.cache import _settings, global_flips
-from lit_guard.attacks.columns import Columns
-from lit_guard.attacks.deeprobust_attacks import deeprobust_surrogate, scipy_inputs
-from lit_guard.attacks.deeprobust_loader import deeprobust_class, quiet_deeprobust
-from lit_guard.attacks.weighable import weighable
+from lit_guard.attacks.adaptive.weighable import weighable
+from lit_guard.attacks.cache import _settings
+from lit_guard.attacks.common.columns import Columns
+from lit_guard.attacks.deeprobust.adapters import deeprobust_surrogate, scipy_inputs
+from lit_guard.attacks.deeprobust.loader import deeprobust_class, quiet_deeprobust
 from lit_guard.backbones import GCN
+from lit_guard.data.scenario import Scenario
+from lit_guard.data.threat import AttackContext
 from lit_guard.defenses import Defense, GNNGuard, Jaccard
+from lit_guard.defenses.victim import Victim
 from lit_guard.errors import LitGuardError
-from lit_guard.scenario import Scenario
 from lit_guard.sparse.interception import accelerate
-from lit_guard.victim import Victim
 
 few = settings(max_examples=10)
 
@@ -88,7 +89,9 @@ def assert_distinct(graph, pairs):
 @few
 @given(graphs, st.floats(0.05, 2), st.sampled_from([0.25, 1.0]), st.integers(1, 4))
 def test_a_feature_attack_keeps_its_budget(graph, rate, share, steps):
-    flips = global_flips(FeatureAttack(rate, node_share=share, steps=steps), graph, 0, cached=False)
+    flips = FeatureAttack(rate, node_share=share, steps=steps).flips_for(
+        graph, 0, AttackContext(cached=False)
+    )
     x, after, binary = graph.x, flips.applied_to(graph), is_binary(graph.x)
     moved = (after.x - x).abs()
     assert torch.equal(after.edge_index, graph.edge_index)
@@ -258,7 +261,7 @@ def test_features_come_back_from_the_cache_and_a_damaged_file_is_made_anew(tmp_p
     graph = graph_of("mixed")
 
     def attacked():
-        return global_flips(NodeInjection(), graph, 0).applied_to(graph).fingerprint()
+        return NodeInjection().flips_for(graph, 0).applied_to(graph).fingerprint()
 
     first = attacked()
     with monkeypatch.context() as patch:
@@ -273,7 +276,7 @@ def test_disguised_fake_nodes_get_past_the_defense(monkeypatch):
     monkeypatch.setattr(knowledge, "_EPOCHS", 30)
     graph, defense = Synthetic(nodes=120, features=300, classes=3).clean(), Jaccard(0.1)
     plain, adaptive = (
-        global_flips(attack, graph, 0, cached=False)
+        attack.flips_for(graph, 0, AttackContext(cached=False))
         for attack in (NodeInjection(0.2), AdaptiveNodeInjection(defense, rate=0.2))
     )
     passed = [defense.trusts(flips.applied_to(graph).x, flips.pairs).sum() for flips in (plain, adaptive)]
@@ -295,7 +298,7 @@ def test_disguised_fake_nodes_get_past_the_defense(monkeypatch):
 )
 def test_an_attack_that_cannot_run_says_why(attack, graph, message):
     with pytest.raises(LitGuardError, match=f"{type(attack).__name__}.*{message}"):
-        global_flips(attack, graph(), 0, cached=False)
+        attack.flips_for(graph(), 0, AttackContext(cached=False))
 
 
 @pytest.mark.parametrize("attack", [FeatureAttack(), NodeInjection(0.1)], ids=["features", "nodes"])
@@ -303,7 +306,10 @@ def test_a_data_is_poisoned_and_its_export_reads_back(attack, tmp_path):
     graph = graph_of()
     given = Data(**graph.tensors(), age=torch.arange(80.0), num_nodes=80)
     poisoned = lit_guard.poison(given, attack, out=tmp_path / "out")
-    expected, added = global_flips(attack, graph, 0, cached=False).applied_to(graph), poisoned.num_nodes - 80
+    expected, added = (
+        attack.flips_for(graph, 0, AttackContext(cached=False)).applied_to(graph),
+        poisoned.num_nodes - 80,
+    )
     assert poisoned.validate()
     assert given.num_nodes == len(given.y) == len(given.x) == 80
     for name, value in expected.tensors().items():
@@ -335,7 +341,7 @@ def test_the_audit_is_scored_on_finding_the_fake_nodes(tmp_path):
 
 def test_forged_features_never_help_a_weak_model():
     graph = Synthetic(nodes=1500, features=16, dense=True).clean()
-    attacked = global_flips(FeatureAttack(), graph, 0, cached=False).applied_to(graph)
+    attacked = FeatureAttack().flips_for(graph, 0, AttackContext(cached=False)).applied_to(graph)
     before, after = (
         (surrogate.train_surrogate(its, 1)(its.x, its.edge_index).argmax(1) == its.y)[its.test_mask]
         .float()

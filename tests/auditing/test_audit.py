@@ -97,7 +97,7 @@ def test_the_reported_roc_area_is_that_of_the_file(tmp_path, capsys):
     area = roc_auc_score(forged, [float(row["suspicion"]) for row in ranked])
     assert area > 0.8
     assert json.loads((tmp_path / "audit.json").read_text())["attack"]["roc_area"] == pytest.approx(area)
-    assert f"ROC area {area:.3f}" in capsys.readouterr().out
+    assert f"ROC AUC {area:.3f}" in capsys.readouterr().out
 
 
 def test_it_reads_no_label_but_those_for_training(scenario):

@@ -42,7 +42,7 @@ def test_the_example_defense_of_the_docs_gets_its_row_and_resumes(tmp_path, caps
     assert row["Poisoning, worst"] == min(scores["mettack"], scores["adaptive"])
     assert row["Worst of all"] == min(scores.values())
     assert again.table.loc["GNNGuard", "Evasion, worst"] == fmean(
-        benchmark.measured()["GNNGuard"]["white_box"]
+        benchmark.read_measurements()["GNNGuard"]["white_box"]
     )
     with pytest.raises(lit_guard.LitGuardError, match=r"another model\.defense"):
         lit_guard.benchmark("Jaccard", quick=True, out=again.folder)
@@ -59,8 +59,8 @@ def test_a_wrong_call_is_refused_before_any_work(arguments, message, capsys, tmp
 
 
 def test_every_shipped_defense_is_measured_in_every_case_and_the_page_shows_it():
-    assert list(benchmark.measured()) == defenses.NAMES
-    assert all(list(scores) == list(suite.CASES) for scores in benchmark.measured().values())
+    assert list(benchmark.read_measurements()) == defenses.NAMES
+    assert all(list(scores) == list(suite.CASES) for scores in benchmark.read_measurements().values())
     page = defenses.PAGE.read_text("utf-8")
     assert "| EdgeFree (the floor) |" in page
     assert defenses.with_table(page) == page

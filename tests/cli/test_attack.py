@@ -10,7 +10,7 @@ import torch
 
 from datamodules import GraphFiles, Synthetic
 from lit_guard.attacks import DICE
-from lit_guard.attacks.deeprobust_loader import deeprobust_class, quiet_deeprobust
+from lit_guard.attacks.deeprobust.loader import deeprobust_class, quiet_deeprobust
 from lit_guard.cli import main
 
 SMALL = ["--data=Synthetic", "--data.nodes=400", "--data.features=60", "--data.classes=2"]

@@ -12,14 +12,14 @@ from hypothesis import strategies as st
 
 from datamodules import Synthetic
 from lit_guard.attacks import AdaptiveGreedy, AdaptivePRBCD, Random
-from lit_guard.attacks.cache import global_flips
 from lit_guard.cli import main
+from lit_guard.data.graph import Graph
+from lit_guard.data.threat import AttackContext
 from lit_guard.defenses import AnchorGuard, EdgeFree, Jaccard, RepairGuard
 from lit_guard.defenses.anchor.proof import certified_radii
 from lit_guard.defenses.anchor.votes import Ballot
 from lit_guard.errors import LitGuardError
 from lit_guard.experiment.certificates import certified_scores
-from lit_guard.graph import Graph
 
 
 def fitted(defense, graph):
@@ -268,7 +268,7 @@ def test_adaptive_attacks_hurt_but_break_no_certificate(graph):
         AdaptivePRBCD(defense, 0.1, None, 1, 15, 3000),
     )
     random, *adaptive = (
-        accuracy(defense, graph.flipped(global_flips(attack, graph, 0, cached=False).pairs))
+        accuracy(defense, graph.flipped(attack.flips_for(graph, 0, AttackContext(cached=False)).pairs))
         for attack in attacks
     )
     assert all(proven["certified/budget_0.1"] <= score < random - 0.05 for score in adaptive)
@@ -277,7 +277,11 @@ def test_adaptive_attacks_hurt_but_break_no_certificate(graph):
 @pytest.mark.parametrize("directed", [False, True])
 def test_the_greedy_attack_spends_its_budget_on_distinct_pairs_and_spares_known_validation_nodes(directed):
     graph = planted(alike, nodes=100, edges=300, directed=directed)
-    pairs = global_flips(AdaptiveGreedy(AnchorGuard(), num_flips=40, rounds=3), graph, 0, cached=False).pairs
+    pairs = (
+        AdaptiveGreedy(AnchorGuard(), num_flips=40, rounds=3)
+        .flips_for(graph, 0, AttackContext(cached=False))
+        .pairs
+    )
     assert (pairs if directed else pairs.sort(0).values).unique(dim=1).shape == (2, 40)
     assert (pairs[0] != pairs[1]).all()
     assert not graph.val_mask[pairs].any()
@@ -288,7 +292,9 @@ def test_an_attacker_who_does_not_know_the_validation_nodes_cannot_use_them():
     others = graph.val_mask.roll(1)
     swapped = replace(graph, val_mask=others, test_mask=~graph.train_mask & ~others)
     attack = AdaptiveGreedy(AnchorGuard(), rounds=2, aim="held_out")
-    assert torch.equal(*(global_flips(attack, its, 0, cached=False).pairs for its in (graph, swapped)))
+    assert torch.equal(
+        *(attack.flips_for(its, 0, AttackContext(cached=False)).pairs for its in (graph, swapped))
+    )
 
 
 def test_the_relaxed_votes_fade_when_they_harm_the_validation_nodes(graph):

@@ -14,11 +14,11 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from datamodules import Cora, PublishedMettack, Synthetic
 from lit_guard import LitGuardError, NodeClassifier, backbones
-from lit_guard.attacks.deeprobust_loader import deeprobust_class, quiet_deeprobust
+from lit_guard.attacks.deeprobust.loader import deeprobust_class, quiet_deeprobust
 from lit_guard.config.resolving import resolve
+from lit_guard.data.graph import Batch
 from lit_guard.defenses import SVD, Jaccard, RobustGCN, svd_factors
 from lit_guard.defenses.svd_factors import Factors, truncated_svd
-from lit_guard.graph import Batch
 
 
 def small(**options):

@@ -13,13 +13,13 @@ from datamodules import Synthetic
 from lit_guard import NodeClassifier
 from lit_guard.attacks import AdaptivePRBCD, Random
 from lit_guard.attacks.adaptive import knowledge
-from lit_guard.attacks.surrogate import seeded
+from lit_guard.attacks.common.surrogate import fork_seed
 from lit_guard.backbones import GCN
-from lit_guard.backbones.sampling import RandomWalkSampler
+from lit_guard.data.graph import Batch
+from lit_guard.data.sampling import RandomWalkSampler
 from lit_guard.defenses import GRAND, RUNG, SoftMedian, diffusion, grand, medians, rung, soft_median
 from lit_guard.defenses.own_model import Looped
 from lit_guard.errors import LitGuardError
-from lit_guard.graph import Batch
 from lit_guard.sparse import distances
 
 SIZE = 60
@@ -38,7 +38,7 @@ def graph():
 
 
 def model_of(defense, graph, layers=2):
-    with seeded(0):
+    with fork_seed(0):
         model = defense.wrap(GCN(graph.x.size(1), 8, layers, 3, dropout=0.0), graph)
         for parameter in model.parameters():
             torch.nn.init.normal_(parameter, std=0.4)
@@ -118,7 +118,7 @@ def test_grand_drops_whole_nodes_and_pulls_the_draws_to_their_sharpened_mean(gra
     masks, real = [], grand.dropout
     monkeypatch.setattr(grand, "dropout", lambda *given: masks.append(real(*given)) or masks[-1])
     model, x = model_of(GRAND(4, 0.75, 3, consistency=0.7, temperature=0.25), graph).train(), graph.x.double()
-    with seeded(0):
+    with fork_seed(0):
         logits, penalty = model(x, graph.edge_index, graph.edge_weight.double()), model.penalty()
     assert set(masks[0].unique().tolist()) == {0, 4}
     draws = torch.stack([dense_grand(model, x * mask, looped(graph)) for mask in masks[0].unbind(1)])
@@ -146,7 +146,7 @@ def test_the_diffusion_keeps_the_largest_entries_of_the_inverse(way, error, neig
 @settings(max_examples=25, deadline=None, derandomize=True)
 @given(size=st.integers(1, 20), edges=st.integers(0, 120), seed=st.integers(0, 99))
 def test_medians_with_ties_duplicates_loops_and_either_sign(size, edges, seed):
-    with seeded(seed):
+    with fork_seed(seed):
         pairs, weight = torch.randint(size, (2, edges)), torch.rand(edges)
         first, second = torch.randint(-3, 4, (size, 3)) / 7, torch.randn(size, 3)
     a = torch.zeros(size, size).index_put(tuple(pairs.flip(0)), weight, accumulate=True).fill_diagonal_(1)
@@ -156,7 +156,7 @@ def test_medians_with_ties_duplicates_loops_and_either_sign(size, edges, seed):
 
 
 def new_pairs(graph, count):
-    with seeded(0):
+    with fork_seed(0):
         pairs = torch.randint(graph.num_nodes, (2, count)).unique(dim=1)
     return pairs[:, (pairs[0] != pairs[1]) & ~graph.has_edges(pairs)]
 
@@ -205,9 +205,11 @@ def test_the_adaptive_attack_hurts_more_than_random_edges(defense, monkeypatch):
     known = clean.with_labels_of(clean.train_mask)
 
     def accuracy(attack):
-        with seeded(1):
-            chances = knowledge.DefendedGCN(defense, known.flipped(attack.flips(known, 0).pairs)).chances
-        return float((chances.argmax(1) == clean.y)[clean.test_mask].float().mean())
+        with fork_seed(1):
+            probabilities = knowledge.DefendedGCN(
+                defense, known.flipped(attack.flips(known, 0).pairs)
+            ).probabilities
+        return float((probabilities.argmax(1) == clean.y)[clean.test_mask].float().mean())
 
     adaptive = AdaptivePRBCD(defense, rate=0.25, attempts=1, epochs=10, block_size=2000, step=0.3)
     assert accuracy(adaptive) < accuracy(Random(rate=0.25)) - 0.05

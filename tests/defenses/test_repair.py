@@ -14,10 +14,10 @@ from lit_guard.config.resolving import build
 from lit_guard.defenses import RepairGuard
 from lit_guard.defenses.repair import neighbours
 from lit_guard.defenses.repair.backing_off import first_harmless
-from lit_guard.defenses.repair.classifier import held_out_chances
+from lit_guard.defenses.repair.classifier import held_out_probabilities
 from lit_guard.defenses.repair.embedding import embed
-from lit_guard.defenses.repair.evidence import Likeness, Surroundings, Triangles
-from lit_guard.defenses.repair.judgement import Judgement
+from lit_guard.defenses.repair.evidence import Similarity, Surroundings, Triangles
+from lit_guard.defenses.repair.judgement import EdgeSuspicion
 from lit_guard.defenses.repair.links import Links
 from lit_guard.defenses.repair.mixture import fit_mixture
 from tests.quick import resolved
@@ -57,7 +57,7 @@ def test_evidence_matches_its_definition_with_the_link_taken_out():
         ]
 
     of_links, of_strangers = (torch.tensor([literal(*p) for p in ps.T]).T for ps in (links.pairs, strangers))
-    kinds = Likeness(links, vectors), Surroundings(links, vectors, weight), Triangles(links, weight)
+    kinds = Similarity(links, vectors), Surroundings(links, vectors, weight), Triangles(links, weight)
     for kind, linked, unlinked in zip(kinds, of_links, of_strangers, strict=True):
         torch.testing.assert_close(kind.of_links(), linked)
         torch.testing.assert_close(kind.of_strangers(strangers), unlinked)
@@ -77,12 +77,12 @@ def test_the_mixture_recovers_a_planted_share_and_ratio(share):
 def test_a_labelled_node_is_predicted_by_the_fit_without_it():
     vectors, labels = F.normalize(torch.randn(60, 40, generator=seeded())), torch.arange(60) % 3
     vectors[:, :3] += 0.3 * F.one_hot(labels)
-    chances, wanted = held_out_chances(vectors, labels, 3), F.one_hot(labels) - 1 / 3
+    probabilities, wanted = held_out_probabilities(vectors, labels, 3), F.one_hot(labels) - 1 / 3
     for node in range(10):
         others = torch.arange(60) != node
         x = vectors[others]
         refit = vectors[node] @ torch.linalg.solve(x.T @ x + torch.eye(40), x.T @ wanted[others])
-        logits = chances[node].log()
+        logits = probabilities[node].log()
         torch.testing.assert_close(
             F.normalize(logits - logits.mean(), dim=0), F.normalize(refit, dim=0), atol=1e-3, rtol=0
         )
@@ -119,7 +119,9 @@ def test_it_drops_forged_edges_and_adds_labels_that_beat_the_features_alone(data
     assert weight[forged].mean() < 0.2 * weight[~forged].mean()
     added = repaired.train_mask & ~graph.train_mask
     assert added.sum() > 300
-    by_features = held_out_chances(embed(graph.x, seeded()).main, graph.y.where(graph.train_mask, -1), 5)
+    by_features = held_out_probabilities(
+        embed(graph.x, seeded()).main, graph.y.where(graph.train_mask, -1), 5
+    )
     assert (repaired.y == truth)[added].sum() > 1.1 * (by_features.argmax(1) == truth)[added].sum()
     assert not (added & graph.val_mask).any()
     assert torch.equal(repaired.y[~added], graph.y[~added])
@@ -143,7 +145,7 @@ def test_joining_the_training_set_does_not_shift_the_suspicion_of_a_nodes_edges(
     for seed in range(4):
         order = torch.randperm(graph.num_nodes, generator=seeded(seed))
         masks = [order < 100, order >= 500]
-        judged = [Judgement(replace(graph, train_mask=mask).with_labels_of(mask)) for mask in masks]
+        judged = [EdgeSuspicion(replace(graph, train_mask=mask).with_labels_of(mask)) for mask in masks]
         first, second = (mask[judged[0].links.pairs].any(0) for mask in masks)
         change = (judged[0].log_odds - judged[1].log_odds) / judged[0].log_odds.std()
         shifts.append(torch.cat([change[first & ~second], -change[second & ~first]]))
@@ -156,7 +158,7 @@ def test_forged_edges_at_training_nodes_are_found_no_better_than_under_another_s
     scenario = Cora(attack=PublishedMettack(0.2), root=str(real_data)).scenario
     graph, ranks = scenario.graph, []
     for mask in (graph.train_mask, graph.val_mask):
-        judgement = Judgement(replace(graph, train_mask=mask).with_labels_of(mask))
+        judgement = EdgeSuspicion(replace(graph, train_mask=mask).with_labels_of(mask))
         forged = scenario.forged(judgement.links.pairs)
         ranks.append((judgement.log_odds[forged, None] > judgement.log_odds[~forged]).float().mean())
     assert ranks[1] > 0.92

@@ -19,7 +19,7 @@ import lit_guard
 from datamodules import Synthetic
 from lit_guard import NodeClassifier, backbones, cli, defenses
 from lit_guard.attacks import DICE
-from lit_guard.backbones.sampling import RandomWalkSampler
+from lit_guard.data.sampling import RandomWalkSampler
 from lit_guard.errors import LitGuardError
 from lit_guard.experiment.trainers import quiet_lightning
 from tests.benchmarking.small import shrink_suite
@@ -308,8 +308,8 @@ def test_explain(tmp_path):
         options = [CHUNKS, "--model.lr=0.1", "--patience=2", f"--trainer.accelerator={device}", "--node=3"]
         command("explain", *BRIEF, *options, f"--out={tmp_path / device}")
     here, there = (read(tmp_path / device / "explain.json") for device in ("cpu", "cuda"))
-    for stage, chances in here["chances"].items():
-        assert there["chances"][stage] == pytest.approx(chances, abs=0.01)
+    for stage, probabilities in here["probabilities"].items():
+        assert there["probabilities"][stage] == pytest.approx(probabilities, abs=0.01)
     for ours, theirs in zip(here["neighbours"], there["neighbours"], strict=True):
         assert theirs["coefficients"] == pytest.approx(ours["coefficients"], abs=0.01)
 

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import torch
 
-from lit_guard.files import atomic_path
+from lit_guard._utils.files import atomic_path
 
 SOURCE = Path(__file__).with_suffix(".cpp")
 COUNTED = ("copies to the device", "bytes to the device", "copies to the host", "bytes to the host", "waits")

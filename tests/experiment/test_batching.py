@@ -8,8 +8,8 @@ import lit_guard
 from datamodules import Synthetic
 from lit_guard.attacks import NettackDirect
 from lit_guard.defenses import Jaccard, RepairGuard
+from lit_guard.defenses.preparing import PreparationCache, prepare_once
 from lit_guard.experiment.batching import batches
-from lit_guard.preparing import Shelf, prepared
 
 BASE = {
     "data": "Synthetic",
@@ -112,17 +112,17 @@ def test_a_resumed_experiment_trains_the_same_batches(sizes, tmp_path):
 
 
 def test_a_sweeps_backbones_share_what_a_defense_prepared(monkeypatch):
-    monkeypatch.setattr(Shelf, "QUICK_SECONDS", 0)
+    monkeypatch.setattr(PreparationCache, "QUICK_SECONDS", 0)
 
     def graph(seed=0):
         return Synthetic(nodes=120, seed=seed).known_graph
 
-    with Shelf().in_use():
-        first = prepared(RepairGuard(), graph())
-        again, other_graph = prepared(RepairGuard(), graph()), prepared(RepairGuard(), graph(1))
-        strict, lax = (prepared(Jaccard(threshold), graph()) for threshold in (0.2, 0.01))
+    with PreparationCache().in_use():
+        first = prepare_once(RepairGuard(), graph())
+        again, other_graph = prepare_once(RepairGuard(), graph()), prepare_once(RepairGuard(), graph(1))
+        strict, lax = (prepare_once(Jaccard(threshold), graph()) for threshold in (0.2, 0.01))
     assert again.edge_index is first.edge_index is not other_graph.edge_index
-    assert again.fingerprint() == prepared(RepairGuard(), graph()).fingerprint()
+    assert again.fingerprint() == prepare_once(RepairGuard(), graph()).fingerprint()
     assert strict.num_edges < lax.num_edges
 
 

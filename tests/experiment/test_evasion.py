@@ -16,10 +16,10 @@ from lit_guard.defenses import AnchorGuard, RepairGuard
 from lit_guard.errors import LitGuardError
 from lit_guard.experiment import runner
 from lit_guard.experiment.settings import bearing_on_scores, differences, digest_of
-from lit_guard.module import NodeClassifier
-from lit_guard.reports.entries import pooled
+from lit_guard.reports.entries import pool_seeds
 from lit_guard.reports.measurements import Measurement
 from lit_guard.reports.worst_case import worst_cases
+from lit_guard.tasks.node_classifier import NodeClassifier
 from tests.quick import resolved
 
 pytestmark = pytest.mark.filterwarnings("ignore::lightning.pytorch.utilities.warnings.PossibleUserWarning")
@@ -97,12 +97,12 @@ def test_targets_need_no_training_of_their_own(monkeypatch):
     model.load_state_dict({name.removeprefix("model.backbone."): value for name, value in weights.items()})
     for row in result["targets"]:
         node = int(row["id"])
-        chances = (
+        probabilities = (
             model(graph.x, graph.edge_index[:, (graph.edge_index != node).all(0)])[node].softmax(0).tolist()
         )
-        own = chances.pop(graph.y[node])
+        own = probabilities.pop(graph.y[node])
         assert len(row["margin_after"]) == len(row["margin_before"]) == 2
-        assert row["margin_after"][0] == pytest.approx(own - max(chances), abs=1e-5)
+        assert row["margin_after"][0] == pytest.approx(own - max(probabilities), abs=1e-5)
 
 
 @pytest.mark.parametrize("backbone", ["GCN", Attending, Cached], ids=["stock", "no weights", "cached"])
@@ -188,7 +188,7 @@ def test_no_two_threats_share_a_cell_or_a_worst_case():
         return Measurement(settings, [0], {"test/accuracy": [score]}, "clean", str(attack))
 
     late = {"data.attack_time": "evasion"}
-    entries, _ = pooled(
+    entries, _ = pool_seeds(
         [
             *(measured("PRBCD", 0.6), measured("DICE", 0.7)),
             *(measured("PRBCD", 0.5, **late), measured("WhiteBoxPRBCD", 0.4, **late)),
@@ -210,7 +210,7 @@ def test_explain_shows_the_graph_that_is_tested_on():
     node, options = int(Synthetic(**GRAPH).clean().test_mask.nonzero()[0]), GRAPH | BRIEF
     found = lit_guard.explain(data="Synthetic", attack=Isolate(), attack_time="evasion", node=node, **options)
     assert {neighbour.edge for neighbour in found.neighbours} == {"removed"}
-    assert found.chances["clean"] != found.chances["attacked"]
+    assert found.probabilities["clean"] != found.probabilities["attacked"]
     found = lit_guard.explain(data="Synthetic", attack=OneFake(), node=0, **options)
     assert [neighbour.id for neighbour in found.neighbours if neighbour.edge == "forged"] == ["150"]
 

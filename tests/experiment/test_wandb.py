@@ -11,7 +11,7 @@ from wandb.proto.wandb_internal_pb2 import Record
 from datamodules import Synthetic
 from lit_guard import NodeClassifier
 from lit_guard.attacks import DICE
-from lit_guard.checkpoints import read_checkpoint
+from lit_guard.tasks.checkpoints import read_checkpoint
 from tests.experiment.wandb_server import isolated
 
 

@@ -168,4 +168,4 @@ def test_a_wandb_ledger_names_its_run(tmp_path):
 
 def test_the_benchmarks_measurements_are_read(monkeypatch):
     monkeypatch.setattr(benchmark, "MEASUREMENTS", SECOND / "measurements.json")
-    assert np.mean(benchmark.measured()["RUNG"]["mettack"]) == pytest.approx(0.754, abs=1e-3)
+    assert np.mean(benchmark.read_measurements()["RUNG"]["mettack"]) == pytest.approx(0.754, abs=1e-3)

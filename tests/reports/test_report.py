@@ -16,7 +16,7 @@ from benchmarks import results_page
 from lit_guard.cli import main
 from lit_guard.reports import paper, statistics
 from lit_guard.reports.curves import panels, rate_of
-from lit_guard.reports.entries import pooled
+from lit_guard.reports.entries import pool_seeds
 from lit_guard.reports.sources import collect
 
 REPOSITORY = Path(__file__).parents[2]
@@ -153,7 +153,7 @@ def test_seeds_of_one_protocol_are_pooled_and_counted_once(put, report, capsys):
 def test_runs_of_different_protocols_are_never_averaged(put, tmp_path, other, column, name):
     put([0.2])
     put([0.8], first_seed=1, **other)
-    entries, _ = pooled(collect([tmp_path])[0])
+    entries, _ = pool_seeds(collect([tmp_path])[0])
     assert {entry.mean: str(getattr(entry.protocol, column)) == name for entry in entries} == {
         0.2: False,
         0.8: True,
@@ -290,7 +290,7 @@ def test_the_page_holds_its_own_charts_and_names_stay_text(put, report, tmp_path
     assert r"=\<script>a\|b\_\$\\x{\$\&" in (tmp_path / "report.md").read_text("utf-8")
     latex = r"=\textless{}script\textgreater{}a\textbar{}b\_\$\textbackslash{}x\{\$\&"
     assert latex in (tmp_path / "report.tex").read_text("utf-8")
-    (panel,) = panels(pooled(collect([tmp_path])[0])[0])
+    (panel,) = panels(pool_seeds(collect([tmp_path])[0])[0])
     assert {label: list(map(rate_of, line)) for label, line in panel.lines.items()} == {
         name: [0, 0.2],
         "MLP": [0],

@@ -6,13 +6,13 @@ from typing import Literal
 import torch
 from torch import Tensor
 
+from lit_guard._utils.console import say
 from lit_guard.attacks.adaptive.knowledge import DefendedGCN
-from lit_guard.attacks.surrogate import held_out_nodes, train_surrogate
-from lit_guard.console import say
+from lit_guard.attacks.common.surrogate import held_out_nodes, train_surrogate
+from lit_guard.data.graph import Graph
+from lit_guard.data.scenario import Flips
 from lit_guard.defenses.base import Defense
 from lit_guard.errors import LitGuardError, nearest
-from lit_guard.graph import Graph
-from lit_guard.scenario import Flips
 
 Aim = Literal["test", "held_out"]
 
@@ -45,7 +45,7 @@ class Attacker:
         self.spared = graph.val_mask.nonzero().view(-1) if on_test else self.nodes[:0]
         # A defense may cost accuracy or add some, so neither model's guess is the better one every time.
         plain = train_surrogate(graph, seed)(graph.x, graph.edge_index, graph.edge_weight).softmax(1)
-        self.belief = (plain + self.victim.chances) / 2
+        self.belief = (plain + self.victim.probabilities) / 2
 
     def most_harmful(self, name: str, found: list[Tensor], budget: int) -> Flips:
         accuracies = [self._accuracy_after(pairs) for pairs in found]
@@ -61,7 +61,7 @@ class Attacker:
         graph = self.graph.flipped(pairs)
         # The defense may check itself on the validation nodes, so they get the guessed labels.
         graph = replace(graph, y=self.belief.argmax(1).where(graph.val_mask, graph.y))
-        predicted = DefendedGCN(self.defense, graph).chances.argmax(1, keepdim=True)
+        predicted = DefendedGCN(self.defense, graph).probabilities.argmax(1, keepdim=True)
         return float(self.belief.gather(1, predicted)[self.nodes].mean())
 
 

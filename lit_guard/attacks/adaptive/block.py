@@ -5,7 +5,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from lit_guard.attacks.adaptive.knowledge import TrustTable
-from lit_guard.graph import Graph
+from lit_guard.data.graph import Graph
 
 # An edge of weight exactly 0 is gone for a guard, and gets no gradient.
 _LEAST_WEIGHT = 1e-6
@@ -66,7 +66,7 @@ class Block:
         scale = gradient.topk(min(self._budget, len(gradient))).values.clamp_min(0).mean()
         if scale > 0:
             left = self._budget - int(self.settled.sum())
-            self.amount[free] = projected(self.amount[free] + step * gradient / scale, left)
+            self.amount[free] = project(self.amount[free] + step * gradient / scale, left)
 
     def settle(self, total: int) -> None:
         """Flip the furthest pairs for good, until `total` are, or none is left that the gradient moved."""
@@ -75,7 +75,7 @@ class Block:
         self.amount[self.settled] = 1
 
 
-def projected(amount: Tensor, budget: int) -> Tensor:
+def project(amount: Tensor, budget: int) -> Tensor:
     """The nearest point of [0, 1]^P whose sum is at most `budget`."""
     positive = amount[amount > 0]
     if positive.clamp_max(1).sum() <= budget:

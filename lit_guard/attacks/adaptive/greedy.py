@@ -7,16 +7,16 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from lit_guard._utils.console import progress
 from lit_guard.attacks.adaptive.attacker import Aim, Attacker, checked_aim
 from lit_guard.attacks.adaptive.knowledge import DefendedGCN, checked_trust
-from lit_guard.attacks.budget import BudgetedAttack
-from lit_guard.attacks.surrogate import seeded
-from lit_guard.attacks.threads import one_thread
-from lit_guard.console import progress
+from lit_guard.attacks.common.budget import BudgetedAttack
+from lit_guard.attacks.common.surrogate import fork_seed
+from lit_guard.attacks.common.threads import one_thread
+from lit_guard.data.graph import Graph
+from lit_guard.data.scenario import Flips
 from lit_guard.defenses.base import Defense
 from lit_guard.errors import require_range
-from lit_guard.graph import Graph
-from lit_guard.scenario import Flips
 
 _BLOCK_ENTRIES = 2**21
 _PARTNERS_A_NODE = 8
@@ -70,7 +70,7 @@ class AdaptiveGreedy(BudgetedAttack):
         if budget == 0:
             return Flips()
         rounds = min(self.rounds, budget)
-        with seeded(seed), progress(what=name, unit="round", total=len(_TACTICS) * rounds) as bar:
+        with fork_seed(seed), progress(what=name, unit="round", total=len(_TACTICS) * rounds) as bar:
             attacker = Attacker(self.defense, graph, self.aim, seed)
             found = [_attempt(attacker, tactic, budget, rounds, bar.update) for tactic in _TACTICS]
             return attacker.most_harmful(name, found, budget)
@@ -79,18 +79,18 @@ class AdaptiveGreedy(BudgetedAttack):
 def _attempt(
     attacker: Attacker, tactic: _Tactic, budget: int, rounds: int, tick: Callable[[], object]
 ) -> Tensor:
-    flips, chances = Flips().pairs, attacker.victim.chances
+    flips, probabilities = Flips().pairs, attacker.victim.probabilities
     for done in range(1, rounds + 1):
         graph = attacker.graph.flipped(flips)
         if flips.numel():
-            chances = DefendedGCN(attacker.defense, graph).chances
-        count, wishes = budget * done // rounds - flips.size(1), _wishes(attacker, graph, chances)
-        pairs, harm = _links(attacker, graph, wishes, chances, count, tactic.any_partner)
+            probabilities = DefendedGCN(attacker.defense, graph).probabilities
+        count, wishes = budget * done // rounds - flips.size(1), _wishes(attacker, graph, probabilities)
+        pairs, harm = _links(attacker, graph, wishes, probabilities, count, tactic.any_partner)
         if tactic.cuts:
             source, target = graph.edge_index
-            lost = -(wishes[target] * chances[source]).sum(1)
+            lost = -(wishes[target] * probabilities[source]).sum(1)
             if not graph.directed:
-                lost -= (wishes[source] * chances[target]).sum(1)
+                lost -= (wishes[source] * probabilities[target]).sum(1)
             pairs, harm = torch.cat([pairs, graph.edge_index], dim=1), torch.cat([harm, lost])
         taken = graph.pair_keys(flips if graph.directed else torch.cat([flips, flips.flip(0)], dim=1))
         free = (
@@ -106,9 +106,9 @@ def _attempt(
     return flips
 
 
-def _wishes(attacker: Attacker, graph: Graph, chances: Tensor) -> Tensor:
+def _wishes(attacker: Attacker, graph: Graph, probabilities: Tensor) -> Tensor:
     """[N, classes]: what a new neighbour of each class is worth to the attacker, at each node."""
-    label, logs = attacker.belief.argmax(1, keepdim=True), chances.clamp_min(1e-30).log()
+    label, logs = attacker.belief.argmax(1, keepdim=True), probabilities.clamp_min(1e-30).log()
     second, rival = logs.scatter(1, label, -torch.inf).max(1, keepdim=True)
     margin = logs.gather(1, label) - second + _SAFE_MARGIN
     degree = graph.edge_index[1].bincount(minlength=graph.num_nodes)[:, None]
@@ -122,16 +122,16 @@ def _wishes(attacker: Attacker, graph: Graph, chances: Tensor) -> Tensor:
 
 
 def _links(
-    attacker: Attacker, graph: Graph, wishes: Tensor, chances: Tensor, count: int, any_partner: bool
+    attacker: Attacker, graph: Graph, wishes: Tensor, probabilities: Tensor, count: int, any_partner: bool
 ) -> tuple[Tensor, Tensor]:
     """The best new edges [2, P] into the nodes most worth turning, and the harm [P] of each."""
     trust, size = checked_trust(attacker.defense, graph), graph.num_nodes
     allowed = (graph.train_mask | any_partner).index_fill(0, attacker.spared, False)
     pairs, harms = [], []
     for rows in wishes.amax(1).topk(min(3 * count, size)).indices.split(max(1, _BLOCK_ENTRIES // size)):
-        harm = wishes[rows] @ chances.T
+        harm = wishes[rows] @ probabilities.T
         if not graph.directed:
-            harm += chances[rows] @ wishes.T
+            harm += probabilities[rows] @ wishes.T
         # A little noise spreads the links over partners that are equally good.
         harm *= allowed * (1 - 0.02 * torch.rand_like(harm)) * (1 if trust is None else trust(rows))
         place = torch.full((size,), -1).index_copy_(0, rows, torch.arange(len(rows)))

@@ -6,13 +6,13 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from lit_guard.attacks.surrogate import HIDDEN, training_nodes
+from lit_guard._utils.console import progress, say, silence
+from lit_guard.attacks.common.surrogate import HIDDEN, training_nodes
 from lit_guard.backbones import GCN
-from lit_guard.console import progress, say, silenced
+from lit_guard.data.graph import Graph
 from lit_guard.defenses.base import Defense, Trust
 from lit_guard.defenses.fitting import adam_epochs
 from lit_guard.errors import LitGuardError
-from lit_guard.graph import Graph
 
 #: A table takes a byte a pair, so this many nodes take 1 GiB.
 MAX_NODES = 2**15
@@ -23,7 +23,7 @@ _EPOCHS = 100
 
 def checked_trust(defense: Defense, graph: Graph) -> Trust | None:
     """The defense's trust as floats, with a plain error if it is not of the promised form."""
-    with silenced():
+    with silence():
         trust = defense.trust(graph)
     if trust is None:
         return None
@@ -82,12 +82,12 @@ class DefendedGCN:
     Attributes:
         graph: The prepared graph.
         model: The trained model, frozen.
-        chances: Its class probabilities, [N, classes].
+        probabilities: Its class probabilities, [N, classes].
     """
 
     def __init__(self, defense: Defense, graph: Graph) -> None:
         training_nodes(graph)
-        with silenced():
+        with silence():
             # A new edge has no features, and a GCN reads none.
             self.graph = graph = defense.prepare(replace(graph, edge_attr=None))
         backbone = GCN(graph.x.size(1), max(HIDDEN, graph.num_classes), 2, graph.num_classes)
@@ -100,7 +100,7 @@ class DefendedGCN:
 
         list(adam_epochs(self.model, loss, _EPOCHS, "The attacker's model"))
         self.model.eval().requires_grad_(False)
-        self.chances = self._logits().softmax(1)
+        self.probabilities = self._logits().softmax(1)
 
     def _logits(self) -> Tensor:
         given = {name: getattr(self.graph, name) for name in ("edge_weight", "node_vectors")}

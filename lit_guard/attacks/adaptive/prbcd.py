@@ -9,19 +9,19 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from lit_guard._utils.console import progress, silence
 from lit_guard.attacks.adaptive.attacker import Aim, Attacker, checked_aim
 from lit_guard.attacks.adaptive.block import Block
 from lit_guard.attacks.adaptive.knowledge import TrustTable
-from lit_guard.attacks.adaptive.strategies import STRATEGIES, Strategy
-from lit_guard.attacks.budget import BudgetedAttack
-from lit_guard.attacks.surrogate import seeded
-from lit_guard.attacks.threads import one_thread
-from lit_guard.console import progress, silenced
+from lit_guard.attacks.common.budget import BudgetedAttack
+from lit_guard.attacks.common.strategies import STRATEGIES, Strategy
+from lit_guard.attacks.common.surrogate import fork_seed
+from lit_guard.attacks.common.threads import one_thread
+from lit_guard.data.graph import Graph
+from lit_guard.data.scenario import Flips
 from lit_guard.defenses.base import Defense
 from lit_guard.defenses.repair.relaxed import typical_margin
 from lit_guard.errors import LitGuardError, require_range
-from lit_guard.graph import Graph
-from lit_guard.scenario import Flips
 
 MIN_BLOCK = 30_000
 BLOCK_PER_FLIP = 5
@@ -80,7 +80,7 @@ class AdaptivePRBCD(BudgetedAttack):
         budget, name = self.budget(graph), type(self).__name__
         if budget == 0:
             return Flips()
-        with seeded(seed), progress(what=name, unit="step", total=self.attempts * self.epochs) as bar:
+        with fork_seed(seed), progress(what=name, unit="step", total=self.attempts * self.epochs) as bar:
             trust = TrustTable(self.defense, graph)
             ascent = _Ascent(self, Attacker(self.defense, graph, self.aim, seed), trust)
             found = [
@@ -100,7 +100,7 @@ class _Ascent:
     def attempt(self, strategy: Strategy, budget: int, tick: Callable[[], object]) -> Tensor:
         attack, attacker, graph, trust = self._attack, self.attacker, self._graph, self._trust
         block, size = Block(graph, budget), attack.block_size or max(MIN_BLOCK, BLOCK_PER_FLIP * budget)
-        with silenced():
+        with silence():
             relaxed = self._defense.relaxed(attacker.victim.model, graph, attacker.victim.graph)
         settled_by = {
             max(1, round(attack.epochs * (WARM_UP + (1 - WARM_UP) * done / ROUNDS))): budget * done // ROUNDS

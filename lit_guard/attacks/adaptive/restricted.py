@@ -7,13 +7,13 @@ import torch
 from scipy.sparse import csr_array
 
 from lit_guard.attacks.adaptive.knowledge import TrustTable, checked_trust, say_if_blind
-from lit_guard.attacks.adjacency import entry_rows, with_values
-from lit_guard.attacks.flip_search import FlipSearch
-from lit_guard.attacks.meta_gradient import MetaGradient, Objective
-from lit_guard.attacks.mettack import Gradients, Mettack
-from lit_guard.attacks.nettack import Nettack, NettackDirect, NettackInfluence
+from lit_guard.attacks.common.adjacency import entry_rows, with_values
+from lit_guard.attacks.structure.flip_search import FlipSearch
+from lit_guard.attacks.structure.meta_gradient import MetaGradient, Objective
+from lit_guard.attacks.structure.mettack import Gradients, Mettack
+from lit_guard.attacks.targeted.nettack import Nettack, NettackDirect, NettackInfluence
+from lit_guard.data.graph import Graph
 from lit_guard.defenses.base import Defense, Trust
-from lit_guard.graph import Graph
 
 #: How often Mettack asks the defense, whose trust may shift as the flips pile up.
 ROUNDS = 5

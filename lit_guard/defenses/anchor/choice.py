@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from lit_guard.data.graph import Graph
 from lit_guard.defenses.anchor.votes import STRENGTH
-from lit_guard.graph import Graph
 
 #: From this agreement on, edges are presumed to join like nodes.
 HOMOPHILY = 0.15
@@ -24,8 +24,10 @@ def strengths(anchor: Tensor, labelled: Tensor) -> list[float]:
     An attacker who knows the validation nodes can have the greatest chosen, so it depends on no edge: it rises
     only where the anchor knows little, and there is no floor worth keeping.
     """
-    chances = anchor[~labelled].softmax(1)
-    left, at_first = (float(torch.special.entr(part).sum(-1).mean()) for part in (chances, chances.mean(0)))
+    probabilities = anchor[~labelled].softmax(1)
+    left, at_first = (
+        float(torch.special.entr(part).sum(-1).mean()) for part in (probabilities, probabilities.mean(0))
+    )
     known = 1 - left / at_first if at_first > 0 else 1.0
     doublings = min(max(round(math.log2((1 - _WEAK_ANCHOR) / max(known, 1e-3))), 0), _MOST_DOUBLINGS)
     return [STRENGTH * 2.0**power for power in range(doublings, int(math.log2(_WEAKEST / STRENGTH)) - 1, -1)]

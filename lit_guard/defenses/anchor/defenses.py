@@ -5,14 +5,14 @@ from typing import cast
 from torch import Tensor, nn
 from torch_geometric.nn import models
 
-from lit_guard.console import say
+from lit_guard._utils.console import say
+from lit_guard.data.graph import Graph
 from lit_guard.defenses.anchor import choice
 from lit_guard.defenses.anchor.edge_free import Anchor, has_identity_features
 from lit_guard.defenses.anchor.model import AnchoredVotes
 from lit_guard.defenses.anchor.proof import certified_radii
 from lit_guard.defenses.base import Defense, Relaxed, Trust
 from lit_guard.errors import LitGuardError, require_range
-from lit_guard.graph import Graph
 
 CERTIFIED_STRENGTH = 10.0
 _CLEAR_LOSS = 2.0

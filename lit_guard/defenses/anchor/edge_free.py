@@ -8,10 +8,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from lit_guard.data.graph import UNLABELLED, Graph
 from lit_guard.defenses.anchor.learning import Classifier
 from lit_guard.defenses.anchor.vectors import FeatureMap, Vectors
 from lit_guard.errors import LitGuardError
-from lit_guard.graph import UNLABELLED, Graph
 from lit_guard.sparse.memo import TensorMemo
 
 T = TypeVar("T")

@@ -1,7 +1,7 @@
 """Class scores from features and training labels alone.
 
-Six opinions are added up, with weights chosen by cross-validation on the training nodes: the classes' shares, a
-ridge regression on every feature, a self-taught one on the main components, the latter's chances spread over the
+Six member_scores are added up, with weights chosen by cross-validation on the training nodes: the classes' shares, a
+ridge regression on every feature, a self-taught one on the main components, the latter's probabilities spread over the
 nearest nodes, the labels themselves spread likewise, and a small network.
 """
 
@@ -13,11 +13,11 @@ from scipy.optimize import minimize
 from torch import Tensor
 from torch.nn import functional as F
 
-from lit_guard.console import progress
+from lit_guard._utils.console import progress
+from lit_guard.data.graph import UNLABELLED
 from lit_guard.defenses.anchor import network
 from lit_guard.defenses.anchor.vectors import Vectors
 from lit_guard.defenses.repair.embedding import unit
-from lit_guard.graph import UNLABELLED
 
 FOLDS = 5
 #: Further folds are skipped once this many nodes have been held out.
@@ -64,30 +64,30 @@ class Classifier(NamedTuple):
         nodes = nodes[labels[nodes].argsort(stable=True)]
         folds = [nodes[start::FOLDS] for start in range(min(FOLDS, len(nodes)))]
         folds = folds[: 1 + _ENOUGH_HELD_OUT // len(folds[0])]
-        opinions = []
+        member_scores = []
         for fold in progress(folds, what="The edge-free model", unit="fold"):
             rest = labels.index_fill(0, fold, UNLABELLED)
-            opinions.append(learner.on(rest).opinions(vectors, rest)[fold])
-        return learner.on(labels)._replace(mix=_best_mix(torch.cat(opinions), labels[torch.cat(folds)]))
+            member_scores.append(learner.on(rest).member_scores(vectors, rest)[fold])
+        return learner.on(labels)._replace(mix=_best_mix(torch.cat(member_scores), labels[torch.cat(folds)]))
 
     def scores(self, vectors: Vectors, labels: Tensor) -> Tensor:
         """Log probabilities [N, C]."""
-        return (self.opinions(vectors, labels) @ self.mix).log_softmax(1)
+        return (self.member_scores(vectors, labels) @ self.mix).log_softmax(1)
 
-    def opinions(self, vectors: Vectors, labels: Tensor) -> Tensor:
+    def member_scores(self, vectors: Vectors, labels: Tensor) -> Tensor:
         """[N, C, 6]"""
         given, taught = _one_hot(labels, len(self.shares)), vectors.main @ self.taught
-        chances = vectors.spread(_with_labels(taught.softmax(1), given), _REACH)
+        probabilities = vectors.spread(_with_labels(taught.softmax(1), given), _REACH)
         nearby = vectors.spread(given, _REACH) / self.shares
-        opinions = [
+        member_scores = [
             self.shares.log().expand_as(taught),
             vectors.full @ self.direct[:-1] + self.direct[-1],
             taught,
-            (chances + 1e-3).log(),
+            (probabilities + 1e-3).log(),
             (nearby + 0.1 * nearby.mean() + 1e-6).log(),
             network.network_scores(vectors.plain, self.first, self.second),
         ]
-        return torch.stack(opinions, dim=2)
+        return torch.stack(member_scores, dim=2)
 
 
 class _Learner:
@@ -106,8 +106,8 @@ class _Learner:
         scores = self._smoothed @ _ridge(self._smoothed[known], wanted)
         scores = scores * _scale_of(scores)
         for _ in range(_LESSONS):
-            chances = vectors.spread(_with_labels(scores.softmax(1), given), _LESSON_REACH)
-            guesses = _with_labels(F.normalize(chances**_SHARPENING, p=1), given)
+            probabilities = vectors.spread(_with_labels(scores.softmax(1), given), _LESSON_REACH)
+            guesses = _with_labels(F.normalize(probabilities**_SHARPENING, p=1), given)
             taught = torch.linalg.solve(self._moments, vectors.main.T @ (guesses - guesses.mean(0)))
             taught *= _scale_of(vectors.main @ taught)
             scores = vectors.main @ taught
@@ -124,8 +124,8 @@ def _one_hot(labels: Tensor, num_classes: int) -> Tensor:
     return F.one_hot(labels + 1, num_classes + 1)[:, 1:].float()
 
 
-def _with_labels(chances: Tensor, given: Tensor) -> Tensor:
-    return given.where(given.any(1, keepdim=True), chances)
+def _with_labels(probabilities: Tensor, given: Tensor) -> Tensor:
+    return given.where(given.any(1, keepdim=True), probabilities)
 
 
 def _scale_of(scores: Tensor) -> float:
@@ -141,14 +141,14 @@ def _ridge(x: Tensor, wanted: Tensor) -> Tensor:
     return x.T @ torch.linalg.solve(x @ x.T + _RIDGE * torch.eye(len(x)), wanted)
 
 
-def _best_mix(opinions: Tensor, labels: Tensor) -> Tensor:
-    """The weights, none negative, under which held-out `opinions` [n, C, 6] make their `labels` likeliest."""
-    opinions, usual = opinions.double(), np.array(_USUAL_MIX)
-    truth = F.one_hot(labels, opinions.size(1)).double()
+def _best_mix(member_scores: Tensor, labels: Tensor) -> Tensor:
+    """The weights, none negative, under which held-out `member_scores` [n, C, 6] make their `labels` likeliest."""
+    member_scores, usual = member_scores.double(), np.array(_USUAL_MIX)
+    truth = F.one_hot(labels, member_scores.size(1)).double()
 
     def loss(mix: np.ndarray) -> tuple[float, np.ndarray]:
-        scores = (opinions @ torch.from_numpy(mix)).log_softmax(1)
-        slope = torch.einsum("nc,nco->o", scores.exp() - truth, opinions).numpy()
+        scores = (member_scores @ torch.from_numpy(mix)).log_softmax(1)
+        slope = torch.einsum("nc,nco->o", scores.exp() - truth, member_scores).numpy()
         pull = _MIX_STIFFNESS * (mix - usual)
         return float(-(scores * truth).sum()) + pull @ (mix - usual) / 2, slope + pull
 

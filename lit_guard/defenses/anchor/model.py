@@ -6,11 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from lit_guard.console import progress
+from lit_guard._utils.console import progress
+from lit_guard.data.graph import Graph
 from lit_guard.defenses.anchor import choice
 from lit_guard.defenses.anchor.edge_free import Anchor, has_identity_features
 from lit_guard.defenses.anchor.votes import Ballot, Rule
-from lit_guard.graph import Graph
 
 
 class AnchoredVotes(nn.Module):

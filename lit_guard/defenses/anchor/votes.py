@@ -65,26 +65,26 @@ class Ballot:
         """The logits [N, classes]. The nodes of the mask `labelled` vote, but keep their scores."""
         if strength == 0:
             return anchor
-        reach, chances = strength * ~labelled[:, None], anchor.softmax(1)
+        reach, probabilities = strength * ~labelled[:, None], anchor.softmax(1)
         for _ in range(rounds):
-            votes = self.tally(chances)
+            votes = self.tally(probabilities)
             if table is not None:
                 votes = (torch.cat([votes, self._degrees], dim=1) @ table).clamp(-1, 1)
             logits = anchor + reach * votes
-            chances = logits.softmax(1).lerp(chances, _DAMPING)
+            probabilities = logits.softmax(1).lerp(probabilities, _DAMPING)
         return logits
 
     def learned_table(self, anchor: Tensor, labelled: Tensor) -> Tensor:
         """[classes + 2, classes]: a ridge regression of the training labels on the first votes and the degrees."""
-        chances = anchor.softmax(1)
-        x = torch.cat([self.tally(chances), self._degrees], dim=1)[labelled]
-        wanted = chances[labelled] - chances[labelled].mean(0)
+        probabilities = anchor.softmax(1)
+        x = torch.cat([self.tally(probabilities), self._degrees], dim=1)[labelled]
+        wanted = probabilities[labelled] - probabilities[labelled].mean(0)
         return torch.linalg.solve(x.T @ x + 0.1 * torch.eye(x.size(1)), x.T @ wanted)
 
     def agreement(self, anchor: Tensor) -> float:
         """From −1 to 1: how alike the anchor finds the two ends of an edge, where 0 is chance."""
-        chances = anchor.softmax(1)
-        leaning = chances - chances.mean(0)
+        probabilities = anchor.softmax(1)
+        leaning = probabilities - probabilities.mean(0)
         size = leaning.norm(dim=1, keepdim=True)
         alike, most = ((self.edges.matmul(self.weight, part) * part).sum() for part in (leaning, size))
         return float(alike / most.clamp_min(1e-12))

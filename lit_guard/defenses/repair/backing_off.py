@@ -5,17 +5,17 @@ from collections.abc import Sequence
 
 import torch
 
-from lit_guard.defenses.repair.judgement import Judgement
+from lit_guard.data.graph import Graph
+from lit_guard.defenses.repair.judgement import EdgeSuspicion
 from lit_guard.defenses.validating import right_answers, validation_nodes
-from lit_guard.graph import Graph
 
 TOLERATED_LOSS = 0.01
 STANDARD_ERRORS = 2.0
-#: The chance that a link's ends agree in class more than a random pair's; 0.5 if links say nothing of classes.
+#: The probability that a link's ends agree in class more than a random pair's; 0.5 if links say nothing of classes.
 HOMOPHILY = 0.7
 
 
-def is_homophilous(graph: Graph, judgement: Judgement) -> bool:
+def is_homophilous(graph: Graph, judgement: EdgeSuspicion) -> bool:
     """Whether links tend to stay within a class, over the whole graph or at the validation nodes.
 
     An attacker could hide the homophily by flooding the graph, and spare the validation nodes so that the repair

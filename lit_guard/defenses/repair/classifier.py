@@ -9,12 +9,12 @@ _SHARPNESS = torch.cat([torch.zeros(1), torch.logspace(-0.5, 2, 26)])
 _CALIBRATION_NODES = 5000
 
 
-def held_out_chances(vectors: Tensor, labels: Tensor, num_classes: int) -> Tensor:
+def held_out_probabilities(vectors: Tensor, labels: Tensor, num_classes: int) -> Tensor:
     """[N, classes] from a ridge regression on the nodes whose label is not -1.
 
     Each of those nodes gets the prediction of the fit that leaves it out, which has a closed form. So a
     labelled node's probabilities are no sharper, and no more often right, than any other node's. They are
-    calibrated on those nodes: useless features give even chances.
+    calibrated on those nodes: useless features give even probabilities.
     """
     known = labels >= 0
     x, wanted = vectors[known].double(), F.one_hot(labels[known], num_classes).double()

@@ -6,15 +6,21 @@ from dataclasses import replace
 import torch
 from torch import Tensor, nn
 
-from lit_guard.console import say
+from lit_guard._utils.console import say
+from lit_guard.data.graph import Graph
 from lit_guard.defenses.base import Defense, Relaxed
 from lit_guard.defenses.repair.backing_off import first_harmless, is_homophilous
-from lit_guard.defenses.repair.judgement import EVIDENCE, Judgement
+from lit_guard.defenses.repair.judgement import EVIDENCE, EdgeSuspicion
 from lit_guard.defenses.repair.relaxed import RelaxedRepair, with_neighbours
-from lit_guard.defenses.repair.rewiring import NEIGHBOUR_WEIGHT, filled, rewired, trust_of, typical_weight
+from lit_guard.defenses.repair.rewiring import (
+    NEIGHBOUR_WEIGHT,
+    fill_blank_features,
+    rewire,
+    trust_of,
+    typical_weight,
+)
 from lit_guard.defenses.repair.teacher import TEACHER_NEIGHBOUR_WEIGHT, pseudo_labels
 from lit_guard.errors import LitGuardError, nearest
-from lit_guard.graph import Graph
 
 PARTS = ("pruning", "neighbours", "filling", "pseudo_labels", "backing_off")
 #: An attack on a few nodes hardly shows in the estimated share of forged links, so assume at least this one.
@@ -48,10 +54,10 @@ class RepairGuard(Defense):
         judgement = self._judgement(graph)
         trust = self._trust(judgement, judgement.log_odds)[judgement.links.of_edge]
         neighbours = judgement.neighbours[:, :0] if "neighbours" in self.without else judgement.neighbours
-        repaired = rewired(graph, trust, neighbours, NEIGHBOUR_WEIGHT)
-        candidates = [repaired if "filling" in self.without else filled(repaired)]
+        repaired = rewire(graph, trust, neighbours, NEIGHBOUR_WEIGHT)
+        candidates = [repaired if "filling" in self.without else fill_blank_features(repaired)]
         if "pseudo_labels" not in self.without:
-            taught_on = rewired(replace(graph, edge_attr=None), trust, neighbours, TEACHER_NEIGHBOUR_WEIGHT)
+            taught_on = rewire(replace(graph, edge_attr=None), trust, neighbours, TEACHER_NEIGHBOUR_WEIGHT)
             guesses = pseudo_labels(taught_on, judgement.embedding.main, typical_weight(graph))
             y, train_mask = graph.y.where(guesses < 0, guesses), graph.train_mask | (guesses >= 0)
             candidates.insert(0, replace(candidates[0], y=y, train_mask=train_mask))
@@ -82,14 +88,14 @@ class RepairGuard(Defense):
             return with_neighbours(model, graph, prepared.x, neighbours)
         return RelaxedRepair(graph, judgement.embedding.main, neighbours)
 
-    def _judgement(self, graph: Graph) -> Judgement:
+    def _judgement(self, graph: Graph) -> EdgeSuspicion:
         without = [_FORMER_NAMES.get(part, part) for part in self.without]
         if graph.derived_features:
             # Such features would vouch for the very edges that they came from.
-            return Judgement(replace(graph, x=graph.x[:, :0]), [*without, "surroundings", "classes"])
-        return Judgement(graph, without)
+            return EdgeSuspicion(replace(graph, x=graph.x[:, :0]), [*without, "surroundings", "classes"])
+        return EdgeSuspicion(graph, without)
 
-    def _trust(self, judgement: Judgement, log_odds: Tensor) -> Tensor:
+    def _trust(self, judgement: EdgeSuspicion, log_odds: Tensor) -> Tensor:
         if "pruning" in self.without:
             return torch.ones_like(log_odds)
         assumed, estimated = torch.tensor([max(MIN_SHARE, judgement.share), judgement.share]).logit()

@@ -22,7 +22,7 @@ class Evidence(Protocol):
     def of_rows(self, rows: Tensor) -> Tensor: ...
 
 
-class Likeness:
+class Similarity:
     """The cosine of the two nodes' vectors."""
 
     def __init__(self, links: Links, vectors: Tensor) -> None:
@@ -38,7 +38,7 @@ class Likeness:
         return self._vectors[rows] @ self._vectors.T
 
 
-class Surroundings(Likeness):
+class Surroundings(Similarity):
     """The cosine of the two nodes' vectors, each summed with those of its other neighbours by `weight`."""
 
     def __init__(self, links: Links, vectors: Tensor, weight: Tensor) -> None:

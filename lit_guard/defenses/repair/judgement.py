@@ -5,13 +5,13 @@ from collections.abc import Collection
 import torch
 from torch import Tensor
 
-from lit_guard.defenses.repair.classifier import held_out_chances
+from lit_guard.data.graph import UNLABELLED, Graph
+from lit_guard.defenses.repair.classifier import held_out_probabilities
 from lit_guard.defenses.repair.embedding import Embedding, embed, unit
-from lit_guard.defenses.repair.evidence import Evidence, Likeness, Surroundings, Triangles
+from lit_guard.defenses.repair.evidence import Evidence, Similarity, Surroundings, Triangles
 from lit_guard.defenses.repair.links import Links
 from lit_guard.defenses.repair.mixture import fit_mixture
 from lit_guard.defenses.repair.neighbours import nearest_neighbours
-from lit_guard.graph import UNLABELLED, Graph
 from lit_guard.sparse.memo import TensorMemo
 
 #: The evidence that an ablation can leave out. The rest builds on the features, so they stay.
@@ -24,7 +24,7 @@ _STRICTNESS = 8
 _MEMO = TensorMemo()
 
 
-class Judgement:
+class EdgeSuspicion:
     """Weighs the evidence on every link. It reads the features, the edges and the training labels.
 
     Attributes:
@@ -34,7 +34,7 @@ class Judgement:
         log_odds: For each link, the log odds that it is a random pair rather than one of the graph's own kind.
         share: The estimated share of the links that are like random pairs.
         evidence: Each kind's value for every link, by name.
-        chance: The same for the random pairs that the links were compared with.
+        random_evidence: The same for the random pairs that the links were compared with.
     """
 
     def __init__(self, graph: Graph, without: Collection[str] = ()) -> None:
@@ -44,9 +44,9 @@ class Judgement:
         self._blank, self._strangers = self.embedding.blank, _strangers(links, generator)
         self._kinds: dict[str, Evidence] = {}
         self.evidence: dict[str, Tensor] = {}
-        self.chance: dict[str, Tensor] = {}
+        self.random_evidence: dict[str, Tensor] = {}
 
-        self._add("features", Likeness(links, self.embedding.full))
+        self._add("features", Similarity(links, self.embedding.full))
         if "triangles" not in without:
             # A path has two links, so each counts by the root.
             self._add("triangles", Triangles(links, self._first_impression().sqrt()))
@@ -58,8 +58,8 @@ class Judgement:
             self._add("surroundings", Surroundings(links, vectors, weight))
         labels = graph.y.where(graph.train_mask, UNLABELLED)
         if "classes" not in without and labels[labels >= 0].unique().numel() > 1:
-            chances = held_out_chances(vectors, labels, graph.num_classes)
-            self._add("classes", Surroundings(links, chances - 1 / graph.num_classes, weight))
+            probabilities = held_out_probabilities(vectors, labels, graph.num_classes)
+            self._add("classes", Surroundings(links, probabilities - 1 / graph.num_classes, weight))
         self._fit()
 
         self.log_odds = self._alone(_stacked(self.evidence), self._blank[links.pairs].any(0))
@@ -79,17 +79,17 @@ class Judgement:
 
     def percentiles(self, kind: str) -> Tensor:
         """For each link, the share of the random pairs with less of this evidence. A tie counts half."""
-        ranked, values = self.chance[kind].sort().values, self.evidence[kind]
+        ranked, values = self.random_evidence[kind].sort().values, self.evidence[kind]
         beaten = torch.searchsorted(ranked, values) + torch.searchsorted(ranked, values, right=True)
         return beaten / (2 * len(ranked)) if len(ranked) else torch.full_like(values, 0.5)
 
     def _add(self, name: str, kind: Evidence) -> None:
         self._kinds[name] = kind
-        self.evidence[name], self.chance[name] = kind.of_links(), kind.of_strangers(self._strangers)
+        self.evidence[name], self.random_evidence[name] = kind.of_links(), kind.of_strangers(self._strangers)
 
     def _first_impression(self) -> Tensor:
         """Strict weights from the evidence so far, so that forged links can hardly vouch for each other."""
-        links, strangers = _stacked(self.evidence), _stacked(self.chance)
+        links, strangers = _stacked(self.evidence), _stacked(self.random_evidence)
         mixture = fit_mixture(links, strangers)
         beaten = torch.searchsorted(mixture.log_ratio(strangers).sort().values, mixture.log_ratio(links))
         weight = (beaten / max(len(strangers), 1)) ** _STRICTNESS
@@ -98,7 +98,7 @@ class Judgement:
 
     def _fit(self) -> None:
         """Pairs with a featureless end get a fit of their own, since a lack of evidence is not evidence."""
-        links, strangers = _stacked(self.evidence), _stacked(self.chance)
+        links, strangers = _stacked(self.evidence), _stacked(self.random_evidence)
         blank, blank_strangers = (self._blank[pairs].any(0) for pairs in (self.links.pairs, self._strangers))
         self._usual = fit_mixture(links[~blank], strangers[~blank_strangers])
         share = None if blank.all() else self._usual.share

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from lit_guard.console import progress
+from lit_guard._utils.console import progress
 
 EXACT_UP_TO = 20_000
 LEAF_SIZE = 2048

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from lit_guard.data.graph import Graph
 from lit_guard.defenses.base import Relaxed
 from lit_guard.defenses.repair import teacher
 from lit_guard.defenses.repair.rewiring import NEIGHBOUR_WEIGHT, typical_weight
-from lit_guard.graph import Graph
 from lit_guard.sparse.edges import Edges
 
 _LABEL_SHARPNESS = 8.0
@@ -66,15 +66,15 @@ class RelaxedRepair:
         assert edges.weight is not None
         return edges, edges.weight, 1 + edges.row_sum(edges.weight)[:, None]
 
-    def _soft_labels(self, chances: Tensor) -> Tensor:
+    def _soft_labels(self, probabilities: Tensor) -> Tensor:
         """[N, classes]: over a half where a class leads by more than its least sure pseudo-label does."""
-        chosen, top = teacher._surest(chances.detach(), self._free), chances.topk(2).values
-        lead = chances - torch.where(chances == top[:, :1], top[:, 1:], top[:, :1])
+        chosen, top = teacher._surest(probabilities.detach(), self._free), probabilities.topk(2).values
+        lead = probabilities - torch.where(probabilities == top[:, :1], top[:, 1:], top[:, :1])
         margin = lead.detach().amax(1)
-        least = torch.ones(chances.size(1)).scatter_reduce(
+        least = torch.ones(probabilities.size(1)).scatter_reduce(
             0, chosen[chosen >= 0], margin[chosen >= 0], "amin"
         )
-        soft = (_LABEL_SHARPNESS * (lead - least) / typical_margin(chances)).sigmoid()
+        soft = (_LABEL_SHARPNESS * (lead - least) / typical_margin(probabilities)).sigmoid()
         return self._first_guesses.where(self._graph.train_mask[:, None], soft * self._free[:, None])
 
 

@@ -5,15 +5,15 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from lit_guard.data.graph import Graph
 from lit_guard.defenses.repair.links import Links
-from lit_guard.graph import Graph
 
 NEIGHBOUR_WEIGHT = 0.05
 _FILLING_STEPS = 4
 
 
 def trust_of(log_odds: Tensor) -> Tensor:
-    """The chance that a link is real less the chance that it is a random pair, or 0 if that is the larger."""
+    """The probability that a link is real less the probability that it is a random pair, or 0 if that is the larger."""
     return (-log_odds / 2).tanh().clamp_min(0)
 
 
@@ -21,7 +21,7 @@ def typical_weight(graph: Graph) -> float:
     return 1.0 if graph.edge_weight is None or not graph.num_edges else float(graph.edge_weight.median())
 
 
-def rewired(graph: Graph, trust: Tensor, neighbours: Tensor, their_weight: float) -> Graph:
+def rewire(graph: Graph, trust: Tensor, neighbours: Tensor, their_weight: float) -> Graph:
     """Scale each edge by its `trust` [E], drop those at 0, and link the pairs `neighbours` [2, P] both ways.
 
     `their_weight` is relative to the graph's typical one. A new edge has the mean edge features.
@@ -43,7 +43,7 @@ def rewired(graph: Graph, trust: Tensor, neighbours: Tensor, their_weight: float
     )
 
 
-def filled(graph: Graph) -> Graph:
+def fill_blank_features(graph: Graph) -> Graph:
     """Nodes whose features are all zero get the weighted mean of their neighbours' (Rossi et al. 2022)."""
     blank = ~graph.x.any(1, keepdim=True)
     if blank.all() or not blank.any():

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from lit_guard.defenses.repair.classifier import held_out_chances
+from lit_guard.data.graph import UNLABELLED, Graph
+from lit_guard.defenses.repair.classifier import held_out_probabilities
 from lit_guard.defenses.repair.links import Links
-from lit_guard.graph import UNLABELLED, Graph
 
 LABELLED_SHARE = 0.75
 #: Heavy, since no edge attack reaches these links: they keep it from moving a whole community to another class.
@@ -35,22 +35,22 @@ def first_guesses(graph: Graph, vectors: Tensor) -> Tensor:
     labels = graph.y.where(graph.train_mask, UNLABELLED)
     given = labels >= 0
     # The root softens a prediction, so that it counts for less than a label.
-    chances = F.normalize(held_out_chances(vectors, labels, graph.num_classes) ** 0.25, p=1)
-    chances[given] = F.one_hot(labels[given], graph.num_classes).float()
-    return chances
+    probabilities = F.normalize(held_out_probabilities(vectors, labels, graph.num_classes) ** 0.25, p=1)
+    probabilities[given] = F.one_hot(labels[given], graph.num_classes).float()
+    return probabilities
 
 
-def _spread(chances: Tensor, links: Links, weight: Tensor) -> Tensor:
+def _spread(probabilities: Tensor, links: Links, weight: Tensor) -> Tensor:
     """Personalised PageRank, with a self-loop at each node."""
-    degree, spread = 1 + links.total(weight)[:, None], chances
+    degree, spread = 1 + links.total(weight)[:, None], probabilities
     for _ in range(_STEPS):
-        spread = ((spread + links.gather(weight, spread)) / degree).lerp_(chances, _RESTART)
+        spread = ((spread + links.gather(weight, spread)) / degree).lerp_(probabilities, _RESTART)
     return spread
 
 
-def _surest(chances: Tensor, free: Tensor) -> Tensor:
+def _surest(probabilities: Tensor, free: Tensor) -> Tensor:
     """The class of the free nodes with the widest margins in each predicted class, and -1 for the others."""
-    (first, second), predicted = F.pad(chances, (0, 1)).topk(2).values.T, chances.argmax(1)
+    (first, second), predicted = F.pad(probabilities, (0, 1)).topk(2).values.T, probabilities.argmax(1)
     margin, guesses = first - second, torch.full_like(predicted, UNLABELLED)
     for label in predicted.unique():
         nodes = (free & (predicted == label) & (margin > 1e-6)).nonzero().view(-1)

@@ -7,13 +7,13 @@ from typing import Any
 
 from lightning import Trainer, seed_everything
 
+from lit_guard._utils.isolation import isolate_state
 from lit_guard.callbacks import BestEpoch
+from lit_guard.data.graph import Graph
+from lit_guard.defenses.preparing import prepare_once
 from lit_guard.experiment.batching.loop import Trained, train_together
 from lit_guard.experiment.batching.model import can_stack
 from lit_guard.experiment.plan import Experiment, Job
-from lit_guard.graph import Graph
-from lit_guard.isolation import isolated
-from lit_guard.preparing import prepared
 
 #: Past these a batch outgrows the processor's cache, and gains nothing more.
 _MOST_RUNS, _MOST_VALUES = 10, 2**19
@@ -92,10 +92,10 @@ class Batches:
         if (
             module.sampler is not None
             or BestEpoch(patience, experiment.monitor).metric(module) != "accuracy"
-            or not can_stack(module.model, prepared(module.defense, own))
+            or not can_stack(module.model, prepare_once(module.defense, own))
         ):
             return None
-        with isolated():
+        with isolate_state():
             graphs = list(map(self._graph_of, jobs))
         if any(graph.x.shape != own.x.shape for graph in graphs):
             return None

@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from lit_guard.console import progress
+from lit_guard._utils.console import progress
+from lit_guard.data.graph import Graph
+from lit_guard.defenses.preparing import prepare_once
 from lit_guard.experiment.batching.model import Stacked
-from lit_guard.graph import Graph
-from lit_guard.metrics import loss_weights
-from lit_guard.module import NodeClassifier
-from lit_guard.preparing import prepared
+from lit_guard.tasks.metrics import loss_weights
+from lit_guard.tasks.node_classifier import NodeClassifier
 
 
 class Trained(NamedTuple):
@@ -29,7 +29,7 @@ def train_together(
 ) -> list[Trained] | None:
     """A run on each graph, from the built `module`, which is used up. None if a loss is not finite."""
     started = time.perf_counter()
-    defended = [prepared(module.defense, graph) for graph in graphs]
+    defended = [prepare_once(module.defense, graph) for graph in graphs]
     stacked, runs = Stacked(module.model, defended), len(graphs)
     optimiser, parameters = module.configure_optimizers(), dict(module.named_parameters())
     taught, labels = _labelled(defended, "train_mask")

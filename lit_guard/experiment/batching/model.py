@@ -8,10 +8,10 @@ from torch import Tensor, nn
 from torch_geometric.nn import MLP, GATConv, JumpingKnowledge, LayerNorm, Linear, aggr
 
 from lit_guard.backbones.models import GAT, GCN, GIN, FastDropout, GraphSAGE, JKNet
+from lit_guard.data.graph import Graph
 from lit_guard.gnnguard import GuardedModel
 from lit_guard.gnnguard.estimator import Judgement
 from lit_guard.gnnguard.settings import Comparison
-from lit_guard.graph import Graph
 from lit_guard.sparse import kernels
 from lit_guard.sparse.edges import Edges
 from lit_guard.sparse.interception import AcceleratedModel
@@ -74,16 +74,16 @@ class _Noise:
         state = torch.get_rng_state()
         self._generators = [torch.Generator().set_state(state) for _ in range(runs if by_edge else 1)]
 
-    def dropout(self, x: Tensor, chance: float, sizes: list[int] | None = None) -> Tensor:
+    def dropout(self, x: Tensor, probability: float, sizes: list[int] | None = None) -> Tensor:
         """`sizes` are the runs' numbers of rows, if those differ."""
-        if not chance:
+        if not probability:
             return x
         sizes = sizes or [len(x) // self._runs] * len(self._generators)
         noise = [
             torch.rand(size, *x.shape[1:], generator=its)
             for size, its in zip(sizes, self._generators, strict=True)
         ]
-        kept = torch.cat(noise).ge_(chance).div_(1 - chance)
+        kept = torch.cat(noise).ge_(probability).div_(1 - probability)
         return (x.view(-1, *kept.shape) * kept).view(x.shape)
 
 
@@ -100,9 +100,9 @@ class _Input(kernels.Input):
         wide = self.sparse.times(linear.weight.flatten(0, 1))
         return wide.view(len(wide), len(linear.weight), -1).transpose(0, 1).flatten(0, 1)
 
-    def dropout(self, values: Tensor, chance: float, edges: Edges | None = None) -> Tensor:
+    def dropout(self, values: Tensor, probability: float, edges: Edges | None = None) -> Tensor:
         sizes = None if edges is None else edges.pointer[:: self._model.num_nodes].diff().tolist()
-        return self._model.noise.dropout(values, chance, sizes)
+        return self._model.noise.dropout(values, probability, sizes)
 
 
 class Stacked:

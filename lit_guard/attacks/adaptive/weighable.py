@@ -1,0 +1,86 @@
+"""Gives edge weights to a model that takes none, so that a gradient can reach its edges."""
+
+import copy
+from collections.abc import Callable
+from contextlib import ExitStack
+from functools import cache, partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch_geometric import nn as pyg
+
+from lit_guard.data.graph import Graph
+from lit_guard.gnnguard.weighting import Weighting
+from lit_guard.sparse.calls import LayerCall, Overridden, own
+from lit_guard.sparse.edges import Edges, pick
+from lit_guard.sparse.formats import is_edge_list
+from lit_guard.sparse.interception import AcceleratedModel, Pass
+from lit_guard.sparse.kernels import kernel_for
+
+# The hooks take a weight of 0 for an edge that the layer made up.
+_TINY = 1e-12
+
+
+def weighable(model: nn.Module, graph: Graph) -> nn.Module:
+    """A copy that heeds `edge_weight`, and finds the features of any edges by itself. A guard heeds it already."""
+    model = copy.deepcopy(model)
+    if type(model) is AcceleratedModel:
+        model = _Weighable(model.backbone)
+    if graph.edge_attr is not None:
+        model.register_forward_pre_hook(partial(_with_edge_features, graph), with_kwargs=True)
+    return model
+
+
+def _with_edge_features(graph: Graph, _: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+    """A new edge has the mean ones, as it will once it is added."""
+    assert graph.edge_attr is not None
+    known, order = graph.pair_keys(graph.edge_index).sort()
+    rows = torch.cat([graph.edge_attr[order], graph.edge_attr.mean(0, keepdim=True)])
+    keys = graph.pair_keys(args[1])
+    return args, {
+        "edge_attr": rows[torch.searchsorted(known, keys).where(torch.isin(keys, known), -1)]
+    } | kwargs
+
+
+class _Weighable(AcceleratedModel):
+    """Exact for sums, means and GAT's attention. A layer that normalises otherwise is approximated."""
+
+    _edge_index: Tensor
+    _edges: Callable[[], Edges]
+
+    def forward(self, x: Tensor, edge_index: Tensor, **options: Any) -> Any:  # type: ignore[override]
+        self._edge_index = edge_index
+        self._edges = cache(partial(Edges.merged, edge_index, options["edge_weight"], len(x)))
+        return super().forward(x, edge_index, **options)
+
+    def _weights_of(self, edge_index: Tensor) -> Tensor:
+        """An edge that the model added, such as a self-loop, has 1."""
+        edges = self._edges()
+        assert edges.weight is not None
+        place = edges.locate(*edge_index)
+        return pick(edges.weight, place).where(place < len(edges.weight), 1) + _TINY
+
+    def _run_layer(self, call: LayerCall, state: Pass) -> Any:
+        layer, kernel = call.layer, kernel_for(call)
+        given = next(filter(is_edge_list, call.arguments.values()), None)
+        if (
+            given is None
+            or call.arguments.get("edge_weight") is not None
+            or (kernel is not None and kernel.fits_unguarded(layer) and given is self._edge_index)
+        ):
+            return super()._run_layer(call, state)
+        if "edge_weight" in call.parameters.named:
+            return call.run(edge_weight=self._weights_of(call.source_first(given)))
+        averages = isinstance(layer.aggr_module, pyg.MeanAggregation)
+        hooks = Weighting(call, [(given, self._weights_of)], None, relative=averages, unit=False)
+        with ExitStack() as stack:
+            stack.enter_context(Overridden(layer, fuse=False, propagate=own(layer.propagate)))
+            stack.enter_context(layer.register_propagate_forward_pre_hook(hooks.before_propagate))
+            if isinstance(layer, pyg.GATConv | pyg.GATv2Conv):
+                stack.enter_context(layer.register_edge_update_forward_hook(hooks.after_attention))
+            else:
+                stack.enter_context(layer.register_message_forward_hook(hooks.after_message))
+                stack.enter_context(layer.register_aggregate_forward_hook(hooks.after_aggregate))
+                stack.enter_context(hooks)
+            return call.run()

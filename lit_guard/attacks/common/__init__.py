@@ -1,0 +1,1 @@
+"""What the families of attacks share: budgets, surrogates, losses and constraints."""

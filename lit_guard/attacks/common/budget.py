@@ -1,0 +1,40 @@
+"""How many flips a global attack may make."""
+
+import math
+
+from lit_guard.attacks.base import GlobalAttack
+from lit_guard.data.graph import Graph
+from lit_guard.errors import LitGuardError, require_range
+
+
+class BudgetedAttack(GlobalAttack):
+    """A global attack whose budget is a share of the edges or an exact number.
+
+    Args:
+        rate: The number of flips, as a share of the clean graph's edges, rounded down.
+        num_flips: An exact number of flips. If given, `rate` is ignored.
+    """
+
+    def __init__(self, rate: float = 0.2, num_flips: int | None = None) -> None:
+        require_range(f"{type(self).__name__}'s rate", rate, 0, 1)
+        if num_flips is not None:
+            require_range(f"{type(self).__name__}'s num_flips", num_flips, 0)
+        self.rate = float(rate)
+        self.num_flips = num_flips
+
+    def budget(self, graph: Graph) -> int:
+        # In floating point 0.29 × 100 is just under 29.
+        budget = math.floor(self.rate * graph.num_edges + 1e-6) if self.num_flips is None else self.num_flips
+        pairs = graph.num_nodes * (graph.num_nodes - 1) // (1 if graph.directed else 2)
+        if budget > pairs:
+            raise self.too_many(budget, f"the graph has only {pairs:,} pairs of nodes")
+        if self.num_flips is None and self.rate > 0 and budget == 0:
+            raise LitGuardError(
+                f"{type(self).__name__}: a rate of {self.rate:g} of {graph.num_edges:,} edges is less than "
+                "one flip. Raise the rate, or give num_flips."
+            )
+        return budget
+
+    def too_many(self, budget: int, cause: str) -> LitGuardError:
+        key = "rate" if self.num_flips is None else "num_flips"
+        return LitGuardError(f"{type(self).__name__}: cannot make {budget:,} flips, as {cause}. Lower {key}.")

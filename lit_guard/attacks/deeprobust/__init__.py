@@ -1,0 +1,1 @@
+"""DeepRobust's own attacks, for comparison with earlier work."""

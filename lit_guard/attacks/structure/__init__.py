@@ -1,0 +1,1 @@
+"""Global attacks on the edges that do not know the defense."""

@@ -1,0 +1,1 @@
+"""From files and objects to a split graph, and the datamodule that serves it. Importing this loads nothing heavy."""

@@ -1,0 +1,227 @@
+"""Cleans and splits what a reader found, the same way for every source."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from lit_guard._utils.console import format_count
+from lit_guard.data.graph import Graph
+from lit_guard.data.io.split_files import read_split_file
+from lit_guard.data.parts import GraphParts
+from lit_guard.data.splits import (
+    USUAL_SHARES,
+    number_nodes,
+    one_of,
+    require_nodes_exist,
+    require_trainable,
+    split_masks,
+    stratified_split,
+)
+from lit_guard.errors import LitGuardError
+
+
+def assemble(
+    parts: GraphParts,
+    seed: int,
+    *,
+    directed: bool | None = None,
+    largest_component: bool = False,
+    split_file: Path | None = None,
+    needs_labels: bool = True,
+) -> Graph:
+    """Build the graph, and add what was dropped or merged to `parts.remarks`."""
+    parts = clean_parts(parts, directed)
+    if split_file is not None:
+        parts = with_split_file(parts, split_file, None, largest_component)
+    parts = keep_largest_component(parts) if largest_component else parts
+    return as_graph(parts, seed, needs_labels, split_source=split_file)
+
+
+def clean_parts(parts: GraphParts, directed: bool | None) -> GraphParts:
+    """Checked and simplified."""
+    _require_consistent(parts)
+    directed = bool(parts.directed) if directed is None else directed
+    return replace(simplify_edges(parts, directed), directed=directed)
+
+
+def with_split_file(parts: GraphParts, path: Path, index: int | None, restricts: bool) -> GraphParts:
+    file = read_split_file(path)
+    lists = [
+        *one_of(path, file.splits, index, parts.remarks),
+        *([] if file.targets is None else [file.targets]),
+    ]
+    lists = number_nodes(path, file, lists, parts, largest_component_of(parts), restricts)
+    require_nodes_exist(path, lists, parts.num_nodes)
+    return replace(parts, split=lists[:3], targets=next(iter(lists[3:]), None))
+
+
+def keep_largest_component(parts: GraphParts) -> GraphParts:
+    """The largest component, with the classes that it has."""
+    if len(kept := largest_component_of(parts)) < parts.num_nodes:
+        parts.remarks.append(
+            f"{format_count(parts.num_nodes - len(kept), 'node')} outside the largest component dropped"
+        )
+        parts = subgraph(parts, kept)
+    present = np.unique(parts.labels[parts.labels >= 0])
+    labels = np.where(parts.labels < 0, -1, present.searchsorted(parts.labels))
+    return replace(parts, labels=labels, class_names=tuple(parts.class_names[index] for index in present))
+
+
+def as_graph(
+    parts: GraphParts,
+    seed: int,
+    needs_labels: bool,
+    shares: tuple[float, ...] = USUAL_SHARES,
+    split_source: Path | None = None,
+) -> Graph:
+    """The graph of cleaned parts. If they have no split, one is drawn."""
+    if needs_labels and len(np.unique(parts.labels[parts.labels >= 0])) < 2:
+        raise LitGuardError(f"{parts.source}: the labels hold fewer than two classes. Label more nodes.")
+    source = split_source or parts.source
+    masks = split_masks(source, parts.split or stratified_split(parts.labels, seed, shares), parts)
+    if needs_labels:
+        require_trainable(source, masks, parts)
+    if unlabelled := int((parts.labels < 0).sum()):
+        parts.remarks.append(f"{format_count(unlabelled, 'node')} without a label")
+    edge_index = torch.from_numpy(parts.edges)
+    features = np.empty((parts.num_nodes, 0)) if parts.features is None else parts.features
+    train, val, test = (torch.from_numpy(mask.copy()) for mask in masks)
+    return Graph(
+        x=torch.from_numpy(np.ascontiguousarray(features, dtype=np.float32)),
+        edge_index=edge_index,
+        y=torch.from_numpy(parts.labels),
+        train_mask=train,
+        val_mask=val,
+        test_mask=test,
+        class_names=parts.class_names,
+        edge_weight=None if parts.weights is None else torch.from_numpy(parts.weights),
+        edge_attr=None if parts.edge_features is None else torch.from_numpy(parts.edge_features),
+        directed=bool(parts.directed),
+        node_ids=parts.node_ids,
+    )
+
+
+def require_finite(name: str, graph: Graph) -> None:
+    if not graph.x.sum().isfinite() and (broken := (~graph.x.isfinite()).nonzero()).numel():
+        node, feature = broken[0].tolist()
+        raise LitGuardError(
+            f"{name}: feature {feature} of node {graph.node_id(node)} is {float(graph.x[node, feature])} "
+            f"({len(broken):,} such values in all). Replace NaN and infinite features with numbers."
+        )
+
+
+def require_feature_rows(parts: GraphParts) -> None:
+    if parts.features is not None and len(parts.features) != parts.num_nodes:
+        raise LitGuardError(
+            f"{parts.source}: has {len(parts.features):,} rows of features but {parts.num_nodes:,} labels. "
+            "Give one of each for every node."
+        )
+
+
+def _require_consistent(parts: GraphParts) -> None:
+    source, edges = parts.source, parts.edges
+    require_feature_rows(parts)
+    for split in [*parts.splits, parts.split or []]:
+        require_nodes_exist(source, split, parts.num_nodes)
+    if (unknown := edges[(edges < 0) | (edges >= parts.num_nodes)]).size:
+        raise LitGuardError(
+            f"{source}: an edge names node {unknown[0]}, but the nodes are 0 to {parts.num_nodes - 1}. "
+            "Remove the edge or add the node."
+        )
+    for name, values in (("weights", parts.weights), ("edge features", parts.edge_features)):
+        if values is not None and len(values) != edges.shape[1]:
+            raise LitGuardError(
+                f"{source}: has {edges.shape[1]:,} edges but {len(values):,} {name}. Give one for each edge."
+            )
+        if values is not None and not np.isfinite(values).all():
+            raise LitGuardError(f"{source}: the {name} hold NaN or infinity. Replace them with numbers.")
+    if parts.weights is not None and (negative := np.flatnonzero(parts.weights < 0)).size:
+        ends = " to ".join(parts.node_id(node) for node in edges[:, negative[0]])
+        raise LitGuardError(
+            f"{source}: the edge from {ends} has the weight {parts.weights[negative[0]]:g}. Make it positive."
+        )
+
+
+def simplify_edges(parts: GraphParts, directed: bool) -> GraphParts:
+    """Sort the edges, drop self-loops, merge repeats and, unless `directed`, add the reverses.
+
+    The weights of a repeated edge add up, and the two directions of an undirected edge get the larger one.
+    """
+    size, (sources, targets) = parts.num_nodes, parts.edges.astype(np.int64, copy=False)
+    loops = sources == targets
+    absent = np.zeros_like(loops) if parts.weights is None else (parts.weights == 0) & ~loops
+    rows = np.flatnonzero(~loops & ~absent)
+    weights = None if parts.weights is None else parts.weights[rows].astype(np.float32)
+    keys = sources[rows] * size + targets[rows]
+    keys, firsts, weights = _merged(keys, None if parts.edge_features is None else rows, weights, np.add)
+    repeats = len(loops) - int(loops.sum() + absent.sum()) - len(keys)
+    mutual = 0
+    if not directed:
+        given, total = len(keys), None if weights is None else weights.sum(dtype=np.float64)
+        keys, firsts, weights = _merged(
+            np.concatenate([keys, keys % size * size + keys // size]),
+            None if firsts is None else np.tile(firsts, 2),
+            None if weights is None else np.tile(weights, 2),
+            np.maximum,
+        )
+        # A source that lists every edge alike both ways is plainly undirected: nothing was merged.
+        same = len(keys) == given and (weights is None or weights.sum(dtype=np.float64) == total)
+        mutual = 0 if same else given - len(keys) // 2
+    for count, noun, fate in (
+        (int(loops.sum()), "self-loop", "dropped"),
+        (int(absent.sum()), "edge", "of weight 0 dropped"),
+        (repeats, "repeated edge", "merged"),
+        (mutual, "reverse edge", "merged"),
+    ):
+        if count:
+            parts.remarks.append(f"{format_count(count, noun)} {fate}")
+    return replace(
+        parts,
+        edges=np.stack(np.divmod(keys, size)),
+        weights=None if weights is None or (weights == 1).all() else weights,
+        edge_features=None if parts.edge_features is None else parts.edge_features[firsts].astype(np.float32),
+    )
+
+
+def _merged(
+    keys: np.ndarray, rows: np.ndarray | None, weights: np.ndarray | None, combine: np.ufunc
+) -> tuple[np.ndarray, np.ndarray | None, np.ndarray | None]:
+    """The distinct keys in order, with the first row and the combined weight of each."""
+    # Sorting the keys alone is several times faster than finding their order.
+    order = None if rows is None and weights is None else keys.argsort()
+    keys = np.sort(keys) if order is None else keys[order]
+    starts = np.flatnonzero(np.diff(keys, prepend=-1))
+    weights = None if weights is None else combine.reduceat(weights[order], starts)
+    return keys[starts], None if rows is None else np.minimum.reduceat(rows[order], starts), weights
+
+
+def largest_component_of(parts: GraphParts) -> np.ndarray:
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
+    present = np.ones(parts.edges.shape[1], dtype=bool)
+    adjacency = coo_array((present, tuple(parts.edges)), shape=(parts.num_nodes,) * 2)
+    _, component = connected_components(adjacency, directed=False)
+    return np.flatnonzero(component == np.bincount(component, minlength=1).argmax())
+
+
+def subgraph(parts: GraphParts, kept: np.ndarray) -> GraphParts:
+    """The graph among the nodes `kept`, in ascending order. They keep their ids."""
+    position = np.full(parts.num_nodes, -1)
+    position[kept] = np.arange(len(kept))
+    edges = position[parts.edges]
+    inside = (edges >= 0).all(0)
+    return replace(
+        parts,
+        edges=np.ascontiguousarray(edges[:, inside]),
+        labels=parts.labels[kept],
+        features=None if parts.features is None else parts.features[kept],
+        weights=None if parts.weights is None else parts.weights[inside],
+        edge_features=None if parts.edge_features is None else parts.edge_features[inside],
+        node_ids=tuple(parts.node_id(node) for node in kept.tolist()),
+        targets=None if parts.targets is None else position[parts.targets][position[parts.targets] >= 0],
+        kept=kept,
+        split=parts.split and [position[nodes][position[nodes] >= 0] for nodes in parts.split],
+    )

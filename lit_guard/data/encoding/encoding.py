@@ -1,0 +1,154 @@
+"""Fits an encoding to some columns, and applies one. It is a list of plain JSON values, a step for each column."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from lit_guard._utils.console import format_count
+from lit_guard.data.encoding.columns import Column, Values
+from lit_guard.data.encoding.scaling import differ_widely, fit_scaling, scale_column, sizes_of
+from lit_guard.data.parts import MAX_FEATURES, listing, numbers_first, require_size
+from lit_guard.errors import LitGuardError
+
+#: The commonest categories each get a feature, and the others none.
+MAX_CATEGORIES = 32
+MAX_TAGS = 256
+#: For lists of feature indices.
+MAX_INDICES = 20_000
+
+Step = dict[str, Any]
+
+
+def need_scaling(columns: Sequence[tuple[Column, Values]]) -> bool:
+    sizes = [
+        sizes_of(values.matrix) if values.kind in ("number", "vector") else np.ones(1)
+        for column, values in columns
+        if column.scaled
+    ]
+    return bool(sizes) and differ_widely(np.concatenate(sizes))
+
+
+def fit_encoding(columns: Sequence[tuple[Column, Values]], scale: bool | None) -> list[Step]:
+    """By default, numbers are scaled only if their scales differ widely, and dates always."""
+    scales_numbers = need_scaling(columns) if scale is None else scale
+    steps = []
+    for column, values in columns:
+        step: Step = {"name": column.name, "kind": values.kind}
+        if values.is_dense:
+            scales = column.scaled and (scale is not False if values.kind == "date" else scales_numbers)
+            step |= _dense_step(values, scales)
+        else:
+            step["names"] = _commonest(values)
+        steps.append(step)
+    return steps
+
+
+def _dense_step(values: Values, scales: bool) -> Step:
+    matrix = values.matrix
+    has_gaps = bool(np.isnan(matrix).any())
+    step: Step = {"width": matrix.shape[1], "marks_gaps": has_gaps, "fill": None, "scaling": None}
+    if has_gaps or values.kind != "vector":
+        step["fill"] = [float(np.median(its)) if (its := c[np.isfinite(c)]).size else 0.0 for c in matrix.T]
+    if scales and any(scalings := [fit_scaling(column) for column in matrix.T]):
+        step["scaling"] = scalings
+    return step | ({} if values.day_first is None else {"day_first": values.day_first})
+
+
+def _commonest(values: Values) -> list[str]:
+    names, most = values.names, MAX_CATEGORIES
+    if values.kind == "tags":
+        are_indices = all(name.isdecimal() and len(name) < 10 for name in names)
+        if are_indices and (width := max(map(int, names), default=0) + 1) <= min(
+            MAX_INDICES, 10 * len(names)
+        ):
+            return list(map(str, range(width)))
+        most = MAX_INDICES if are_indices else MAX_TAGS
+    counts = np.bincount(values.matrix.indices, minlength=len(names)).tolist()
+    ranked = sorted(range(len(names)), key=lambda index: (-counts[index], names[index]))
+    return sorted((names[index] for index in ranked[:most]), key=numbers_first)
+
+
+def width_of(step: Step) -> int:
+    return len(step["names"]) if "names" in step else step["width"] + step["marks_gaps"]
+
+
+def apply_encoding(source: str, steps: Sequence[Step], columns: Sequence[Values], rows: int) -> np.ndarray:
+    """The features, [rows, D]."""
+    total = sum(map(width_of, steps))
+    require_size(source, rows, total)
+    if total > MAX_FEATURES:
+        raise LitGuardError(f"{source}: makes {total:,} features, but the limit is {MAX_FEATURES:,}.")
+    if len(steps) == 1 and steps[0]["kind"] == "vector" and not steps[0]["marks_gaps"]:
+        return _dense(source, steps[0], columns[0].matrix).astype(np.float32, copy=False)
+    features = np.zeros((rows, total), np.float32)
+    start = 0
+    for step, values in zip(steps, columns, strict=True):
+        part = features[:, start : (start := start + width_of(step))]
+        if values.is_dense:
+            part[:, : step["width"]] = _dense(source, step, values.matrix)
+            if step["marks_gaps"]:
+                part[:, -1] = np.isnan(values.matrix).any(1)
+        else:
+            places = _places(step, values)
+            entries = csr_array(values.matrix).tocoo()
+            known = places[entries.col] >= 0
+            part[entries.row[known], places[entries.col[known]]] = 1
+    return features
+
+
+def _dense(source: str, step: Step, matrix: np.ndarray) -> np.ndarray:
+    if matrix.shape[1] != step["width"]:
+        raise LitGuardError(
+            f"{source}: has {matrix.shape[1]:,} values a node in {step['name']}, but the checkpoint was trained on "
+            f"{step['width']:,} features there. Give a graph with the same features."
+        )
+    if (gaps := np.isnan(matrix)).any():
+        matrix = np.where(gaps, np.asarray(step["fill"] or 0, matrix.dtype), matrix)
+    if step["scaling"] is None:
+        return matrix
+    result = matrix.astype(np.float32)
+    for index, scaling in enumerate(step["scaling"]):
+        if scaling is not None:
+            # Infinity stays, to be refused.
+            column = matrix[:, index]
+            result[:, index] = np.where(np.isinf(column), column, scale_column(column, scaling))
+    return result
+
+
+def _places(step: Step, values: Values) -> np.ndarray:
+    """The feature of each of the column's names, or -1."""
+    places = {name: place for place, name in enumerate(step["names"])}
+    return np.array([places.get(name, -1) for name in values.names], dtype=np.int64)
+
+
+def describe_step(step: Step, values: Values) -> str:
+    """What is done to a column, for the user."""
+    if not values.is_dense:
+        text = f"{len(step['names']):,} {'tags' if values.kind == 'tags' else 'categories'}"
+        others = [name for name, place in zip(values.names, _places(step, values), strict=True) if place < 0]
+        shown = listing([name or "(gap)" for name in sorted(others)], 3)
+        return (
+            f"{text}; no feature for {format_count(len(others), 'rare or new one')} ({shown})"
+            if others
+            else text
+        )
+    kind = (
+        "yes/no"
+        if values.is_yes_no
+        else format_count(step["width"], "number")
+        if values.kind == "vector"
+        else values.kind
+    )
+    scalings = [its for its in step["scaling"] or () if its]
+    text = kind + (
+        ", log-scaled"
+        if any(its[1] for its in scalings)
+        else ", scaled"
+        if scalings
+        else ", unscaled" * (not values.is_yes_no)
+    )
+    if gaps := int(np.isnan(values.matrix).any(1).sum()):
+        text += f"; {format_count(gaps, 'gap')} filled" + " and marked" * step["marks_gaps"]
+    return text

@@ -1,0 +1,270 @@
+"""Gives a graph's parts their features: by a new encoding, or by the one in a checkpoint."""
+
+from collections import Counter
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from lit_guard._utils.console import progress
+from lit_guard.data.encoding.columns import Column, Values, read_column
+from lit_guard.data.encoding.encoding import (
+    Step,
+    apply_encoding,
+    describe_step,
+    fit_encoding,
+    need_scaling,
+    width_of,
+)
+from lit_guard.data.io.tables import column_key
+from lit_guard.data.options import Options
+from lit_guard.data.parts import GraphParts, listing
+from lit_guard.data.structure import DERIVED_WIDTH, is_identity
+from lit_guard.errors import LitGuardError
+
+FORMAT = 1
+#: The name of the features that come as one matrix.
+MATRIX = "features"
+
+
+def featurise(parts: GraphParts, options: Options) -> dict[str, Any]:
+    """Set the features of `parts`, None if they are to be derived, and return the encoding.
+
+    Its `features` is "columns", "identity" or "derived". Without that key they are numbers taken in order.
+    """
+    stored = {} if options.unencoded else options.stored
+    if parts.features is not None and parts.features.shape[1] == 0:
+        parts.features = None
+    if parts.features is not None:
+        parts.columns = [Column(MATRIX, values=Values("vector", parts.features))]
+    encoding = _fit(parts, options) if stored is None else _follow(parts, options, stored)
+    size = parts.edges.shape[1]
+    if stored and stored.get("edge_columns") and parts.edge_features is None:
+        parts.edge_features = _by_name(parts, parts.edge_columns, stored["edge_columns"], options, size)
+    elif parts.edge_columns and stored is not None:
+        parts.edge_features = _in_order(parts, parts.edge_columns, options, size)
+    elif parts.edge_columns:
+        encoding["edge_columns"], parts.edge_features = _fitted(parts, parts.edge_columns, options, size)
+    parts.columns, parts.edge_columns = [], []
+    return encoding
+
+
+def _fit(parts: GraphParts, options: Options) -> dict[str, Any]:
+    about = {"format": FORMAT, "roles": parts.roles, "no_value": list(options.words("no_value"))}
+    matrix = _only_matrix(parts)
+    if matrix is not None and is_identity(matrix) and matrix.shape[1] == parts.num_nodes == matrix.sum():
+        parts.features, parts.derived = matrix, True
+        owners = matrix.argmax(0).tolist()
+        return about | {"features": "identity", "ids": [parts.node_id(node) for node in owners]}
+    if parts.derived and (matrix is None or matrix.shape[1] == DERIVED_WIDTH):
+        return about | {"features": "derived"}
+    if matrix is not None and parts.encoded and not options.scale:
+        if (
+            options.scale is None
+            and not parts.is_ours
+            and need_scaling([(parts.columns[0], Values("vector", matrix))])
+        ):
+            parts.remarks.append("the features' scales differ widely (scale=True evens them)")
+        return about
+    steps, parts.features = _fitted(parts, parts.columns, options, parts.num_nodes)
+    return about | ({"features": "columns", "columns": steps} if steps else {"features": "derived"})
+
+
+def _follow(parts: GraphParts, options: Options, stored: dict[str, Any]) -> dict[str, Any]:
+    mode, matrix, size = stored.get("features"), _only_matrix(parts), parts.num_nodes
+    if mode is None:
+        parts.features = _in_order(parts, parts.columns, options, size)
+        if stored and matrix is None and parts.columns:
+            parts.remarks.append("the checkpoint's features have no names, so the columns are taken in order")
+    elif (
+        mode == "columns"
+        and matrix is not None
+        and not any(its["kind"] == "vector" for its in stored["columns"])
+    ):
+        parts.features = _from_matrix(parts, matrix, stored["columns"])
+    elif mode == "columns" and matrix is not None and _is_encoded(parts, matrix, stored["columns"]):
+        parts.features = matrix
+    elif mode == "columns":
+        parts.features = _by_name(parts, parts.columns, stored["columns"], options, size)
+    else:
+        if parts.columns and not parts.derived and (matrix is None or not is_identity(matrix)):
+            names = listing([column.name for column in parts.columns])
+            parts.notes.append(f"{names}: not used, since the checkpoint was trained without features")
+        parts.features = _identity(parts, stored["ids"]) if mode == "identity" else None
+        parts.derived = True
+    return stored
+
+
+def _only_matrix(parts: GraphParts) -> np.ndarray | None:
+    """The features of all the nodes, if they came as one array."""
+    values = parts.columns[0].values if len(parts.columns) == 1 else None
+    if values is None or values.kind != "vector":
+        return None
+    return values.of_nodes(parts.columns[0].nodes, parts.num_nodes).matrix
+
+
+def _identity(parts: GraphParts, ids: list[str]) -> np.ndarray:
+    places = {name: place for place, name in enumerate(ids)}
+    found = np.array([places.get(parts.node_id(node), -1) for node in range(parts.num_nodes)])
+    if (new := int((found < 0).sum())) == parts.num_nodes:
+        parts.problems.append(
+            f"{parts.source}: the checkpoint knows nodes only by their ids, such as {ids[0]!r:.40}, and this graph "
+            "has none of them. Train on this graph."
+        )
+    elif new:
+        parts.remarks.append(f"no features for {new:,} of the nodes, which are new to the checkpoint")
+    features = np.zeros((parts.num_nodes, len(ids)), np.float32)
+    features[found >= 0, found[found >= 0]] = 1
+    return features
+
+
+def _read(
+    parts: GraphParts, column: Column, options: Options, size: int, kind: str | None
+) -> Values | str | None:
+    with parts.problems.noted():
+        values = read_column(column, options, kind)
+        return values if isinstance(values, str) else values.of_nodes(column.nodes, size)
+    return None
+
+
+def _fitted(
+    parts: GraphParts, columns: list[Column], options: Options, size: int
+) -> tuple[list[Step], np.ndarray | None]:
+    used, left_out = [], {}
+    for column in progress(columns, what="Encoding", unit=" columns"):
+        values = _read(parts, column, options, size, None)
+        if isinstance(values, str):
+            left_out[column.name] = f"left out ({values})"
+        elif values is not None:
+            used.append((column, values))
+    steps = fit_encoding(used, options.scale)
+    features = _applied(parts, steps, [values for _, values in used], size, left_out)
+    if columns is parts.columns:
+        parts.remarks += [
+            _leak(column.name) for column, values in used if _gives_label_away(values, parts.labels)
+        ]
+    return steps, features
+
+
+def _leak(name: str) -> str:
+    return f"column {name!r:.40} says the same as the label (if it is a copy, give --data.ignore_columns={name:.40})"
+
+
+def _gives_label_away(values: Values, labels: np.ndarray) -> bool:
+    labelled = np.flatnonzero(labels >= 0)
+    if len(labelled) < 30 or not (values.kind == "category" or values.is_yes_no):
+        return False
+    rows = values.matrix[labelled]
+    codes = np.nan_to_num(rows[:, 0], nan=2) if values.is_dense else rows @ np.arange(1, rows.shape[1] + 1)
+    pairs = np.unique(codes.astype(np.int64) * (labels.max() + 1) + labels[labelled])
+    return len(pairs) == len(np.unique(codes)) == len(np.unique(labels[labelled]))
+
+
+def _applied(
+    parts: GraphParts, steps: list[Step], columns: list[Values], size: int, left_out: dict[str, str]
+) -> np.ndarray | None:
+    """The features, and a note for each group of columns that is treated alike."""
+    groups: dict[str, list[str]] = {}
+    done = {step["name"]: describe_step(step, values) for step, values in zip(steps, columns, strict=True)}
+    for name, text in (done | left_out).items():
+        groups.setdefault(text, []).append(name)
+    if list(done) != [MATRIX] or left_out or not done[MATRIX].endswith("unscaled"):
+        parts.notes += [f"{listing(names, 30)}: {text}" for text, names in groups.items()]
+    return apply_encoding(parts.source, steps, columns, size) if steps and not parts.problems else None
+
+
+def _by_name(
+    parts: GraphParts, columns: list[Column], steps: list[Step], options: Options, size: int
+) -> np.ndarray | None:
+    found = _matched(columns, steps)
+    if [step["name"] for step in steps] == [MATRIX] and found == [None] and columns:
+        parts.remarks.append("the checkpoint's features have no names, so the columns are taken in order")
+        matrix = _in_order(parts, columns, options, size)
+        return (
+            None if matrix is None else apply_encoding(parts.source, steps, [Values("vector", matrix)], size)
+        )
+    taken = {column.name for column in found if column is not None}
+    others = [column.name for column in columns if column.name not in taken]
+    if missing := [step["name"] for step, column in zip(steps, found, strict=True) if column is None]:
+        parts.problems.append(
+            f"{parts.source}: lacks {listing(missing, 30)}, which the checkpoint was trained on. "
+            + (f"Add them, or rename some of {listing(others)}." if others else "Add them.")
+        )
+        return None
+    read = []
+    for step, column in zip(steps, found, strict=True):
+        assert column is not None
+        its_options = (
+            replace(options, day_first=step.get("day_first")) if options.day_first is None else options
+        )
+        values = _read(parts, column, its_options, size, step["kind"])
+        if not isinstance(values, Values):
+            return None
+        if values.is_dense == ("names" in step):
+            raise LitGuardError(
+                f"{parts.source}: {step['name']} held {step['kind']} in training. Give the same."
+            )
+        _doubt_change(parts, step, values)
+        read.append(values)
+    return _applied(parts, steps, read, size, dict.fromkeys(others, "not used in training"))
+
+
+def _doubt_change(parts: GraphParts, step: Step, values: Values) -> None:
+    if values.is_dense:
+        is_lost = values.matrix.size and np.isnan(values.matrix).all()
+    else:
+        is_lost = set(values.names).isdisjoint(step["names"])
+    if is_lost:
+        parts.warnings.append(
+            f"Column {step['name']!r:.40} has no value that it had in training, so it tells the model nothing. "
+            "Check the export."
+        )
+
+
+def _matched(columns: list[Column], steps: list[Step]) -> list[Column | None]:
+    """Each step's column: by its name as written, or else in any letter case and punctuation."""
+    exact = {column.name: column for column in columns}
+    names = {step["name"] for step in steps}
+    rest = [column for column in columns if column.name not in names]
+    uses = Counter(column_key(column.name) for column in rest)
+    loose = {key: column for column in rest if uses[key := column_key(column.name)] == 1}
+    found = [exact.get(step["name"]) or loose.pop(column_key(step["name"]), None) for step in steps]
+    # An array has no name of its own: x in one source is features.npy in another.
+    lacking = [index for index, step in enumerate(steps) if found[index] is None and step["kind"] == "vector"]
+    arrays = [its for its in loose.values() if its.values is not None or its.name in ("x", MATRIX)]
+    if len(lacking) == len(arrays) == 1:
+        found[lacking[0]] = arrays[0]
+    return found
+
+
+def _is_encoded(parts: GraphParts, matrix: np.ndarray, steps: list[Step]) -> bool:
+    """Whether lit-guard wrote the matrix, from features of this width."""
+    return parts.is_ours and matrix.shape[1] == sum(map(width_of, steps))
+
+
+def _from_matrix(parts: GraphParts, matrix: np.ndarray, steps: list[Step]) -> np.ndarray | None:
+    """A matrix with no names, for a checkpoint that was trained on named columns."""
+    if _is_encoded(parts, matrix, steps):
+        return matrix
+    names = listing([step["name"] for step in steps])
+    if matrix.shape[1] == len(steps) and all(step["kind"] == "number" for step in steps):
+        parts.remarks.append(f"the features have no names, so they are taken as {names}")
+        columns = [Values("number", matrix[:, [index]]) for index in range(len(steps))]
+        return apply_encoding(parts.source, steps, columns, parts.num_nodes)
+    parts.problems.append(
+        f"{parts.source}: has {matrix.shape[1]:,} features with no names, but the checkpoint was trained on the "
+        f"columns {names}. Give a table with those."
+    )
+    return None
+
+
+def _in_order(parts: GraphParts, columns: list[Column], options: Options, size: int) -> np.ndarray | None:
+    matrices = []
+    for column in columns:
+        is_list = column.table is not None and column.table.lists(column.index) is not None
+        values = _read(parts, column, options, size, "vector" if is_list else "number")
+        if isinstance(values, Values):
+            matrices.append(
+                (values.matrix if values.is_dense else values.matrix.toarray()).astype(np.float32, copy=False)
+            )
+    return None if not matrices else matrices[0] if len(matrices) == 1 else np.hstack(matrices)

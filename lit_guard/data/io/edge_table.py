@@ -1,0 +1,161 @@
+"""A table with a row for each edge: its ends, and perhaps a weight and features."""
+
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from lit_guard._utils.console import format_count
+from lit_guard.data.io import roles
+from lit_guard.data.io.node_ids import NodeIds
+from lit_guard.data.io.tables import Grid, canonical, is_number
+from lit_guard.data.io.tables.numbers import not_a_number, read_numbers
+from lit_guard.data.options import Options
+from lit_guard.data.parts import EdgeRows, GraphParts, listing
+from lit_guard.errors import LitGuardError
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+ROLES = ("source_column", "target_column", "weight_column")
+
+
+@dataclass(frozen=True)
+class EdgeColumns:
+    """The columns that are features, and the edge of each row, or -1."""
+
+    columns: list[int]
+    edges: np.ndarray | None
+
+
+def answered_by(table: Grid, options: Options) -> Callable[[list[str]], float]:
+    """A measure of a column of ids: the share of the first edges' ends that it holds."""
+    given = [roles.chosen(table, options, role, may_lack=True) for role in ROLES[:2]]
+    named = roles.named_ends(table.header or [])
+    ends = [[column] if column is not None else side for column, side in zip(given, named, strict=True)]
+    columns = {column for side in ends for column in side} if all(ends) else range(min(table.width, 50))
+    samples = [[canonical(row[column]) for row in table.sample] for column in columns]
+    wanted = {cell for cells in samples for cell in cells}
+
+    def share(ids: list[str]) -> float:
+        held = wanted.intersection(map(str.strip, ids))
+        counts = sorted(sum(cell in held for cell in cells) for cells in samples)
+        return sum(counts[-2:]) / max(1, 2 * len(table.sample))
+
+    return share
+
+
+def read_edges(table: Grid, nodes: NodeIds, options: Options, parts: GraphParts) -> EdgeColumns:
+    """Set the edges and weights of `parts`."""
+    if table.width < 2:
+        raise LitGuardError(
+            f"{table.header_place}: has one column, but an edge needs a source and a target. "
+            "Separate them by a comma, a semicolon, a tab or spaces."
+        )
+    ids = nodes.numbers if nodes.title else None
+    if table.header is None and _starts_with_names(table, ids, options):
+        table.take_header()
+    ends, weight, features = _columns(table, ids, options, parts)
+    table.read([*ends, *features, *([] if weight is None else [weight])])
+    listed = len(nodes.ids)
+    found = nodes.look_up(table, ends, "edge", parts.problems)
+    kept = found[0] >= 0
+    if 2 * kept.sum() < len(kept):
+        parts.warnings.append(
+            f"Only {int(kept.sum()):,} of the {len(kept):,} edges in {table.title} join known nodes. "
+            "Check that both tables write the ids alike."
+        )
+    if options.unknown_nodes == "add" and listed and kept.any() and found[:, kept].min() >= listed:
+        parts.warnings.append(
+            f"No edge in {table.title} touches a node of {nodes.title}. Check that both tables write the ids alike."
+        )
+    parts.edges = found if kept.all() else found[:, kept]
+    with parts.problems.noted():
+        parts.weights = None if weight is None else _weights(table, weight, options, parts)[kept]
+    names = dict(zip(ends, ("source", "target"), strict=True)) | (
+        {} if weight is None else {weight: "weight"}
+    )
+
+    def frame() -> "DataFrame":
+        rows = table.frame()
+        if table.header is None:
+            rows.columns = [names.get(column, table.heading(column)) for column in range(table.width)]
+        return rows
+
+    parts.edge_rows = EdgeRows(frame, found)
+    if not features:
+        table.release()
+    return EdgeColumns(features, None if kept.all() else np.where(kept, kept.cumsum() - 1, -1))
+
+
+def _starts_with_names(table: Grid, ids: Collection[str] | None, options: Options) -> bool:
+    first, *rest = table.sample
+    if any(map(is_number, first)) or (ids is not None and any(canonical(cell) in ids for cell in first)):
+        return False
+    if ids is not None or {options.source_column, options.target_column} & set(first):
+        return True
+    # Words above numbers are a header. Other words above words are an edge, lest one be lost.
+    is_named = all(
+        any(first[c].replace("_", "").isalpha() and len(first[c]) > 3 for c in side)
+        for side in roles.named_ends(first)
+    )
+    return is_named or (
+        bool(rest) and any(all(is_number(row[c]) for row in rest) for c in range(table.width))
+    )
+
+
+def _columns(
+    table: Grid, ids: Collection[str] | None, options: Options, parts: GraphParts
+) -> tuple[list[int], int | None, list[int]]:
+    *given, weight = (roles.chosen(table, options, role) for role in ROLES)
+    picked = [column for column in (*given, weight) if column is not None]
+    if len(set(picked)) < len(picked):
+        raise LitGuardError(
+            f"{table.source}: the source, the target and the weight must be different columns."
+        )
+    features = [
+        table.column(name, "data.edge_feature_columns")
+        for name in options.names("edge_feature_columns", [table])
+    ]
+    trained = [table.find([step["name"]]) for step in (options.stored or {}).get("edge_columns", ())]
+    features = features or [column for column in trained if column is not None]
+    if weight is None and (usual := table.find(roles.WEIGHT_NAMES)) not in given:
+        weight = usual
+    ends = roles.end_columns(table, given, [weight, *features], ids)
+    free = [
+        c
+        for c in range(table.width)
+        if c not in (*ends, weight, *features) and (not table.header or table.header[c])
+    ]
+    if table.header is None and weight is None and len(free) == 1 and given[0] is None:
+        weight = free.pop()
+        table.remarks.append(f"{table.title} has no header, so column {weight + 1} is the weight")
+    if weight is None and options.role("weight_column"):
+        parts.warnings.append(
+            f"The checkpoint was trained with the weights in {options.role('weight_column')[0]!r:.40}, and "
+            f"{table.title} has none. Add that column, or name yours with --data.weight_column."
+        )
+    used = {role: table.heading(c) for role, c in zip(ROLES, (*ends, weight), strict=True) if c is not None}
+    parts.roles |= used if table.header else {}
+    note = ", ".join(f"{role.removesuffix('_column')} is {name}" for role, name in used.items())
+    unused = f"; not used: {listing(list(map(table.heading, free)))}" if free else ""
+    parts.notes.append(f"{table.title}: {note}{unused}")
+    kind = table.find(["type"])
+    if kind is not None and options.directed is None and any(row[kind] == "Directed" for row in table.sample):
+        table.remarks.append("read as undirected (--data.directed=true keeps the direction)")
+    return ends, weight, features
+
+
+def _weights(table: Grid, column: int, options: Options, parts: GraphParts) -> np.ndarray:
+    numbers = read_numbers(table, column, options.mark, options.gaps)
+    if numbers.is_text.any():
+        raise not_a_number(table, column, numbers.is_text, "Replace it with a number.")
+    if (negative := numbers.values < 0).any():
+        raise table.row_error(
+            int(negative.argmax()),
+            f"the weight is negative. Make it positive, or name {table.name(column)} otherwise to leave it out.",
+        )
+    if (gaps := np.isnan(numbers.values)).any():
+        parts.remarks.append(f"{format_count(int(gaps.sum()), 'missing weight')} taken as 1")
+    return np.where(gaps, 1, numbers.values).astype(np.float32)

@@ -1,0 +1,128 @@
+"""Tells a graph's files apart by their names."""
+
+from pathlib import Path
+
+from lit_guard.data.io.arrays import ARRAYS
+from lit_guard.data.io.tables.formats import JSON_LINES, PARQUET, TEXT, WORKBOOKS, suffix_of
+from lit_guard.data.io.tables.layout import name_words
+from lit_guard.data.parts import listing
+from lit_guard.errors import LitGuardError, nearest
+
+TABLES = (*TEXT, *PARQUET, *WORKBOOKS, *JSON_LINES, ".json", ".edges", ".edgelist", ".cites", ".content")
+GRAPHS = (".graphml", ".gexf")
+PICKLES = (".pkl", ".pickle", ".gpickle", ".pt", ".pth", ".joblib")
+UNREAD = (".xls", ".ods", ".feather", ".arrow", ".orc", ".avro", ".gml", ".dot", ".mat", ".h5", ".db", ".zip")
+#: The whole names, which come first, and the words that give a longer name its role.
+_STEMS = {
+    "edges": ("edges", "edge", "edgelist", "edge_list"),
+    "graph": ("graph", "adj", "adjacency"),
+    "nodes": ("nodes", "node", "nodelist", "node_list"),
+    "features": ("features", "feats", "x"),
+    "labels": ("labels", "label", "y"),
+    "split": ("split", "splits"),
+}
+_WORDS = {
+    "edges": "edge edgelist link relationship relation rel transaction transfer payment interaction follow friendship "
+    "citation cite connection call message",
+    "nodes": "node nodelist vertex vertice account user customer entitie entity paper people person member client "
+    "device wallet content",
+    "features": "feature feat embedding attribute",
+    "labels": "label classe target",
+    "split": "split mask",
+}
+_ROLE_OF_WORD = {word: role for role, words in _WORDS.items() for word in words.split()}
+
+
+def _stem(name: str) -> str:
+    return Path(name.lower().removesuffix(".gz")).stem
+
+
+def role_of(name: str) -> str | None:
+    """What a file or a sheet holds, by the last telling word of its name: `user_links.csv` has edges."""
+    for role, stems in _STEMS.items():
+        if _stem(name) in stems:
+            return role
+    found = [its for word in name_words(name) if (its := _ROLE_OF_WORD.get(word.removesuffix("s")))]
+    if "edges" in found and found[-1] != "edges":
+        return None
+    # As in Geom-GCN's node_feature_label.txt.
+    return "nodes" if {"features", "labels"} <= set(found) else found[-1] if found else None
+
+
+class Folder:
+    """The data files of a folder, and which of them have been taken.
+
+    Args:
+        path: The folder, or a file in it. The folder may then hold other graphs too.
+    """
+
+    def __init__(self, path: Path) -> None:
+        self.is_whole = path.is_dir() and suffix_of(path) not in PARQUET
+        self.path = path if self.is_whole else path.parent
+        self.taken = [] if self.is_whole else [path]
+        self.files = [
+            entry
+            for entry in sorted(self.path.glob("*"))
+            if not entry.name.startswith((".", "~$"))
+            and suffix_of(entry) in (*TABLES, *ARRAYS, *GRAPHS)
+            and (entry.is_file() or suffix_of(entry) in PARQUET)
+            and (suffix_of(entry) or any(_stem(entry.name) in stems for stems in _STEMS.values()))
+            and _stem(entry.name) not in ("readme", "license")
+        ]
+
+    @property
+    def left(self) -> list[Path]:
+        taken = {path.resolve() for path in self.taken}
+        return [file for file in self.files if file.resolve() not in taken]
+
+    def given(self, name: str | None, option: str) -> Path | None:
+        """The file that the user named, in the current folder or in this one."""
+        if name is None:
+            return None
+        wanted = Path(name).expanduser()
+        for path in (wanted, self.path / wanted):
+            if path.is_file() or (path.is_dir() and suffix_of(path) in PARQUET):
+                self.taken.append(path)
+                return path
+        beside = [entry.name for entry in self.path.glob("*")]
+        raise LitGuardError(f"data.{option}: {name} is not in {self.path}. {nearest(wanted.name, beside)}")
+
+    def find(self, role: str, suffixes: tuple[str, ...], by_words: bool = True) -> Path | None:
+        files = [file for file in self.left if suffix_of(file) in suffixes and role_of(file.name) == role]
+        found = [file for file in files if _stem(file.name) in _STEMS[role]]
+        if by_words and not found:
+            # shop_edges.csv goes with shop_nodes.csv, and not with bank_nodes.csv.
+            ours = _other_words(self.taken[0].name) if self.taken else None
+            found = [file for file in files if _other_words(file.name) == ours]
+            found = found or (files if self.is_whole or (role == "nodes" and not ours) else [])
+        option = {"graph": "path", "split": "split"}.get(role, f"{role}_file")
+        return self.one_of(found, option)
+
+    def one_of(self, found: list[Path], option: str) -> Path | None:
+        """Of one table in several formats: the one in the format of the edges, or else the text."""
+        if len({_stem(file.name) for file in found}) == 1:
+            for suffixes in (
+                [suffix_of(file) for file in self.taken[:1] if suffix_of(file) in TABLES],
+                (*TEXT, *ARRAYS),
+            ):
+                found = [file for file in found if suffix_of(file) in suffixes] or found
+        if len(found) > 1:
+            raise LitGuardError(
+                f"{found[0]} and {found[1]} could both be meant. Choose one with --data.{option}."
+            )
+        self.taken += found
+        return found[0] if found else None
+
+    def remarks(self) -> list[str]:
+        """Names the files that were not read. Beside a file, only those that seem to belong to it."""
+        names = [
+            file.name
+            for file in self.left
+            if self.is_whole
+            or any(_stem(file.name) in _STEMS[role] for role in ("nodes", "features", "labels", "split"))
+        ]
+        return [f"not read: {listing(names)}"] if names else []
+
+
+def _other_words(name: str) -> list[str]:
+    return [word for word in name_words(_stem(name)) if word.removesuffix("s") not in _ROLE_OF_WORD]

@@ -1,0 +1,58 @@
+"""Labels as text, and a file of labels alone in the order of the nodes."""
+
+import re
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lit_guard.data.io.arrays import read_array
+from lit_guard.data.io.tables import canonical, is_number, read_column
+from lit_guard.errors import LitGuardError
+
+_WHOLE_FLOAT = re.compile(r"-?\d+\.\d+e[-+]\d+|-?\d+\.0|nan|")
+
+
+def one_spelling(labels: list[str]) -> np.ndarray:
+    """The labels, each in the Unicode form in which it first appears."""
+    first: dict[str, str] = {}
+    spelling = {label: first.setdefault(canonical(label), label) for label in dict.fromkeys(labels)}
+    return np.array([spelling[label] for label in labels], dtype=object)
+
+
+def read_labels(path: Path, num_nodes: int, encoding: str | None = None) -> Any:
+    """An array, or a text file with a label on each line."""
+    if path.suffix.lower() in (".npy", ".npz"):
+        return read_array(path)
+    lines = read_column(path, encoding)
+    labels = _fitted(lines, num_nodes)
+    if labels is None:
+        raise LitGuardError(
+            f"{path}: has {sum(map(bool, lines)):,} labels on {len(lines):,} lines, for {num_nodes:,} nodes. "
+            "Give one line a node, and leave it empty for no label."
+        )
+    if all(map(_WHOLE_FLOAT.fullmatch, labels)):  # As NumPy and OGB write numbers when some are NaN.
+        return np.array([float(label or "nan") for label in labels])
+    return one_spelling(["" if label == "nan" else label for label in labels])
+
+
+def _fitted(lines: list[str], num_nodes: int) -> list[str] | None:
+    """One line for each node, below any title or header: those are words that no other line repeats."""
+    uses = Counter(lines)
+    start = 0
+    while start < len(lines) - num_nodes and _is_title(lines[start], uses):
+        start += 1
+        while start < len(lines) - num_nodes and not lines[start] and _is_title(lines[start + 1], uses):
+            start += 1
+    filled = [line for line in lines[start:] if line]
+    if len(filled) == num_nodes:
+        return filled
+    # Only now are blank lines taken for nodes with no label.
+    if len(lines) >= start + num_nodes and not any(lines[start + num_nodes :]):
+        return lines[start : start + num_nodes]
+    return None
+
+
+def _is_title(line: str, uses: Counter[str]) -> bool:
+    return line.startswith("# ") or (uses[line] == 1 and bool(line) and not is_number(line))

@@ -1,0 +1,203 @@
+"""A table with a row for each node: which of its columns are the id, the label, the split and the features."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from lit_guard.data.io import roles
+from lit_guard.data.io.tables import Grid, column_key, is_number, number_matrix
+from lit_guard.data.io.tables.dates import looks_like_date
+from lit_guard.data.options import Options
+from lit_guard.data.parts import Problems, listing, split_from_names, split_part
+from lit_guard.errors import LitGuardError
+
+MASK_NAMES = (("train_mask",), ("val_mask", "valid_mask"), ("test_mask",))
+_OTHER_SPLIT_NAMES = ("set", "subset", "partition", "fold", "dataset")
+#: Where Gephi drew a node.
+_LAYOUT = ("x", "y", "size", "r", "g", "b")
+
+
+@dataclass(eq=False)
+class NodeTable:
+    """A table whose columns are all read.
+
+    Attributes:
+        nodes: The node of each row, or -1. By default, they are in order.
+        unused: The columns that are no features, though they have no role.
+    """
+
+    grid: Grid
+    id: int | None = None
+    label: int | None = None
+    split: int | None = None
+    masks: list[int] = field(default_factory=list)
+    unused: list[int] = field(default_factory=list)
+    nodes: np.ndarray | None = None
+
+    @property
+    def taken(self) -> set[int | None]:
+        return {self.id, self.label, self.split, *self.masks, *self.unused}
+
+    def of_rows(self, rows: np.ndarray) -> np.ndarray:
+        nodes = rows if self.nodes is None else self.nodes[rows]
+        return nodes[nodes >= 0]
+
+    def given_split(self) -> list[np.ndarray] | None:
+        grid, split = self.grid, None
+        if self.split is not None:
+            split = split_from_names(grid.cells(self.split), grid.place)
+        if split is None and len(self.masks) == len(MASK_NAMES):
+            split = [np.flatnonzero(mask) for mask in number_matrix(grid, self.masks).T]
+        elif split is None and self.masks:
+            raise LitGuardError(
+                f"{grid.header_place}: has only {' and '.join(map(grid.heading, self.masks))} of train_mask, val_mask "
+                "and test_mask. Give all three, or leave them out with --data.ignore_columns."
+            )
+        return split and [self.of_rows(rows) for rows in split]
+
+    def note(self, has_features: bool) -> str:
+        named = {"id": self.id, "label": self.label, "split": self.split}
+        found = [
+            f"{role} is {self.grid.heading(column)}" for role, column in named.items() if column is not None
+        ]
+        found += ["split by its masks"] * (self.split is None and len(self.masks) == len(MASK_NAMES))
+        others = [] if has_features else sorted(set(range(self.grid.width)) - self.taken)
+        unused = listing(list(map(self.grid.heading, self.unused + others)))
+        found = ["id is the row number"] * (self.id is None) + found
+        return f"{self.grid.title}: {', '.join(found)}{f'; not used: {unused}' if unused else ''}"
+
+
+def open_node_table(grid: Grid, options: Options) -> NodeTable:
+    """The table with its header found and its rows read."""
+    if grid.header is None and _starts_with_names(grid, options):
+        grid.take_header()
+    grid.read(range(grid.width))
+    return NodeTable(grid)
+
+
+def find_id(
+    table: NodeTable, options: Options, known: Callable[[list[str]], float], is_main: bool = True
+) -> None:
+    grid = table.grid
+    table.id = roles.chosen(grid, options, "id_column", may_lack=not is_main)
+    if table.id is None and grid.header is None:
+        table.id = 0
+    elif table.id is None:
+        others = [
+            roles.chosen(grid, options, name, may_lack=True) for name in ("label_column", "split_column")
+        ]
+        table.id = roles.id_column(grid, others, known)
+
+
+def find_label_and_split(table: NodeTable, options: Options, problems: Problems, seeks_label: bool) -> None:
+    """A column that the user named and this table lacks may be in another, and is missed by the caller."""
+    grid = table.grid
+    with problems.noted():
+        table.split = roles.chosen(grid, options, "split_column", may_lack=True)
+        label = roles.chosen(grid, options, "label_column", may_lack=True)
+        given = [column for column in (table.id, label, table.split) if column is not None]
+        if len(set(given)) < len(given):
+            raise LitGuardError(f"{grid.source}: the id, the label and the split must be different columns.")
+        table.label = table.label if label is None else label
+        if grid.header is None:
+            _find_without_header(table, options, seeks_label)
+            return
+        table.masks = [
+            c for names in MASK_NAMES if (c := grid.find(names)) is not None and c not in table.unused
+        ]
+        if table.split is None:
+            others = [c for name in _OTHER_SPLIT_NAMES if (c := grid.find([name])) is not None]
+            named = [grid.find(["split"]), *(column for column in others if _holds_splits(grid, column))]
+            table.split = next((column for column in named if column not in {None, *table.taken}), None)
+        keys = list(map(column_key, grid.header))
+        if (
+            set(_LAYOUT) <= set(keys)
+            and {"label", "id", ":id"} & set(keys)
+            and grid.width < 100
+            and not options.unencoded
+        ):
+            table.unused += [
+                column for column, key in enumerate(keys) if key in _LAYOUT and column != table.label
+            ]
+        if table.label is None and options.label_column is None and not options.role("label_column"):
+            features = [
+                grid.find([step["name"]])
+                for step in (options.stored or {}).get("columns", ())
+                if roles.is_label_name(step["name"])
+            ]
+            # Where another file has the labels, a category is a feature.
+            kept = [] if seeks_label else [grid.find(["category"])]
+            table.label = roles.label_column(grid, {*table.taken, *features, *kept}, options)
+        if not grid.header[0] and 0 not in table.taken:
+            table.unused.append(0)
+
+
+def _find_without_header(table: NodeTable, options: Options, seeks_label: bool) -> None:
+    grid = table.grid
+    others = [column for column in range(grid.width) if column not in (table.id, table.label)]
+    if table.split is None:
+        table.split = next((c for c in others[:2] + others[-2:] if _holds_splits(grid, c)), None)
+    others = [column for column in others if column != table.split]
+    if table.label is None and options.label_column is None and seeks_label and others:
+        table.label = _unnamed_label(grid, others)
+        grid.remarks.append(f"{grid.title} has no header, so column {table.label + 1} is the label")
+        _require_plausible_labels(grid, table.label)
+
+
+def _starts_with_names(table: Grid, options: Options) -> bool:
+    first, *rest = table.sample
+    if {options.id_column, options.label_column} & set(first):
+        return True
+    for column, name in enumerate(first):
+        is_name = roles.is_id_name(name) if column == 0 else roles.is_label_name(name)
+        if is_name and all(row[column] != name for row in rest) and not any(map(str.isdigit, name)):
+            return True
+
+    def is_value(cell: str) -> bool:
+        return is_number(cell) or looks_like_date(cell)
+
+    filled = [[row[column] for row in rest if row[column]] for column in range(table.width)]
+    repeating = [c for c in range(1, table.width) if 6 <= len(filled[c]) >= 3 * len(set(filled[c]))]
+    if (
+        len(repeating) > 1
+        and not any(map(is_value, first))
+        and all(first[c] not in filled[c] for c in repeating)
+    ):
+        return True
+    numeric = [c for c in range(1, table.width) if filled[c] and all(map(is_value, filled[c]))]
+    named = [column for column in numeric if first[column] and not is_value(first[column])]
+    # Features may be named 0, 1, 2; but one word among numbers is otherwise a bad cell.
+    return bool(named) and (named == numeric or named[0] == 1)
+
+
+def _holds_splits(table: Grid, column: int) -> bool:
+    parts = [split_part(row[column]) for row in table.sample if row[column]]
+    return 2 * sum(part is not None and part >= 0 for part in parts) > len(parts)
+
+
+def _unnamed_label(table: Grid, columns: list[int]) -> int:
+    """The column after the id, unless the table is like Cora's own, with the label last."""
+    values = [{row[column] for row in table.sample} - {""} for column in columns]
+    is_text = [not all(map(is_number, its)) for its in values]
+    are_flags = len(values) > 2 and set().union(*values[:-1]) <= {"0", "1"} and not values[-1] <= {"0", "1"}
+    if sum(is_text) > 1 or (any(is_text[1:-1]) or (are_flags and not is_text[-1])):
+        raise table.row_error(
+            0,
+            "there is no header, and the label may be the second column or the last, or another. "
+            "Give its number, as in --data.label_column=2 or --data.label_column=-1.",
+        )
+    return columns[-1] if is_text[-1] else columns[0]
+
+
+def _require_plausible_labels(table: Grid, column: int) -> None:
+    """With no header to go by, fractions mean that the column is a feature."""
+    codes, labels = table.distinct(column)
+    for code, label in enumerate(map(str.strip, labels)):
+        if re.fullmatch(r"-?\d*[.,]0*[1-9]\d*([eE].*)?", label):
+            raise table.row_error(
+                int((codes == code).argmax()),
+                f"there is no header, and {label!r:.40} in {table.name(column)} looks like no label. "
+                "Give the label's column, as in --data.label_column=-1 for the last.",
+            )

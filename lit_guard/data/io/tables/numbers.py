@@ -1,0 +1,183 @@
+"""Numbers in a table's cells: with either decimal mark, grouped thousands, a currency, or as yes and no."""
+
+import re
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from lit_guard.data.io.tables.grid import Grid, unescaped
+from lit_guard.data.io.tables.layout import is_number
+from lit_guard.data.io.tables.table import Table
+from lit_guard.errors import LitGuardError
+
+LARGEST = float(np.finfo(np.float32).max)
+#: What stands for no value among numbers or dates, in lower case.
+GAPS = frozenset(
+    {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nat", "none", "null", "(null)", "nil", "\\n"}
+    | {"?", "-", "--", "–", "—", ".", "unknown", "missing", "#div/0!", "#value!"}
+)
+TRUTH = {
+    **dict.fromkeys(("true", "t", "yes", "y", "on", "wahr", "ja", "vrai", "oui", "sí", "1", "1.0"), 1.0),
+    **dict.fromkeys(("false", "f", "no", "n", "off", "falsch", "nein", "faux", "non", "0", "0.0"), 0.0),
+}
+_CURRENCY = re.compile(r"\s*(?:(?:US|R|A|C)?\$|[€£¥₹₩₽]|\b(?:USD|EUR|GBP|CHF|JPY)\b)\s*")
+_FULL_WIDTH = {0xFEE0 + code: code for code in range(0x21, 0x7F)}
+_FORMS = {
+    mark: re.compile(
+        rf"[-+]?(?=[{mark}]?\d)(\d*|[1-9]\d{{0,2}}([{other}'’\s]\d{{3}})+|[1-9]\d?([{other}]\d\d)+[{other}]\d{{3}})"
+        rf"([{mark}]\d*)?([eE][-+]?\d+)?"
+    )
+    for mark, other in (".,", ",.")
+}
+_GROUPING = {mark: re.compile(rf"[{other}'’\s]") for mark, other in (".,", ",.")}
+_MAYBE_GROUPED = re.compile(r"\s*[-+]?[1-9]\d{0,2}\.\d{3}\s*")
+
+
+@dataclass(frozen=True)
+class Numbers:
+    """A column read as numbers.
+
+    Attributes:
+        values: [rows], NaN at a gap or at text.
+        is_text: The rows that hold neither a gap nor a finite number.
+        is_yes_no: Whether the column was written as yes and no.
+    """
+
+    values: np.ndarray
+    is_text: np.ndarray
+    is_yes_no: bool = False
+
+
+def read_numbers(
+    table: Grid, column: int, decimal: str | None = None, gaps: Collection[str] = GAPS
+) -> Numbers:
+    """`decimal` is the mark to assume where the column's own cells allow either."""
+    values = table.typed(column)
+    if values is not None and values.dtype.kind == "b":
+        return Numbers(values.astype(np.float64), np.zeros(len(values), bool), is_yes_no=True)
+    if values is None or values.dtype.kind != "f":
+        values = _plain(table, column)
+    if values is None:
+        return _from_text(table, column, decimal, gaps)
+    is_text = np.abs(values) > LARGEST
+    is_gap = np.isin(values, [float(gap) for gap in gaps if re.fullmatch(r"-?\d+(\.\d+)?", gap)])
+    return Numbers(np.where(is_text | is_gap, np.nan, values), is_text)
+
+
+def looks_numeric(cell: str) -> bool:
+    text = _bare(cell)[0]
+    return text.lower() in TRUTH or any(form.fullmatch(text) for form in _FORMS.values())
+
+
+def _plain(table: Grid, column: int) -> np.ndarray | None:
+    """The quick way, for what Python reads as it is meant."""
+    pieces, has_points, points_are_decimal = [np.empty(0)], False, False
+    for cells in table.pieces(column):
+        joined = "".join(cells)
+        try:
+            filled = [cell or "nan" for cell in cells] if "" in cells else cells
+            pieces.append(np.fromiter(map(float, filled), np.float64, len(cells)))
+        except ValueError:
+            return None
+        if "_" in joined:
+            return None
+        if "." in joined and not points_are_decimal:
+            has_points = True
+            points_are_decimal = not all(_MAYBE_GROUPED.fullmatch(its) for its in cells if "." in its)
+    return np.concatenate(pieces) if points_are_decimal == has_points else None
+
+
+def _bare(cell: str) -> tuple[str, float]:
+    """A number's digits and sign, and what a percent sign or an accountant's brackets multiply it by."""
+    cell = cell if cell.isascii() else cell.translate(_FULL_WIDTH)
+    text, factor = _CURRENCY.sub("", unescaped(cell).lstrip("'")).replace("−", "-"), 1.0
+    if text.startswith("(") and text.endswith(")"):
+        text, factor = text[1:-1], -1.0
+    return (text[:-1].rstrip(), factor / 100) if text.endswith("%") else (text, factor)
+
+
+def _from_text(table: Grid, column: int, decimal: str | None, gaps: Collection[str]) -> Numbers:
+    codes, texts = table.distinct(column)
+    words = [text.strip().lower() for text in texts]
+    is_gap = np.array([word in gaps for word in words], dtype=bool)
+    if all(word in TRUTH or word in gaps for word in words):
+        values = np.where(is_gap, np.nan, [TRUTH.get(word, np.nan) for word in words])
+        return Numbers(values[codes], np.zeros(len(codes), bool), any(map(str.isalpha, TRUTH.keys() & words)))
+    bare = list(map(_bare, texts))
+    fits = {mark: np.array([bool(form.fullmatch(its)) for its, _ in bare]) for mark, form in _FORMS.items()}
+    shown = [mark for mark, other in (".,", ",.") if (fits[mark] & ~fits[other]).any()]
+    if len(shown) == 2 and decimal is None:
+        point, comma = ((fits[mark] & ~fits[other])[codes].argmax() for mark, other in (".,", ",."))
+        raise table.row_error(
+            comma,
+            f"{table.name(column)} has the decimal comma of {texts[codes[comma]].strip()!r:.40}, but "
+            f"{table.unit} {table.lines[point]} has {texts[codes[point]].strip()!r:.40}. Use one decimal mark.",
+        )
+    mark = shown[0] if len(shown) == 1 else decimal
+    if mark is None:
+        marked = [n for n in np.flatnonzero(fits["."]) if "," in bare[n][0] or "." in bare[n][0]]
+        mark = (
+            _mark_of_table(table, column, int((codes == marked[0]).argmax()), bare[marked[0]][0])
+            if marked
+            else "."
+        )
+    values = np.full(len(texts), np.nan)
+    for index in np.flatnonzero(fits[mark] & ~is_gap).tolist():
+        digits, factor = bare[index]
+        values[index] = float(_GROUPING[mark].sub("", digits).replace(",", ".")) * factor
+    is_text = ~(np.abs(values) <= LARGEST) & ~is_gap
+    return Numbers(np.where(is_text, np.nan, values)[codes], is_text[codes])
+
+
+def _mark_of_table(table: Grid, column: int, row: int, cell: str) -> str:
+    """For a column whose numbers are all like 1,200 or 1.200: what the other columns and the separator show."""
+    cells = {_bare(its)[0] for cells in table.sample for its in cells if "," in its or "." in its}
+    fits = {mark: set(filter(form.fullmatch, cells)) for mark, form in _FORMS.items()}
+    has_points, has_commas = bool(fits["."] - fits[","]), bool(fits[","] - fits["."])
+    if "." in cell and not has_commas:
+        return "."
+    if "," in cell and not has_points and (has_commas or table.separator == ";"):
+        return ","
+    if "," in cell and has_points and not has_commas:
+        return "."
+    raise table.row_error(
+        row,
+        f"the mark in {cell!r:.40} in {table.name(column)} may stand for decimals or thousands. "
+        "Give the decimal mark: --data.decimal=comma or --data.decimal=point.",
+    )
+
+
+def not_a_number(table: Grid, column: int, wrong: np.ndarray, advice: str) -> LitGuardError:
+    """The error for the rows that the mask `wrong` picks."""
+    row, count = int(wrong.argmax()), int(wrong.sum())
+    cell = table.cells(column)[row].strip()
+    found = f"holds {cell!r:.40}, which is not a finite number" if cell else "is empty"
+    more = f" ({count:,} such in all)" if count > 1 else ""
+    return table.row_error(row, f"{table.name(column)} {found}{more}. {advice}")
+
+
+def number_matrix(
+    table: Grid, columns: Sequence[int], decimal: str | None = None, dtype: type = np.float32
+) -> np.ndarray:
+    """Columns that have been read, as finite numbers with no gap, [rows, columns]."""
+    matrix: np.ndarray = np.empty((len(table.lines), len(columns)), dtype)
+    for index, column in enumerate(columns):
+        values = read_numbers(table, column, decimal).values
+        if (wrong := np.isnan(values)).any():
+            raise not_a_number(table, column, wrong, "Replace it with a number.")
+        matrix[:, index] = values
+    return matrix
+
+
+def read_matrix(
+    path: Path, dtype: type = np.float32, encoding: str | None = None, decimal: str | None = None
+) -> np.ndarray:
+    """A table of numbers alone, under a header or none."""
+    table = Table(path, encoding=encoding)
+    if table.header is None and not any(map(is_number, table.sample[0])):
+        table.take_header()
+    columns = range(table.header is not None and not table.header[0], table.width)
+    table.read(columns)
+    return number_matrix(table, columns, decimal, dtype)

@@ -1,0 +1,158 @@
+"""What the user can say about their graph."""
+
+import codecs
+import math
+import re
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from typing import Any
+
+from lit_guard.data.io.tables import Grid
+from lit_guard.data.io.tables.numbers import GAPS
+from lit_guard.errors import LitGuardError, nearest
+
+Name = int | str
+Names = list[int | str] | int | str | None
+
+KIND_OPTIONS = {"category_columns": "category", "number_columns": "number", "date_columns": "date"}
+#: The options that need a table of nodes, a table of edges, columns of either, and a text file.
+FOR_NODES = frozenset({"id_column", "label_column", "split_column", "ignore_columns", "feature_columns"})
+FOR_EDGES = frozenset(
+    {"source_column", "target_column", "weight_column", "edge_feature_columns", "unknown_nodes"}
+)
+FOR_COLUMNS = frozenset({*KIND_OPTIONS, "unscaled_columns", "no_value", "day_first", "decimal"})
+FOR_TEXT = frozenset({"encoding", "decimal"})
+_CHOICES = {"decimal": ("point", "comma"), "unknown_nodes": ("error", "drop", "add")}
+
+
+@dataclass(frozen=True)
+class Options:
+    """See `GraphFiles`. The last three are not the user's.
+
+    Attributes:
+        stored: The encoding of the checkpoint that the graph is read for.
+        unencoded: Read it for a checkpoint that has no encoding: numbers as they are, and no file unasked.
+    """
+
+    split: str | Path | None = None
+    directed: bool | None = None
+    largest_component: bool = False
+    id_column: Name | None = None
+    label_column: Name | None = None
+    split_column: Name | None = None
+    source_column: Name | None = None
+    target_column: Name | None = None
+    weight_column: Name | None = None
+    edge_feature_columns: Names = None
+    ignore_columns: Names = None
+    no_label: Names = None
+    encoding: str | None = None
+    decimal: str | None = None
+    unknown_nodes: str | None = None
+    feature_columns: Names = None
+    category_columns: Names = None
+    number_columns: Names = None
+    date_columns: Names = None
+    unscaled_columns: Names = None
+    scale: bool | None = None
+    no_value: Names = None
+    day_first: bool | None = None
+    split_shares: Sequence[float] | str | None = None
+    split_index: int | None = None
+    needs_labels: bool = True
+    stored: dict[str, Any] | None = field(default=None, repr=False)
+    unencoded: bool = False
+
+    def __post_init__(self) -> None:
+        try:
+            codecs.getincrementaldecoder(self.encoding or "utf-8")
+            "".encode(self.encoding or "utf-8")
+        except LookupError:
+            raise LitGuardError(
+                f"data.encoding: {self.encoding} is unknown. Name one such as cp1252."
+            ) from None
+        for option, choices in _CHOICES.items():
+            if (value := getattr(self, option)) not in (None, *choices):
+                raise LitGuardError(f"data.{option} is {value!r}, but must be {' or '.join(choices)}.")
+        others = [
+            name for name in ("split", "split_column", "split_index") if getattr(self, name) is not None
+        ]
+        if self.shares and others:
+            raise LitGuardError(
+                f"data.split_shares and data.{others[0]} each choose the split. Give only one."
+            )
+
+    @classmethod
+    def of(cls, given: dict[str, Any]) -> "Options":
+        known = [its.name for its in fields(cls)]
+        for name in given.keys() - known:
+            raise LitGuardError(f"data.{name}: there is no such option. {nearest(name, known)}")
+        return cls(**given)
+
+    @property
+    def predicting(self) -> bool:
+        """The options may then be those of the training, and name what the new graph rightly lacks."""
+        return not self.needs_labels and (self.unencoded or self.stored is not None)
+
+    @property
+    def mark(self) -> str | None:
+        return {None: None, "point": ".", "comma": ","}[self.decimal]
+
+    @property
+    def gaps(self) -> frozenset[str]:
+        stored = (self.stored or {}).get("no_value", ())
+        return GAPS | {word.strip().lower() for word in (*self.words("no_value"), *stored)}
+
+    @property
+    def shares(self) -> tuple[float, ...] | None:
+        """Of training, validation and test, with a sum of 1."""
+        if (given := self.split_shares) is None:
+            return None
+        try:
+            shares = list(
+                map(float, re.split(r"[,/: ]+", given.strip()) if isinstance(given, str) else given)
+            )
+        except (TypeError, ValueError):
+            shares = []
+        total = sum(shares)
+        if (
+            len(shares) != 3
+            or min(shares) <= 0
+            or not any(math.isclose(total, its, rel_tol=0.011) for its in (1, 100))
+        ):
+            raise LitGuardError(
+                f"data.split_shares is {given}, but must be three positive shares that add up to 1 or 100, "
+                "for training, validation and test, as in --data.split_shares=60,20,20."
+            )
+        return tuple(share / total for share in shares)
+
+    def listed(self, option: str) -> list[Name]:
+        given = getattr(self, option)
+        return [given] if isinstance(given, int | str) else [] if given is None else list(given)
+
+    def words(self, option: str) -> tuple[str, ...]:
+        """An option's values as text. One with commas also stands for its parts."""
+        given = list(map(str, self.listed(option)))
+        return tuple(dict.fromkeys([*given, *(part.strip() for its in given for part in its.split(","))]))
+
+    def names(self, option: str, tables: Sequence[Grid]) -> list[Name]:
+        """The columns that an option lists. `a,b` is two, unless a column is called so."""
+        names: list[Name] = []
+        for name in self.listed(option):
+            if isinstance(name, int) or "," not in name or any(name in (its.header or ()) for its in tables):
+                names.append(name)
+            else:
+                parts = filter(None, map(str.strip, name.split(",")))
+                names += [int(part) if re.fullmatch(r"-?\d{1,9}", part) else part for part in parts]
+        return names
+
+    def role(self, option: str) -> list[str]:
+        """The name that the column of an option such as `id_column` had in training, if it is known."""
+        name = (self.stored or {}).get("roles", {}).get(option)
+        return [] if name is None else [name]
+
+    def unused(self, taken: Collection[str]) -> list[str]:
+        """The options given that are not among those that the source takes."""
+        wanted = (FOR_NODES | FOR_EDGES | FOR_COLUMNS | FOR_TEXT) - set(taken)
+        return [] if self.predicting else sorted(name for name in wanted if self.listed(name))

@@ -1,0 +1,121 @@
+"""GraphSAINT's random-walk sampler and its normalisation (Zeng et al., ICLR 2020), in plain torch."""
+
+import math
+from dataclasses import replace
+from typing import ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+
+from lit_guard._utils.console import progress
+from lit_guard.data.graph import Graph
+from lit_guard.errors import require_range
+from lit_guard.sparse.products import Pattern, SparseFeatures
+
+_MAX_DEFAULT_ROOTS = 20_000
+
+
+class RandomWalkSampler:
+    """Train on the subgraphs that random walks visit.
+
+    Args:
+        roots: Walks a subgraph. By default a quarter of the nodes, and at most 20,000.
+        walk_length: Steps a walk.
+        steps: Subgraphs an epoch, on each device.
+        coverage: To estimate how often each node and edge is drawn, draw each node about this many times first.
+    """
+
+    revision: ClassVar[int] = 1
+
+    def __init__(
+        self, roots: int | None = None, walk_length: int = 2, steps: int = 2, coverage: int = 50
+    ) -> None:
+        for key, value in (
+            ("roots", roots),
+            ("walk_length", walk_length),
+            ("steps", steps),
+            ("coverage", coverage),
+        ):
+            if value is not None:
+                require_range(f"model.sampler.{key}", value, 1)
+        self.roots, self.walk_length, self.steps, self.coverage = roots, walk_length, steps, coverage
+
+
+class Subgraph(NamedTuple):
+    """`loss_weight` [n] makes the weighted sum of its nodes' losses an estimate of the mean training loss."""
+
+    graph: Graph
+    nodes: Tensor
+    loss_weight: Tensor
+
+
+class Subgraphs:
+    """Draws subgraphs of one graph."""
+
+    def __init__(self, sampler: RandomWalkSampler, graph: Graph) -> None:
+        self._graph, self._walk_length = graph, sampler.walk_length
+        self._roots = sampler.roots or min(math.ceil(graph.num_nodes / 4), _MAX_DEFAULT_ROOTS)
+        self._order = graph.edge_index[0].argsort(stable=True)
+        source, target = graph.edge_index[:, self._order]
+        self._out = Pattern(source, target, (graph.num_nodes, graph.num_nodes))
+        self._sparse = SparseFeatures.if_worthwhile(graph.x)
+        self._estimate_probabilities(sampler.coverage)
+
+    def draw(self, generator: torch.Generator) -> Subgraph:
+        graph = self._graph
+        nodes, edges, edge_index = self._sample(generator)
+        weight = self._edge_scale[edges]
+        part = replace(
+            graph,
+            **{
+                name: value.index_select(0, nodes)
+                for name, value in graph.tensors().items()
+                if not name.startswith("edge_")
+            },  # type: ignore[arg-type]
+            edge_index=edge_index,
+            edge_weight=weight if graph.edge_weight is None else weight * graph.edge_weight[edges],
+            edge_attr=None if graph.edge_attr is None else graph.edge_attr[edges],
+            node_ids=None,
+        )
+        if self._sparse is not None:
+            self._sparse.lend_to(part.x, nodes)
+        return Subgraph(part, nodes, self._loss_weight[nodes])
+
+    def _estimate_probabilities(self, coverage: int) -> None:
+        """With C the number of draws that held a node or an edge, of S in all:
+        a message v → u is scaled by C_u / C_uv, and a node's loss by S / (C_u · |train|)."""
+        graph = self._graph
+        generator = torch.Generator().manual_seed(0)  # so that all ranks and seeds share the estimate
+        node_count, edge_count = torch.zeros(graph.num_nodes), torch.zeros(graph.edge_index.size(1))
+        draws = seen = 0
+        with progress(what="Sampling statistics", unit="node", total=coverage * graph.num_nodes) as bar:
+            while seen < coverage * graph.num_nodes:
+                nodes, edges, _ = self._sample(generator)
+                node_count[nodes] += 1
+                edge_count[edges] += 1
+                draws, seen = draws + 1, seen + nodes.numel()
+                bar.update(nodes.numel())
+        # What was never drawn counts as drawn once.
+        node_count.clamp_(min=1)
+        self._edge_scale = node_count[graph.edge_index[1]] / edge_count.clamp_(min=1)
+        self._loss_weight = graph.train_mask * draws / (node_count * graph.train_mask.sum())
+
+    def _sample(self, generator: torch.Generator) -> tuple[Tensor, Tensor, Tensor]:
+        """The visited nodes, the graph's edges among them, and those edges under the new numbers."""
+        pointer, neighbours = self._out.pointer, self._out.col
+        walkers = torch.randint(self._graph.num_nodes, (self._roots,), generator=generator)
+        visited = [walkers]
+        for _ in range(self._walk_length):
+            walkers = walkers[pointer[walkers + 1] > pointer[walkers]]
+            degree = pointer[walkers + 1] - pointer[walkers]
+            choice = torch.randint(2**62, walkers.shape, generator=generator) % degree
+            walkers = neighbours[pointer[walkers] + choice]
+            visited.append(walkers)
+        nodes = torch.cat(visited).unique()
+
+        source, position = self._out.entries_of(nodes)
+        number = torch.full((self._graph.num_nodes,), -1, dtype=torch.int32)
+        number[nodes] = torch.arange(nodes.numel(), dtype=torch.int32)
+        target = number[neighbours[position]]
+        inside = target >= 0
+        return nodes, self._order[position[inside]], torch.stack([source[inside], target[inside].long()])

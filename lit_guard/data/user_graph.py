@@ -1,0 +1,272 @@
+"""The user's own graph, from files or from a Python object."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, ClassVar, Literal
+
+import numpy as np
+
+from lit_guard._utils.files import require_format
+from lit_guard.data.datamodule import GraphDataModule
+from lit_guard.data.encoding.featurising import FORMAT
+from lit_guard.data.graph import Graph
+from lit_guard.data.in_memory import with_attributes
+from lit_guard.data.io.locate import FileNames, Source, read_graph
+from lit_guard.data.io.objects import read_object
+from lit_guard.data.loading import Loaded, load
+from lit_guard.data.options import Name, Names, Options
+from lit_guard.data.parts import GraphParts
+from lit_guard.data.scenario import Flips
+from lit_guard.data.structure import with_features_by_row
+from lit_guard.errors import LitGuardError
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+
+class _UserGraph(GraphDataModule):
+    """What the two ways in have in common. A column is given by its name, or by its number from 1.
+
+    Args:
+        split: A split file: Pro-GNN's JSON, masks in a .npz, or a table of id and split. By default, the
+            graph's own split, or else a stratified one drawn from `seed`.
+        directed: Keep the edges' direction. By default, only if the source says that they have one.
+        largest_component: Drop the nodes outside the largest connected component.
+        id_column: The nodes' ids, if the column is not found by itself. The next five likewise.
+        label_column: Their labels.
+        split_column: Their split.
+        source_column: The edges' sources.
+        target_column: Their targets.
+        weight_column: Their weights.
+        edge_feature_columns: The columns of the edge table that are features.
+        ignore_columns: The columns of the node table that are not features.
+        no_label: What stands for no label, besides an empty cell.
+        decimal: The decimal mark of the numbers that allow either, such as 1,200.
+        unknown_nodes: For edges to nodes that the node table lacks: drop them, or add the nodes.
+        feature_columns: The only columns of the node table that are features.
+        category_columns: Columns to read as categories, whatever they look like.
+        number_columns: Columns to read as numbers.
+        date_columns: Columns to read as dates.
+        unscaled_columns: Columns never to scale.
+        scale: Scale all numbers, or nothing. By default, numbers whose scales differ widely, and dates.
+        no_value: What stands for a gap in a feature, besides an empty cell, NA, null and the like.
+        day_first: Whether 01/02/2024 is in February, where no date in the column tells.
+        split_shares: Draw a split with these shares for training, validation and test, such as 60,20,20.
+        split_index: Which of several given splits to use, from 0.
+    """
+
+    is_users_graph = True
+
+    def __init__(
+        self,
+        split: str | None = None,
+        directed: bool | None = None,
+        largest_component: bool = False,
+        id_column: Name | None = None,
+        label_column: Name | None = None,
+        split_column: Name | None = None,
+        source_column: Name | None = None,
+        target_column: Name | None = None,
+        weight_column: Name | None = None,
+        edge_feature_columns: Names = None,
+        ignore_columns: Names = None,
+        no_label: Names = None,
+        decimal: Literal["point", "comma"] | None = None,
+        unknown_nodes: Literal["error", "drop", "add"] | None = None,
+        feature_columns: Names = None,
+        category_columns: Names = None,
+        number_columns: Names = None,
+        date_columns: Names = None,
+        unscaled_columns: Names = None,
+        scale: bool | None = None,
+        no_value: Names = None,
+        day_first: bool | None = None,
+        split_shares: list[float] | str | None = None,
+        split_index: int | None = None,
+        **kwargs: Any,
+    ) -> None:
+        given = {name: value for name, value in locals().items() if name in Options.__dataclass_fields__}
+        super().__init__(**kwargs)
+        self.split = split
+        self.directed = directed
+        self.largest_component = largest_component
+        self._options = Options(**given)
+        self._loaded: Loaded | None = None
+
+    def read(self) -> GraphParts:
+        """What the source holds, before it is encoded, cleaned and split."""
+        raise NotImplementedError
+
+    def _source(self) -> Source:
+        return Source(self.read())
+
+    def _current_options(self) -> Options:
+        changeable = ("split", "directed", "largest_component", "needs_labels")
+        return replace(self._options, **{name: getattr(self, name) for name in changeable})
+
+    def load(self, task: str) -> Graph:
+        self._loaded = load(self._source(), self._current_options(), self.seed)
+        self.remarks, self.warnings = list(self._loaded.remarks), list(self._loaded.warnings)
+        return self._loaded.graph
+
+    @property
+    def _result(self) -> Loaded:
+        self.clean()
+        assert self._loaded is not None
+        return self._loaded
+
+    def fitted_encoding(self) -> dict[str, Any]:
+        return self._result.encoding
+
+    def use_encoding(self, stored: dict[str, Any] | None) -> None:
+        if stored is not None:
+            require_format(Path("the checkpoint's encoding"), stored, FORMAT)
+        unencoded = stored is None or stored.get("unencoded", False)
+        self._options = replace(self._options, stored=None if unencoded else stored, unencoded=unencoded)
+        self._forget()
+
+    def edge_rows(self) -> "tuple[DataFrame, np.ndarray] | None":
+        return self._result.edge_rows()
+
+    def after_attack(self, graph: Graph) -> Graph:
+        by_row = self._loaded is not None and self._loaded.by_row
+        return with_features_by_row(graph) if by_row else super().after_attack(graph)
+
+    def targets(self, task: str | None = None) -> list[int]:
+        if self.attack and self.attack.needs_target and self._result.flips.targets:
+            return list(self._result.flips.targets)
+        return super().targets(task)
+
+    def flips(self, clean: Graph, target: int | None) -> Flips:
+        known = self._result.flips
+        if self.attack is None:
+            return known
+        if self._result.poisoned is not None:
+            raise LitGuardError("data.attack and data.edges_file each poison the graph. Give only one.")
+        flips = super().flips(clean, target)
+        return flips if self.attack.needs_target else replace(flips, targets=flips.targets or known.targets)
+
+    def _poisoned(self, clean: Graph, flips: Flips) -> Graph:
+        given = self._result.poisoned
+        return super()._poisoned(clean, flips) if given is None else self.after_attack(given)
+
+    def _summary(self, graph: Graph) -> str:
+        return "\n  ".join([super()._summary(graph), *(self._loaded.notes if self._loaded else ())])
+
+
+class GraphFiles(_UserGraph):
+    """A graph in files: two tables, GraphML, GEXF, node-link JSON, a .npz, an adjacency or OGB's raw folder.
+
+    A table is CSV, Parquet, .xlsx or JSON Lines, and its columns become features. A column is given by its name,
+    or by its number from 1; -1 is the last.
+
+    Args:
+        path: The folder, the file of the graph or the table of edges.
+        edges_file: The table of edges, if it is not found by itself; or a poisoned adjacency to lay over the
+            graph. Like the next three, it is looked for in the current folder, then in the graph's.
+        nodes_file: The table of nodes.
+        features_file: Features in a file of their own: an array, a table, or JSON with a list for each id.
+        labels_file: Labels in a file of their own.
+        id_column: The nodes' ids, if the column is not found by itself. The next five likewise.
+        label_column: Their labels.
+        split_column: Their split.
+        source_column: The edges' sources.
+        target_column: Their targets.
+        weight_column: Their weights.
+        edge_feature_columns: The columns of the edge table that are features.
+        ignore_columns: The columns of the node table that are not features.
+        no_label: What stands for no label, besides an empty cell.
+        encoding: The code page of tables that are not Unicode, such as cp1251.
+        decimal: The decimal mark of the numbers that allow either, such as 1,200.
+
+    Example:
+        >>> import pathlib, tempfile
+        >>> from datamodules import GraphFiles
+        >>> folder = pathlib.Path(tempfile.mkdtemp())
+        >>> rows = "".join(f"a{n},{n % 2},{1000 * n},{'US' if n < 3 else 'FR'}\\n" for n in range(6))
+        >>> (folder / "accounts.csv").write_text("account_id,is_fraud,balance,country\\n" + rows)
+        >>> (folder / "transfers.csv").write_text("sender,receiver\\na0,a2\\na1,a3\\n")
+        >>> GraphFiles(str(folder)).clean().x.shape
+    """
+
+    path_arguments: ClassVar[tuple[str, ...]] = (
+        "path",
+        "split",
+        "edges_file",
+        "nodes_file",
+        "features_file",
+        "labels_file",
+    )
+
+    def __init__(
+        self,
+        path: str,
+        edges_file: str | None = None,
+        nodes_file: str | None = None,
+        features_file: str | None = None,
+        labels_file: str | None = None,
+        id_column: Name | None = None,
+        label_column: Name | None = None,
+        split_column: Name | None = None,
+        source_column: Name | None = None,
+        target_column: Name | None = None,
+        weight_column: Name | None = None,
+        edge_feature_columns: Names = None,
+        ignore_columns: Names = None,
+        no_label: Names = None,
+        encoding: str | None = None,
+        decimal: Literal["point", "comma"] | None = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(
+            id_column=id_column,
+            label_column=label_column,
+            split_column=split_column,
+            source_column=source_column,
+            target_column=target_column,
+            weight_column=weight_column,
+            edge_feature_columns=edge_feature_columns,
+            ignore_columns=ignore_columns,
+            no_label=no_label,
+            decimal=decimal,
+            **kwargs,
+        )
+        self.path = path
+        self._names = FileNames(edges_file, nodes_file, features_file, labels_file)
+        self._options = replace(self._options, encoding=encoding)
+
+    def read(self) -> GraphParts:
+        parts = self._source().parts
+        parts.problems.raise_any()
+        return parts
+
+    def _source(self) -> Source:
+        return read_graph(Path(self.path).expanduser(), self._names, self._current_options())
+
+
+class GraphObject(_UserGraph):
+    """A PyG `Data`, a NetworkX graph, a DeepRobust `Dataset` or DataFrames. It is left as it is.
+
+    Args:
+        graph: The object. DataFrames come as `(nodes, edges)`, as a dict with those keys, or as the edges alone.
+        label: The node attribute or column with the classes. By default, `y` or another usual name.
+        features: Those with the features. By default, `x` or `features`, or else all that can be.
+
+    Example:
+        >>> import pandas as pd
+        >>> from datamodules import GraphObject
+        >>> nodes = pd.DataFrame({"id": list("abcdef"), "label": [0, 1] * 3, "age": [31, 45, None, 19, 62, 27]})
+        >>> edges = pd.DataFrame({"source": ["a", "b"], "target": ["c", "d"]})
+        >>> GraphObject((nodes, edges)).clean().x.shape
+    """
+
+    def __init__(
+        self, graph: Any, label: str | None = None, features: str | Sequence[str] | None = None, **kwargs: Any
+    ) -> None:
+        super().__init__(**kwargs)
+        self._object = graph
+        self._options = Options(**with_attributes(vars(self._options), label, features))
+
+    def read(self) -> GraphParts:
+        return read_object(self._object, self._current_options())

@@ -1,0 +1,1 @@
+"""One LightningModule for each task, on one base."""

@@ -1,0 +1,129 @@
+"""Graphs in memory, and graphs with no features of their own."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from torch_geometric import EdgeIndex
+from torch_geometric.data import Data
+from torch_geometric.transforms import ToSparseTensor
+
+from datamodules import CoraML, GraphFiles, GraphObject, Houses, Polblogs, PublishedMettack, Synthetic
+from lit_guard import LitGuardError
+from lit_guard.attacks import DICE, NettackDirect
+from lit_guard.attacks.export import write_scenario
+from lit_guard.data.in_memory import load_object, loaded_object
+from lit_guard.data.structure import refresh_features
+from tests.data.exports import for_checkpoint, pairs, shop
+
+
+@pytest.fixture(scope="module")
+def graph():
+    return Synthetic(nodes=30, features=10, classes=2).clean()
+
+
+def test_dataframes_in_every_form():
+    accounts, transfers = shop()
+    expected = load_object((accounts, transfers))
+    numbers = {name: number for number, name in enumerate(accounts["account_id"])}
+    numbered = pd.DataFrame(
+        {"u": transfers["from_account"].map(numbers), "v": transfers["to_account"].map(numbers)}
+    )
+    for source in (
+        {"nodes": accounts.set_index("account_id"), "edges": transfers},
+        (accounts.convert_dtypes().astype({"country": "category"}), transfers.astype(object)),
+        (accounts.drop(columns="account_id"), numbered),
+    ):
+        assert load_object(source).fingerprint() == expected.fingerprint()
+    alone = loaded_object(transfers, needs_labels=False)
+    assert (pairs(alone.graph), alone.graph.derived_features) == (pairs(expected), True)
+    frame, ends = alone.edge_rows()
+    assert list(map(alone.graph.node_id, ends[1])) == frame["to_account"].tolist()
+    for frame, untouched in zip((accounts, transfers), shop(), strict=True):
+        pd.testing.assert_frame_equal(frame, untouched)
+    with pytest.raises(LitGuardError, match="Did you mean label_column"):
+        load_object((accounts, transfers), label_colum="is_fraud")
+
+
+@pytest.mark.filterwarnings("ignore:Sparse")
+@pytest.mark.parametrize("layout", [None, torch.sparse_csr, torch.sparse_coo])
+def test_pyg_edges_in_every_form(graph, layout):
+    one_way = graph.edge_index[:, graph.edge_index[0] < graph.edge_index[1]]
+    weight = torch.arange(1.0, one_way.size(1) + 1)
+    data = Data(graph.x * 1000, one_way, edge_weight=weight)
+    if layout is None:
+        data.edge_index = EdgeIndex(one_way, sparse_size=(30, 30))
+    else:
+        data = ToSparseTensor(layout=layout)(data)
+    read = load_object(data, needs_labels=False)
+    assert all(map(torch.equal, (read.x, read.edge_index, read.edge_weight), (data.x, one_way, weight)))
+    assert (read.y == -1).all()
+
+
+def test_names_on_a_data_object(graph):
+    ids = [f"n{node}" for node in range(30)]
+    read = load_object(
+        Data(
+            graph.x, graph.edge_index, y=graph.y, node_ids=ids, class_names=["z", "a"], derived_features=True
+        )
+    )
+    assert (read.node_ids, read.class_names, read.derived_features) == (tuple(ids), ("z", "a"), True)
+    assert torch.equal(read.y, graph.y)
+
+
+@pytest.fixture(scope="module", params=["derived", "identity"])
+def bare(request):
+    accounts, transfers = shop()
+    accounts = accounts[["account_id", "is_fraud"]]
+    if request.param == "identity":
+        accounts = accounts.assign(x=list(np.eye(40)))
+    return accounts, transfers
+
+
+@given(st.permutations(range(40)))
+def test_features_follow_the_id(bare, rows):
+    accounts, transfers = bare
+    trained = GraphObject(bare)
+    shuffled = for_checkpoint(GraphObject((accounts.iloc[rows], transfers[::-1])), trained).clean()
+    assert shuffled.derived_features
+    torch.testing.assert_close(shuffled.x, trained.clean().x[rows], atol=1e-5, rtol=0)
+
+
+def test_they_stay_marked_when_saved(bare, tmp_path):
+    scenario = GraphObject(bare, attack=DICE()).scenario
+    write_scenario(tmp_path, scenario)
+    read = GraphFiles(str(tmp_path)).clean()
+    assert (read.derived_features, read.fingerprint()) == (True, scenario.graph.fingerprint())
+    assert torch.equal(refresh_features(scenario.clean.flipped(scenario.flips.pairs)).x, read.x)
+
+
+def test_only_derived_features_are_refreshed(graph):
+    assert refresh_features(graph) is graph
+    scenario = Houses(houses=4, random_edges=0, attack=DICE()).scenario
+    assert torch.equal(refresh_features(scenario.clean.flipped(scenario.flips.pairs)).x, scenario.graph.x)
+
+
+def test_a_saved_graph_is_not_encoded_twice(tmp_path):
+    trained = GraphObject(shop(), features=["age", "balance"], attack=DICE())
+    write_scenario(tmp_path, trained.scenario)
+    for data in (GraphFiles(str(tmp_path)), for_checkpoint(str(tmp_path), trained)):
+        assert torch.equal(data.clean().x, trained.clean().x)
+
+
+def test_a_targeted_attack_needs_a_target():
+    data = Synthetic(nodes=30, features=10, classes=2, attack=NettackDirect())
+    with pytest.raises(LitGuardError, match=r"data.select\(target="):
+        data.train_dataloader()
+    assert data.select().graph is data.scenario.graph is data.clean()
+    assert data.with_attack(DICE()).scenario.clean is data.clean()
+    assert isinstance(data.attack, NettackDirect)
+
+
+@pytest.mark.usefixtures("real_data")
+@pytest.mark.parametrize(("kind", "sizes"), [(Polblogs, (1222, 16714, True)), (CoraML, (2810, 7981, False))])
+def test_published_sizes(kind, sizes):
+    scenario = kind(attack=PublishedMettack(0.2)).scenario
+    assert (scenario.clean.num_nodes, scenario.clean.num_edges, scenario.graph.derived_features) == sizes
+    assert scenario.flips.pairs.size(1) == int(0.2 * sizes[1])
