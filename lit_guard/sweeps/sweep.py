@@ -33,7 +33,7 @@ from lit_guard.sweeps.summary import log_summary
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-_WORKERS_SHELF = PreparationCache()
+_WORKERS_CACHE = PreparationCache()
 
 
 @dataclass(frozen=True, repr=False)
@@ -119,10 +119,10 @@ def run_sweep(root: Path, cells: list[Cell], workers: int | None, ray: str | Non
 
 
 def run_config(
-    config: Config, requeue: slurm.Requeue | None = None, shelf: PreparationCache = _WORKERS_SHELF
+    config: Config, requeue: slurm.Requeue | None = None, cache: PreparationCache = _WORKERS_CACHE
 ) -> None:
     """What a worker does with a cell."""
-    with shelf.in_use():
+    with cache.in_use():
         run_experiment(build(config), outer=requeue or slurm.Requeue())
 
 
@@ -133,7 +133,7 @@ def _run(
         return []
     if workers == 0 and not ray:
         return run_cells(
-            pending, partial(local.run_here, partial(run_config, requeue=requeue, shelf=PreparationCache()))
+            pending, partial(local.run_here, partial(run_config, requeue=requeue, cache=PreparationCache()))
         )
     # Workers save their checkpoints when they are told to stop.
     with requeue.at_once():

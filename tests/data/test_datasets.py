@@ -30,10 +30,10 @@ from datamodules import (
     PublishedNettack,
     Synthetic,
     arxiv,
-    citation,
     disease_pathways,
 )
 from lit_guard.attacks import DICE
+from lit_guard.data import citation
 from lit_guard.data.download import PublishedFile
 from lit_guard.data.graphlets import graphlet_vectors
 from lit_guard.errors import LitGuardError

@@ -14,7 +14,7 @@ from lit_guard.backbones import GAT
 from lit_guard.defenses import SVD, EdgeFree, GNNGuard, Jaccard, RobustGCN
 from lit_guard.experiment.trainers import quiet_lightning
 
-RELEASED = Path(__file__).parent / "release" / "825f06b" / "files" / "checkpoints"
+RELEASED = Path(__file__).parents[1] / "release" / "825f06b" / "files" / "checkpoints"
 
 
 def small(**options):
