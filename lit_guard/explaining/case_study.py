@@ -39,7 +39,7 @@ class CaseStudy:
         setting: The backbone, dataset and attack, in words.
         defense: The defense's name.
         neighbours: For each node with an edge into it: `id`, `label`, the kind of `edge` and its `coefficients`.
-        probabilities: Each class's probability, for "clean", "attacked" and "defended".
+        chances: Each class's probability, for "clean", "attacked" and "defended".
 
     Example:
         >>> import lit_guard
@@ -52,11 +52,11 @@ class CaseStudy:
     setting: str
     defense: str
     neighbours: list[Neighbour]
-    probabilities: dict[str, dict[str, float]]
+    chances: dict[str, dict[str, float]]
 
     def prediction(self, stage: str) -> tuple[str, float]:
         """A stage's likeliest class, and its probability."""
-        return max(self.probabilities[stage].items(), key=lambda item: item[1])
+        return max(self.chances[stage].items(), key=lambda item: item[1])
 
     def title(self, stage: str) -> str:
         return f"Attacked, with {self.defense}" if stage == "defended" else stage.capitalize()
@@ -68,7 +68,7 @@ class CaseStudy:
 
     def __repr__(self) -> str:
         lines = [f"Node {self.node}, {'unlabelled' if self.label is None else f'class {self.label}'}"]
-        for stage in self.probabilities:
+        for stage in self.chances:
             predicted, probability = self.prediction(stage)
             lines.append(f"  {self.title(stage)}: class {predicted} at {probability:.0%}")
         return "\n".join(lines)

@@ -33,7 +33,7 @@ def draw(study: CaseStudy) -> Figure:
         study.neighbours, key=lambda its: (its.edge == "suggested", its.edge == "real", not its.own_edges)
     )
     shown = sorted(by_interest[:MAX_NEIGHBOURS], key=lambda its: list(_EDGE_COLOURS).index(its.edge))
-    for stage, above, below in zip(study.probabilities, *grid, strict=True):
+    for stage, above, below in zip(study.chances, *grid, strict=True):
         _draw_neighbourhood(above, study, shown, stage)
         _draw_probabilities(below, study, stage)
     label = "unlabelled" if study.label is None else f"class {_short(study.label)}"
@@ -102,13 +102,13 @@ def _draw_node(
 
 def _draw_probabilities(axes: Any, study: CaseStudy, stage: str) -> None:
     """The same classes stand in every stage: the true one, and those that are likeliest in any."""
-    stages = study.probabilities.values()
+    stages = study.chances.values()
     ranked = sorted(
-        study.probabilities[stage], key=lambda name: (name != study.label, -max(its[name] for its in stages))
+        study.chances[stage], key=lambda name: (name != study.label, -max(its[name] for its in stages))
     )
-    names = [name for name in study.probabilities[stage] if name in ranked[:_MAX_CLASSES]]
+    names = [name for name in study.chances[stage] if name in ranked[:_MAX_CLASSES]]
     colours = [_colour(name, study.label) for name in names]
-    heights = [study.probabilities[stage][name] for name in names]
+    heights = [study.chances[stage][name] for name in names]
     axes.bar(range(len(names)), heights, color=colours, edgecolor="#333333", linewidth=0.6)
     long = any(len(name) > 5 for name in names)
     axes.set_xticks(range(len(names)), [_short(name, 14) for name in names], rotation=30 * long)

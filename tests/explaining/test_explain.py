@@ -46,9 +46,7 @@ def test_the_study_shows_the_true_edges_and_the_predictions_of_train(train, tmp_
         table = tmp_path / f"{stage}.csv"
         assert main(["predict", str(tmp_path / stage / "checkpoints/seed0.ckpt"), f"--out={table}"]) == 0
         row = list(csv.DictReader(table.read_text().splitlines()))[node]
-        assert study["probabilities"][stage][row["class"]] == pytest.approx(
-            float(row["confidence"]), abs=1e-5
-        )
+        assert study["chances"][stage][row["class"]] == pytest.approx(float(row["confidence"]), abs=1e-5)
 
 
 def test_a_named_node_is_attacked_itself_and_any_defense_is_shown(tmp_path):
