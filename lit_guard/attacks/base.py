@@ -1,4 +1,4 @@
-"""What an attack is. A new one subclasses one of these and is named in a config by its class path."""
+"""Base classes of the attacks. A new attack subclasses one and is named in a config by its class path."""
 
 from abc import ABC, abstractmethod
 from dataclasses import replace
@@ -56,11 +56,11 @@ class TargetedAttack(Attack, ABC):
 
     @abstractmethod
     def choose_targets(self, graph: Graph, seed: int) -> list[int]:
-        """The experimenter's step, so `graph` has every label."""
+        """Return the nodes to attack. The experimenter chooses them, so `graph` has every label."""
 
     @abstractmethod
     def flips(self, graph: Graph, target: int, seed: int) -> Flips:
-        """The attacker's step: `graph` has the training labels and the target's."""
+        """Choose the flips for one target. `graph` has the training labels and the target's."""
 
     def targets_for(self, graph: Graph, seed: int, cached: bool = True) -> list[int]:
         def choose() -> Flips:
@@ -84,7 +84,7 @@ class WhiteBoxAttack(Attack, ABC):
 
     Example:
         >>> from lit_guard.attacks import Flips
-        >>> class CutOffTheLeastSure(WhiteBoxAttack):
+        >>> class IsolateLeastConfident(WhiteBoxAttack):
         ...     def flips(self, graph, victim, seed):
         ...         node = victim.logits.softmax(1).amax(1).argmin()
         ...         return Flips(graph.edge_index[:, graph.edge_index[1] == node])
@@ -94,7 +94,7 @@ class WhiteBoxAttack(Attack, ABC):
 
     @abstractmethod
     def flips(self, graph: Graph, victim: Victim, seed: int) -> Flips:
-        """`graph` has the training labels. `victim` has the `defense`, the trained `model` and its clean `logits`."""
+        """Choose the flips. `graph` has the training labels; `victim` has `defense`, `model` and clean `logits`."""
 
     def flips_for(self, graph: Graph, seed: int, context: AttackContext = DEFAULT_CONTEXT) -> Flips:
         if (victim := context.victim) is None:

@@ -12,7 +12,7 @@ from lit_guard.defenses.base import Defense, Relaxed
 
 @dataclass(frozen=True, eq=False)
 class Victim:
-    """The attacker's own copy, frozen and on the CPU.
+    """The attacker's copy of the trained model, frozen and on the CPU.
 
     Attributes:
         defense: The defense that it runs under.
@@ -38,11 +38,11 @@ class Victim:
         return cls(defense, model, graph, replace(prepared, y=graph.y, train_mask=graph.train_mask), logits)
 
     def digest(self) -> str:
-        """Of the weights, and of the logits, which also show a change to the model's code."""
+        """Return a digest of the weights, and of the logits, which also show a change to the model's code."""
         return digest_of_tensors([*self.model.state_dict().values(), self.logits])
 
     def relaxed(self) -> Relaxed:
-        """With no validation nodes, since whatever the defense chose on them is chosen for good."""
+        """Return the defense's relaxed model. It gets no validation nodes, since its choices on them are final."""
         none = torch.zeros_like(self.graph.val_mask)
         graph, prepared = (replace(its, val_mask=none) for its in (self.graph, self.prepared))
         return self.defense.relaxed(self.model, graph, prepared)

@@ -32,7 +32,7 @@ from lit_guard.attacks import (
     surrogate,
 )
 from lit_guard.attacks.adaptive import knowledge
-from lit_guard.attacks.adaptive.weighable import weighable
+from lit_guard.attacks.adaptive.edge_weights import add_edge_weights
 from lit_guard.attacks.cache import _settings
 from lit_guard.attacks.common.columns import Columns
 from lit_guard.attacks.deeprobust.adapters import deeprobust_surrogate, scipy_inputs
@@ -199,7 +199,7 @@ def test_a_weight_of_0_or_1_is_the_edge_gone_or_there_in_a_model_that_takes_no_w
     graph = replace(graph, edge_attr=torch.rand(graph.edge_index.size(1), 2))
     kept = torch.rand(graph.edge_index.size(1)) < 0.6
     weight = kept.float().requires_grad_()
-    relaxed = weighable(accelerate(model), graph)(graph.x, graph.edge_index, edge_weight=weight)
+    relaxed = add_edge_weights(accelerate(model), graph)(graph.x, graph.edge_index, edge_weight=weight)
     expected = model(graph.x, graph.edge_index[:, kept], graph.edge_attr[kept])
     torch.testing.assert_close(relaxed, expected, atol=1e-4, rtol=1e-4)
     assert torch.autograd.grad(relaxed.square().sum(), weight)[0][~kept].any()

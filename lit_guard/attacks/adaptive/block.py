@@ -27,10 +27,8 @@ class Block:
         edges = graph if graph.directed else graph.with_edges(graph.edge_index[0] < graph.edge_index[1])
         self.pairs, self._num_edges = edges.edge_index, graph.num_edges
         self._weight = torch.ones(self._num_edges) if edges.edge_weight is None else edges.edge_weight
-        self.amount, self.settled = (
-            torch.zeros(self._num_edges),
-            torch.zeros(self._num_edges, dtype=torch.bool),
-        )
+        self.amount = torch.zeros(self._num_edges)
+        self.settled = torch.zeros_like(self.amount, dtype=torch.bool)
 
     @property
     def flips(self) -> Tensor:
@@ -38,20 +36,20 @@ class Block:
 
     def redraw(self, count: int, trust: TrustTable) -> None:
         """Replace the new pairs that are not flipped at all by up to `count` others, drawn by their trust."""
-        graph, kept = self._graph, self.amount > 0
-        kept[: self._num_edges] = True
-        drawn = torch.randint(graph.num_nodes, (2, _DRAWS_PER_PAIR * count))
-        if not graph.directed:
-            drawn = torch.stack([torch.minimum(*drawn), torch.maximum(*drawn)])
+        drawn = orient(self._graph, torch.randint(self._graph.num_nodes, (2, _DRAWS_PER_PAIR * count)))
         accepted = (drawn[0] != drawn[1]) & (torch.rand(drawn.size(1)) < trust.of_pairs(drawn))
-        keys = graph.pair_keys(drawn)[accepted][:count].unique()
-        keys = keys[~torch.isin(keys, graph.pair_keys(self.pairs[:, kept]), assume_unique=True)]
-        fresh = torch.stack([keys // graph.num_nodes, keys % graph.num_nodes])
-        self.pairs = torch.cat([self.pairs[:, kept], fresh], dim=1)
+        self.refill(self._graph.pair_keys(drawn)[accepted][:count].unique())
+
+    def refill(self, keys: Tensor) -> None:
+        """Replace the new pairs that are not flipped at all by those with the distinct `keys`."""
+        size, kept = self._graph.num_nodes, self.amount > 0
+        kept[: self._num_edges] = True
+        keys = keys[~torch.isin(keys, self._graph.pair_keys(self.pairs[:, kept]), assume_unique=True)]
+        self.pairs = torch.cat([self.pairs[:, kept], torch.stack([keys // size, keys % size])], dim=1)
         self.amount, self.settled = (F.pad(old[kept], (0, len(keys))) for old in (self.amount, self.settled))
 
     def edges(self, amount: Tensor, trust: TrustTable) -> tuple[Tensor, Tensor, Tensor]:
-        """The arguments of a `Relaxed` model, with the pairs flipped by `amount`."""
+        """Return the arguments of a `Relaxed` model, with the pairs flipped by `amount`."""
         removed, added = amount[: self._num_edges], amount[self._num_edges :]
         weight = torch.cat([self._weight * (1 - removed), added]) + _LEAST_WEIGHT
         shares = trust.of_pairs(self.pairs)
@@ -75,8 +73,13 @@ class Block:
         self.amount[self.settled] = 1
 
 
+def orient(graph: Graph, pairs: Tensor) -> Tensor:
+    """Return the pairs with the lower node first, unless the graph is directed."""
+    return pairs if graph.directed else torch.stack([torch.minimum(*pairs), torch.maximum(*pairs)])
+
+
 def project(amount: Tensor, budget: int) -> Tensor:
-    """The nearest point of [0, 1]^P whose sum is at most `budget`."""
+    """Return the nearest point of [0, 1]^P whose sum is at most `budget`."""
     positive = amount[amount > 0]
     if positive.clamp_max(1).sum() <= budget:
         return amount.clamp(0, 1)

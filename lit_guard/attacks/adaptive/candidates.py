@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from lit_guard._utils.console import progress
-from lit_guard.attacks.adaptive.block import Block
+from lit_guard.attacks.adaptive.block import orient
 from lit_guard.attacks.adaptive.knowledge import checked_trust
 from lit_guard.data.graph import Graph
 from lit_guard.defenses.base import Defense
@@ -24,7 +24,7 @@ class Candidates:
 
     def __init__(self, victim: Victim) -> None:
         self._graph = graph = victim.graph
-        drawn = list(_trusted_pairs(victim.defense, graph))
+        drawn = list(_sample_trusted_pairs(victim.defense, graph))
         #: The keys of the sample, or None if the defense trusts every pair.
         self._pool: Tensor | None = None
         if drawn:
@@ -34,41 +34,23 @@ class Candidates:
             self._shares = torch.cat([_kept_shares(graph, victim.prepared), shares])[order]
 
     def draw(self, count: int) -> Tensor:
-        """The keys of up to `count` distinct pairs."""
+        """Return the keys of up to `count` distinct pairs."""
         if self._pool is None:
             pairs = torch.randint(self._graph.num_nodes, (2, count))
-            return _keys_of(self._graph, pairs[:, pairs[0] != pairs[1]]).unique()
+            return self._graph.pair_keys(orient(self._graph, pairs[:, pairs[0] != pairs[1]])).unique()
         return (
             self._pool[torch.randint(len(self._pool), (count,))].unique() if len(self._pool) else self._pool
         )
 
     def of_pairs(self, pairs: Tensor) -> Tensor:
-        """The trust of edges and of pairs that were drawn."""
+        """Return the trust of edges and of pairs that were drawn."""
         if self._pool is None:
             return torch.ones(pairs.size(1))
         return self._shares[torch.searchsorted(self._keys, self._graph.pair_keys(pairs))]
 
 
-class SampledBlock(Block):
-    """A block whose new pairs come from `Candidates`."""
-
-    def refill(self, count: int, candidates: Candidates) -> None:
-        """Replace the new pairs that are not flipped at all by up to `count` others."""
-        size, kept, keys = self._graph.num_nodes, self.amount > 0, candidates.draw(count)
-        kept[: self._num_edges] = True
-        keys = keys[~torch.isin(keys, self._graph.pair_keys(self.pairs[:, kept]), assume_unique=True)]
-        self.pairs = torch.cat([self.pairs[:, kept], torch.stack([keys // size, keys % size])], dim=1)
-        self.amount, self.settled = (F.pad(old[kept], (0, len(keys))) for old in (self.amount, self.settled))
-
-
-def _keys_of(graph: Graph, pairs: Tensor) -> Tensor:
-    return graph.pair_keys(
-        pairs if graph.directed else torch.stack([torch.minimum(*pairs), torch.maximum(*pairs)])
-    )
-
-
-def _trusted_pairs(defense: Defense, graph: Graph) -> Iterator[tuple[Tensor, Tensor]]:
-    """Keys and trust of random pairs, each kept with its trust as the probability. Nothing if all are trusted."""
+def _sample_trusted_pairs(defense: Defense, graph: Graph) -> Iterator[tuple[Tensor, Tensor]]:
+    """Yield keys and trust of pairs drawn with their trust as probability; nothing if all are trusted."""
     if type(defense).trust is Defense.trust:
         return
     size = graph.num_nodes
@@ -82,15 +64,16 @@ def _trusted_pairs(defense: Defense, graph: Graph) -> Iterator[tuple[Tensor, Ten
         for rows in torch.arange(len(nodes)).split(max(1, _BLOCK_ENTRIES // len(nodes))):
             others = torch.randint(len(nodes), (len(rows), max(1, min(4 * size, _DRAWS // size))))
             shares = trust(rows).gather(1, others)
-            row, place = ((torch.rand(shares.shape) < shares) & (others != rows[:, None])).nonzero().T
-            yield _keys_of(graph, nodes[torch.stack([others[row, place], rows[row]])]), shares[row, place]
+            row, index = ((torch.rand(shares.shape) < shares) & (others != rows[:, None])).nonzero().T
+            pairs = orient(graph, nodes[torch.stack([others[row, index], rows[row]])])
+            yield graph.pair_keys(pairs), shares[row, index]
 
 
 def _kept_shares(graph: Graph, prepared: Graph) -> Tensor:
-    """The share of each edge's weight that the defense left it."""
+    """Return the share of each edge's weight that the defense left it."""
     keys, order = prepared.pair_keys(prepared.edge_index).sort()
     weight = torch.ones(len(keys)) if prepared.edge_weight is None else prepared.edge_weight[order]
     wanted = graph.pair_keys(graph.edge_index)
-    place = torch.searchsorted(keys, wanted)
-    kept = F.pad(weight, (0, 1))[place] * (F.pad(keys, (0, 1), value=-1)[place] == wanted)
+    index = torch.searchsorted(keys, wanted)
+    kept = F.pad(weight, (0, 1))[index] * (F.pad(keys, (0, 1), value=-1)[index] == wanted)
     return (kept if graph.edge_weight is None else kept / graph.edge_weight).clamp(0, 1)

@@ -7,10 +7,11 @@ import torch
 from torch import Tensor
 
 from lit_guard._utils.console import progress, say, silence
-from lit_guard.attacks.adaptive.candidates import Candidates, SampledBlock
-from lit_guard.attacks.adaptive.weighable import weighable
+from lit_guard.attacks.adaptive.block import Block
+from lit_guard.attacks.adaptive.candidates import Candidates
+from lit_guard.attacks.adaptive.edge_weights import add_edge_weights
 from lit_guard.attacks.base import WhiteBoxAttack
-from lit_guard.attacks.common.budget import BudgetedAttack
+from lit_guard.attacks.common.budget import FlipBudget
 from lit_guard.attacks.common.strategies import expected_error
 from lit_guard.attacks.common.surrogate import fork_seed, held_out_nodes
 from lit_guard.attacks.common.threads import one_thread
@@ -28,10 +29,10 @@ ROUNDS = (0.5, 0.625, 0.75, 0.875, 1.0)
 _SHARPNESS = 4.0
 
 
-class WhiteBoxPRBCD(WhiteBoxAttack):
+class WhiteBoxPRBCD(FlipBudget, WhiteBoxAttack):
     """Gradient descent on the edges, through the trained model and its defense. It needs evasion.
 
-    It knows the weights and the training labels, and tries to turn the test nodes from their predicted classes.
+    It knows the weights and the training labels, and tries to change the test nodes' predicted classes.
 
     Args:
         rate: The most flips, as a share of the clean graph's edges, rounded down.
@@ -46,10 +47,6 @@ class WhiteBoxPRBCD(WhiteBoxAttack):
         >>> lit_guard.train(data="Synthetic", nodes=100, attack=attack, attack_time="evasion", runs=1, max_epochs=5)
     """
 
-    # The budget of the other attacks on the edges.
-    budget: Any = BudgetedAttack.budget
-    too_many: Any = BudgetedAttack.too_many
-
     def __init__(
         self,
         rate: float = 0.2,
@@ -58,14 +55,12 @@ class WhiteBoxPRBCD(WhiteBoxAttack):
         block_size: int | None = None,
         step: float = 0.1,
     ) -> None:
+        super().__init__(rate, num_flips)
         name = type(self).__name__
-        require_range(f"{name}'s rate", rate, 0, 1)
-        require_range(f"{name}'s num_flips", num_flips or 0, 0)
         require_range(f"{name}'s epochs", epochs, 1)
         require_range(f"{name}'s step", step, 1e-9)
         if block_size is not None:
             require_range(f"{name}'s block_size", block_size, 1, 10**7)
-        self.rate, self.num_flips = float(rate), num_flips
         self.epochs, self.block_size, self.step = epochs, block_size, float(step)
 
     @one_thread()
@@ -86,32 +81,32 @@ class WhiteBoxPRBCD(WhiteBoxAttack):
         tested = graph.test_mask.nonzero().view(-1)
         nodes = tested if len(tested) else torch.from_numpy(held_out_nodes(graph))
         clean = victim.logits[nodes]
-        # Turning a node is worth the probability that its class was right.
-        sureness, label = clean.softmax(1).max(1, keepdim=True)
-        belief = torch.zeros_like(clean).scatter_(1, label, sureness)
+        # Changing a prediction is worth the probability that it was right.
+        confidence, label = clean.softmax(1).max(1, keepdim=True)
+        belief = torch.zeros_like(clean).scatter_(1, label, confidence)
         candidates: Any = Candidates(victim)
-        block = SampledBlock(graph, budget)
+        block = Block(graph, budget)
         size = min(self.block_size or max(MIN_BLOCK, BLOCK_PER_FLIP * budget), graph.num_nodes**2)
         with silence():
-            relaxed = replace(victim, model=weighable(victim.model, victim.prepared)).relaxed()
+            relaxed = replace(victim, model=add_edge_weights(victim.model, victim.prepared)).relaxed()
         settled_by = {
             max(1, round(self.epochs * share)): budget * done // len(ROUNDS)
             for done, share in enumerate(ROUNDS, start=1)
         }
         unit = None
         for epoch in progress(range(1, self.epochs + 1), what=type(self).__name__, unit="step"):
-            block.refill(size, candidates)
+            block.refill(candidates.draw(size))
             amount = block.amount.clone().requires_grad_()
             logits = relaxed(*block.edges(amount, candidates))[nodes]
             unit = unit or typical_margin(logits)
-            harm = expected_error(_SHARPNESS * logits / unit, belief)
-            block.ascend(self._gradient(harm, amount), self.step)
+            loss = expected_error(_SHARPNESS * logits / unit, belief)
+            block.ascend(self._gradient(loss, amount), self.step)
             if epoch in settled_by:
                 block.settle(settled_by[epoch])
         return block.flips
 
-    def _gradient(self, harm: Tensor, amount: Tensor) -> Tensor:
-        gradient = torch.autograd.grad(harm, amount, allow_unused=True)[0] if harm.requires_grad else None
+    def _gradient(self, loss: Tensor, amount: Tensor) -> Tensor:
+        gradient = torch.autograd.grad(loss, amount, allow_unused=True)[0] if loss.requires_grad else None
         if gradient is None or not gradient.isfinite().all():
             raise LitGuardError(
                 f"{type(self).__name__}: the model passes no finite gradient to the edges. Build it from PyG's "

@@ -7,8 +7,8 @@ from lit_guard.data.graph import Graph
 from lit_guard.errors import LitGuardError, require_range
 
 
-class BudgetedAttack(GlobalAttack):
-    """A global attack whose budget is a share of the edges or an exact number.
+class FlipBudget:
+    """Mixin for an attack whose budget is a share of the edges or an exact number.
 
     Args:
         rate: The number of flips, as a share of the clean graph's edges, rounded down.
@@ -38,3 +38,7 @@ class BudgetedAttack(GlobalAttack):
     def too_many(self, budget: int, cause: str) -> LitGuardError:
         key = "rate" if self.num_flips is None else "num_flips"
         return LitGuardError(f"{type(self).__name__}: cannot make {budget:,} flips, as {cause}. Lower {key}.")
+
+
+class BudgetedAttack(FlipBudget, GlobalAttack):
+    """A global attack with a `rate` or `num_flips`."""

@@ -1,4 +1,4 @@
-"""What limits an attack's choice of flips: Nettack's degree test, and a subclass's own restriction."""
+"""Constraints on an attack's flips: Nettack's degree test, and a subclass's own restriction."""
 
 import math
 from collections.abc import Callable
@@ -15,14 +15,14 @@ Restriction = Callable[[Tensor], Tensor]
 
 MIN_DEGREE = 2
 MAX_LIKELIHOOD_RATIO = 0.004
-MAX_REMEMBERED_BYTES = 2**26
+MAX_CACHED_BYTES = 2**26
 
 
 class Restrictable:
     """An attack that a subclass can keep to certain new edges, such as those that a defense would trust."""
 
     def allowed(self, graph: Graph) -> Restriction | None:
-        """Which edges may be added to `graph`, or None for all. Removals are never restricted.
+        """Return the edges that may be added to `graph`, or None for all. Removals are never restricted.
 
         `graph` is clean and has the training labels alone. The answer must not change from call to call, and
         must be symmetric if the graph is undirected.
@@ -31,7 +31,7 @@ class Restrictable:
 
 
 class RememberedRestriction:
-    """Asks a restriction about each node once, as far as a fixed amount of memory goes."""
+    """A restriction whose rows are cached, up to a fixed amount of memory."""
 
     def __init__(self, restriction: Restriction, num_nodes: int) -> None:
         self._restriction, self._num_nodes = restriction, num_nodes
@@ -39,7 +39,7 @@ class RememberedRestriction:
 
     def __call__(self, nodes: np.ndarray) -> np.ndarray:
         wanted = nodes.tolist()
-        if len(self._bits) * self._num_nodes > 8 * MAX_REMEMBERED_BYTES:
+        if len(self._bits) * self._num_nodes > 8 * MAX_CACHED_BYTES:
             self._bits.clear()
         if new := [node for node in wanted if node not in self._bits]:
             mask = self._restriction(torch.tensor(new))
@@ -59,7 +59,7 @@ def restriction_of(attack: Restrictable, graph: Graph) -> RememberedRestriction 
 
 
 class DegreeTest:
-    """Could the clean and the poisoned degrees come from one power law? (Zügner et al. 2018, eqs. 6 to 10.)
+    """Likelihood-ratio test that clean and poisoned degrees share a power law (Zügner et al. 2018, eqs. 6-10).
 
     A flip of the entry (row, column) changes the row's degree and, if undirected, the column's.
     """
@@ -69,11 +69,11 @@ class DegreeTest:
         self._clean = self._current = _statistics(degrees).sum(-1)
 
     def passes(self, rows: np.ndarray, columns: np.ndarray, change: int) -> np.ndarray:
-        """For each pair alone: does the test pass after adding it (`change` 1) or removing it (-1)?"""
+        """Return for each pair whether the test passes after adding it (`change` 1) or removing it (-1)."""
         return self._passes(self._degrees[rows], self._degrees[columns], change)
 
     def passes_adding_to(self, rows: np.ndarray) -> np.ndarray:
-        """The same for every column, [R, N]. Nodes of one degree share an answer."""
+        """Return `passes` for an addition to every column, [R, N]. Nodes of one degree share an answer."""
         present = np.bincount(self._degrees) > 0
         table = self._passes(self._degrees[rows, None], np.flatnonzero(present)[None], 1)
         return table.take((present.cumsum() - 1)[self._degrees], axis=1)
@@ -92,7 +92,7 @@ class DegreeTest:
 
 
 def _statistics(degrees: np.ndarray) -> np.ndarray:
-    """What each node adds to the count and to the sum of log degrees, stacked."""
+    """Return each node's terms of the count and of the sum of log degrees, stacked."""
     counted = degrees >= MIN_DEGREE
     return np.stack([counted, np.log(np.where(counted, degrees, 1))])
 

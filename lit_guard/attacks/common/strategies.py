@@ -1,4 +1,4 @@
-"""What AdaptivePRBCD tries to raise. No loss is best against every defense, so each attempt takes the next.
+"""The losses that the gradient attacks raise. No loss is best against every defense, so each attempt takes the next.
 
 Logits are in units of the typical clean margin, and `belief` holds the attacker's class probabilities.
 """
@@ -13,19 +13,19 @@ _SHIELD_SHARPNESS = 4.0
 
 
 def expected_error(logits: Tensor, belief: Tensor) -> Tensor:
-    """It turns nodes one by one, the cheapest first."""
+    """Return the expected error, up to a constant. Raising it misclassifies the cheapest nodes first."""
     return -(logits.softmax(1) * belief).sum()
 
 
 def sure_margins(logits: Tensor, belief: Tensor) -> Tensor:
-    """It pushes sure nodes well past the boundary, where a defense that trains on its own guesses takes them up."""
-    sureness, label = belief.max(1, keepdim=True)
+    """Return a margin loss that pushes confident nodes well past the boundary, to poison pseudo-labels too."""
+    confidence, label = belief.max(1, keepdim=True)
     margin = logits.gather(1, label) - logits.scatter(1, label, -torch.inf).amax(1, keepdim=True)
-    return -(sureness**3 * margin.tanh()).sum()
+    return -(confidence**3 * margin.tanh()).sum()
 
 
 class Strategy(NamedTuple):
-    """`shield` weighs keeping the validation nodes right, so that a defense which checks itself sees no harm."""
+    """A loss and its settings. `shield` weighs keeping the validation nodes right, to fool a defense's checks."""
 
     loss: Callable[[Tensor, Tensor], Tensor]
     sharpness: float

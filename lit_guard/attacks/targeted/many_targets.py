@@ -13,7 +13,7 @@ from lit_guard.errors import LitGuardError, require_range
 
 #: Pro-GNN's targets have more than ten neighbours.
 MIN_DEGREE = 11
-_FEWEST = 20
+_MIN_TARGETS = 20
 
 
 class MultiTargetNettack(GlobalAttack):
@@ -50,27 +50,32 @@ class MultiTargetNettack(GlobalAttack):
         require_range(f"{type(self).__name__}'s min_degree", min_degree or 0, 0)
         self.num_flips, self.min_degree, self.num_targets = num_flips, min_degree, num_targets
         self.targets, self.degree_constraint, self.perturb = targets, degree_constraint, perturb
-        self._nettack()
+        self._build_nettack()
 
     def flips(self, graph: Graph, seed: int) -> Flips:
-        nettack = self._nettack()
+        nettack = self._build_nettack()
         targets = (
-            self._by_degree(graph, seed) if self.targets is None else nettack.choose_targets(graph, seed)
+            self._choose_by_degree(graph, seed)
+            if self.targets is None
+            else nettack.choose_targets(graph, seed)
         )
         return nettack.flips_in_one_graph(graph, targets, seed)
 
-    def _nettack(self) -> NettackDirect:
+    def _build_nettack(self) -> NettackDirect:
         # Under this class's name, which its messages then give.
         kind = type(type(self).__name__, (NettackDirect,), {})
         return kind(self.num_targets, self.targets, self.num_flips, self.degree_constraint, self.perturb)
 
-    def _by_degree(self, graph: Graph, seed: int) -> list[int]:
+    def _choose_by_degree(self, graph: Graph, seed: int) -> list[int]:
         name, nodes = type(self).__name__, np.flatnonzero((graph.test_mask & (graph.y != UNLABELLED)).numpy())
         if not len(nodes):
             raise LitGuardError(f"{name}: the graph has no labelled test node to aim at. Name the targets.")
         degrees = graph.edge_index[1].bincount(minlength=graph.num_nodes).numpy()[nodes]
         least = self.min_degree
-        if least is None and (least := min(MIN_DEGREE, int(np.sort(degrees)[-_FEWEST:][0]))) < MIN_DEGREE:
+        if (
+            least is None
+            and (least := min(MIN_DEGREE, int(np.sort(degrees)[-_MIN_TARGETS:][0]))) < MIN_DEGREE
+        ):
             say(
                 f"{name}: few test nodes have over ten neighbours, so the targets are those with {least} or more."
             )

@@ -19,7 +19,7 @@ from lit_guard.attacks.common.constraints import (
 )
 from lit_guard.attacks.common.surrogate import train_surrogate
 from lit_guard.attacks.common.threads import one_thread
-from lit_guard.attacks.targeted.nettack_features import FeatureFlips, Words
+from lit_guard.attacks.targeted.nettack_features import BinaryFeatures, FeatureFlips
 from lit_guard.attacks.targeted.target_margins import TargetMargins
 from lit_guard.attacks.targeted.targets import ProtocolAttack
 from lit_guard.data.graph import UNLABELLED, Graph
@@ -35,8 +35,8 @@ _Cells = list[tuple[int, int, int]]
 
 
 @dataclass(frozen=True)
-class _Groundwork:
-    """What all targets of one graph and seed share."""
+class _SharedState:
+    """The surrogate and the constraints, which all targets of one graph and seed share."""
 
     graph: Graph
     seed: int
@@ -44,9 +44,9 @@ class _Groundwork:
     values: np.ndarray
     allowed: RememberedRestriction | None
     trust: Trust | None
-    words: Words | None
+    words: BinaryFeatures | None
 
-    def serves(self, graph: Graph, seed: int) -> bool:
+    def matches(self, graph: Graph, seed: int) -> bool:
         ours, theirs = self.graph.tensors(), graph.tensors()
         return (
             (self.seed, self.graph.directed, ours.keys()) == (seed, graph.directed, theirs.keys())
@@ -56,20 +56,10 @@ class _Groundwork:
 
 
 class Nettack(ProtocolAttack, Restrictable):
-    """What the two Nettacks share. They differ in whose edges they flip.
-
-    Args:
-        num_targets: How many test nodes to pick by the paper's protocol.
-        targets: The ids of the nodes to attack instead.
-        num_flips: The flips for each target, instead of the protocol's budget.
-        degree_constraint: Make only flips that pass the test of the degree distribution.
-        perturb: What to flip: edges (the default), binary features, or both out of one budget.
-        skip_outliers: As the paper's authors do, pick no node unless most of its labelled neighbours share its class.
-        surrogate: linear (the default), or relu for the weaker attack of the GNNGuard authors' code.
-    """
+    """Base class of the two Nettacks, which differ in whose edges they flip. They document the arguments."""
 
     later_settings = ("perturb", "skip_outliers", "surrogate")
-    _groundwork: _Groundwork | None = None
+    _shared_state: _SharedState | None = None
 
     def __init__(
         self,
@@ -93,34 +83,34 @@ class Nettack(ProtocolAttack, Restrictable):
         self.degree_constraint, self.perturb, self.surrogate = degree_constraint, perturb, surrogate
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_groundwork"}
+        return {name: value for name, value in vars(self).items() if name != "_shared_state"}
 
     def surrogate_weights(self, graph: Graph, seed: int) -> torch.Tensor:
-        """W [D, C] of the surrogate Â²XW, trained on the clean graph."""
+        """Return W [D, C] of the surrogate Â²XW, trained on the clean graph."""
         # The authors' GCN trains with its ReLU and biases, and no regulariser. Nettack then leaves them out.
         linear = self.surrogate != "relu"
         model = train_surrogate(graph, seed, linear, regularised=linear)
         return model.first @ model.second
 
     def _trust(self, graph: Graph) -> Trust | None:
-        """If given, each flip's effect is scaled by it, and no pair of trust 0 is flipped."""
+        """Return the trust that scales each flip's effect, if any. No pair of trust 0 is flipped."""
         return None
 
     @abstractmethod
     def _attackers(self, margins: TargetMargins, target: int) -> np.ndarray:
-        """The nodes whose edges may be flipped."""
+        """Return the nodes whose edges may be flipped."""
 
     @one_thread()
     def flips(self, graph: Graph, target: int, seed: int) -> Flips:
         name, label = f"{type(self).__name__} on node {graph.node_id(target)}", int(graph.y[target])
         if label == UNLABELLED:
             raise LitGuardError(f"{name}: the node has no label to get wrong. Choose a test node.")
-        shared = self._groundwork_for(graph.with_labels_of(graph.train_mask), seed)
+        shared = self._shared_state_for(graph.with_labels_of(graph.train_mask), seed)
         degrees = neighbour_counts(shared.adjacency)
         margins = TargetMargins(shared.adjacency, shared.values, target, label, graph.directed)
         attackers = self._attackers(margins, target)
         budget = int(degrees[attackers].sum()) if self.num_flips is None else self.num_flips
-        pairs, cells, _ = self._greedy(shared, target, label, attackers, budget, [])
+        pairs, cells, _ = self._flip_greedily(shared, target, label, attackers, budget, [])
         spent = len(pairs) + len(cells)
 
         notes: dict[str, Any] = {
@@ -141,50 +131,48 @@ class Nettack(ProtocolAttack, Restrictable):
     @one_thread()
     def flips_in_one_graph(self, graph: Graph, targets: list[int], seed: int) -> Flips:
         """Flip `num_flips` times at each target itself, in the graph as the earlier targets' flips left it."""
-        shared, budget = (
-            self._groundwork_for(graph.with_labels_of(graph.train_mask), seed),
-            self.num_flips or 0,
-        )
+        shared = self._shared_state_for(graph.with_labels_of(graph.train_mask), seed)
+        budget = self.num_flips or 0
         pairs: _Pairs = []
         cells: _Cells = []
         for target in progress(targets, what=type(self).__name__, unit="target"):
             taken = [] if graph.directed else [attacker for source, attacker in pairs if source == target]
             with silence():
-                more = self._greedy(shared, target, int(graph.y[target]), np.array([target]), budget, taken)
+                more = self._flip_greedily(
+                    shared, target, int(graph.y[target]), np.array([target]), budget, taken
+                )
             pairs, cells, shared = pairs + more[0], cells + more[1], more[2]
         return _as_flips(pairs, cells, targets, {"unspent": budget * len(targets) - len(pairs) - len(cells)})
 
-    def _groundwork_for(self, graph: Graph, seed: int) -> _Groundwork:
-        kept, flips_words = self._groundwork, self.perturb in ("features", "both")
-        if kept is None or not kept.serves(graph, seed) or flips_words != (kept.words is not None):
+    def _shared_state_for(self, graph: Graph, seed: int) -> _SharedState:
+        kept, flips_words = self._shared_state, self.perturb in ("features", "both")
+        if kept is None or not kept.matches(graph, seed) or flips_words != (kept.words is not None):
             weights = self.surrogate_weights(graph, seed)
-            values, words = (
-                (graph.x @ weights).double().numpy(),
-                self._words(graph, weights) if flips_words else None,
-            )
+            values = (graph.x @ weights).double().numpy()
+            words = self._binary_features(graph, weights) if flips_words else None
             adjacency = adjacency_of(graph, np.float64)
             allowed, trust = restriction_of(self, graph), self._trust(graph)
-            kept = self._groundwork = _Groundwork(graph, seed, adjacency, values, allowed, trust, words)
+            kept = self._shared_state = _SharedState(graph, seed, adjacency, values, allowed, trust, words)
         return kept
 
-    def _words(self, graph: Graph, weights: torch.Tensor) -> Words:
+    def _binary_features(self, graph: Graph, weights: torch.Tensor) -> BinaryFeatures:
         if not (binary := Columns(self, graph).binary).any():
             raise LitGuardError(
                 f"{type(self).__name__}'s perturb: no feature is binary, so none can be flipped. Use FeatureAttack."
             )
         present = csc_array(graph.x[:, binary].numpy())
-        return Words(np.flatnonzero(binary.numpy()), present, weights[binary].double().numpy())
+        return BinaryFeatures(np.flatnonzero(binary.numpy()), present, weights[binary].double().numpy())
 
-    def _greedy(
+    def _flip_greedily(
         self,
-        shared: _Groundwork,
+        shared: _SharedState,
         target: int,
         label: int,
         attackers: np.ndarray,
         budget: int,
         taken: list[int],
-    ) -> tuple[_Pairs, _Cells, _Groundwork]:
-        """The flips, and the groundwork after them. No pair with a node in `taken` is flipped."""
+    ) -> tuple[_Pairs, _Cells, _SharedState]:
+        """Return the flips, and the shared state after them. No pair with a node in `taken` is flipped."""
         adjacency, directed, size = shared.adjacency, shared.graph.directed, shared.graph.num_nodes
         if budget >= (size + (len(shared.words.columns) if shared.words else 0)) * max(1, len(attackers)):
             raise LitGuardError(

@@ -8,11 +8,11 @@ from scipy.sparse import csc_array, csr_array
 from lit_guard.attacks.common.adjacency import normalise
 
 
-class Words(NamedTuple):
+class BinaryFeatures(NamedTuple):
     """The binary features of a graph.
 
     Attributes:
-        columns: Their places in `x`, [B].
+        columns: Their indices in `x`, [B].
         present: Their values, [N, B].
         weights: Their rows of the surrogate's W, [B, C].
     """
@@ -22,20 +22,20 @@ class Words(NamedTuple):
     weights: np.ndarray
 
     def unnoticeable(self, own: np.ndarray) -> np.ndarray:
-        """Which words a node with the words `own` [B] may gain, by the test of co-occurrence.
+        """Return the words that a node with the words `own` [B] may gain, by the test of co-occurrence.
 
         One step from its own words, along words that some node has together, must reach the new one with over
         half of the highest possible probability.
         """
-        places = np.flatnonzero(own)
-        together = (self.present[:, places].T @ self.present).toarray() > 0
-        together[np.arange(len(places)), places] = False
+        indices = np.flatnonzero(own)
+        together = (self.present[:, indices].T @ self.present).toarray() > 0
+        together[np.arange(len(indices)), indices] = False
         probabilities = 1 / (together.sum(1) + 1e-8)
         return probabilities @ together > 0.5 * probabilities.sum()
 
 
 class FeatureFlips:
-    """The attackers' words, as the flips change them. No word is flipped twice.
+    """The attackers' binary features (words), as the flips change them. No word is flipped twice.
 
     Attributes:
         values: XW [N, C], with the flips so far.
@@ -43,7 +43,7 @@ class FeatureFlips:
     """
 
     def __init__(
-        self, words: Words, values: np.ndarray, attackers: np.ndarray, target: int, label: int
+        self, words: BinaryFeatures, values: np.ndarray, attackers: np.ndarray, target: int, label: int
     ) -> None:
         self._words, self._attackers, self._target, self._label = words, attackers, target, label
         self._own = words.present[attackers].toarray() > 0
@@ -52,7 +52,7 @@ class FeatureFlips:
         self.made: list[tuple[int, int, int]] = []
 
     def best(self, adjacency: csr_array) -> tuple[float, int, int]:
-        """The least lead over the target's present rival that a flip leaves, with its attacker's and word's index."""
+        """Return the lowest margin that one flip can leave the target, with the attacker's and the word's index."""
         norm, weights = normalise(adjacency), self._words.weights
         reach = (norm[[self._target]] @ norm).toarray()[0]
         logits = reach @ self.values

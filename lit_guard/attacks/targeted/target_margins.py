@@ -1,4 +1,4 @@
-"""What each candidate flip would do to one target's logits in the linear surrogate, exactly.
+"""The exact effect of each candidate flip on one target's logits in the linear surrogate.
 
 With Ã = A + I, degrees d and P = D^-½XW, the target u has the logits d_u^-½ Σ_k c_k M_k, where M = ÃP and
 c_k = Ã_uk / d_k. Flipping (m, n) changes P and c only at m and n, so one pass scores every n.
@@ -37,20 +37,20 @@ class TargetMargins:
         return float(self._total.min() / np.sqrt(self._degrees[self._target]))
 
     def row(self, node: int) -> np.ndarray:
-        """Ã[node], dense."""
+        """Return Ã[node], dense."""
         stored = slice(*self._adjacency.indptr[node : node + 2])
         row = np.zeros(len(self._degrees))
         row[self._adjacency.indices[stored]] = self._adjacency.data[stored]
         return row
 
     def after_flips(self, m: int) -> np.ndarray:
-        """The margin after flipping (m, n), for each n. It means nothing where n is m or the target."""
+        """Return the margin after flipping (m, n), for each n. It means nothing where n is m or the target."""
         weight, direct = self.row(m), m == self._target
         reverse_weight = self._adjacency[:, [m]].toarray()[:, 0] if self._directed else weight
         change = np.where(weight > 0, -weight, 1)
         mirrored = 0 if self._directed else change
         degree_m, degree_n = self._degrees[m] + change, self._degrees + mirrored
-        # The floor is for n = m, where the "removal" of the self-loop may leave no degree.
+        # The lower bound is for n = m, where the "removal" of the self-loop may leave no degree.
         degree_m, degree_n = np.maximum(degree_m, 1), np.maximum(degree_n, 1)
         share_m = self._target_row[m] / degree_m
         share_n = (self._target_row + change * direct) / degree_n

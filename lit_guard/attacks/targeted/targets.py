@@ -53,11 +53,11 @@ class ProtocolAttack(TargetedAttack, ABC):
 
     def choose_targets(self, graph: Graph, seed: int) -> list[int]:
         if self.targets is None:
-            return self._by_margin(graph, seed)
+            return self._choose_by_margin(graph, seed)
         index = {graph.node_id(node): node for node in range(graph.num_nodes)}
-        return [self._named(graph, index.get(target), target) for target in self.targets]
+        return [self._check_target(graph, index.get(target), target) for target in self.targets]
 
-    def _named(self, graph: Graph, node: int | None, target: str) -> int:
+    def _check_target(self, graph: Graph, node: int | None, target: str) -> int:
         if node is None:
             cause = "is not in the graph"
         elif graph.y[node] == UNLABELLED:
@@ -71,11 +71,11 @@ class ProtocolAttack(TargetedAttack, ABC):
             f"{type(self).__name__}'s targets: node {target} {cause}. Name test nodes, such as {examples}."
         )
 
-    def _by_margin(self, graph: Graph, seed: int) -> list[int]:
+    def _choose_by_margin(self, graph: Graph, seed: int) -> list[int]:
         name = type(self).__name__
         eligible, kind = graph.test_mask & (graph.y != UNLABELLED), "test node"
         if self.skip_outliers:
-            eligible, kind = eligible & _among_its_own(graph), "test node that skip_outliers leaves"
+            eligible, kind = eligible & _homophilous_nodes(graph), "test node that skip_outliers leaves"
         nodes = eligible.nonzero().view(-1)
         logits = train_surrogate(graph, seed)(graph.x, graph.edge_index, graph.edge_weight)
         # Double precision keeps the most confident nodes from tying at a margin of 1.
@@ -93,15 +93,9 @@ class ProtocolAttack(TargetedAttack, ABC):
         return [*ranked[:quarter], *ranked[end:], *drawn.tolist()]
 
 
-def _among_its_own(graph: Graph) -> torch.Tensor:
-    """The nodes [N] with a neighbour, but for those with half or more of their labelled ones in other classes."""
+def _homophilous_nodes(graph: Graph) -> torch.Tensor:
+    """Return a mask [N] of the nodes with neighbours, most of whose labelled ones (if any) share their class."""
     source, target = graph.edge_index
-    degree, labelled, alike = (
-        ends.bincount(minlength=graph.num_nodes)
-        for ends in (
-            target,
-            target[graph.y[source] != UNLABELLED],
-            target[graph.y[source] == graph.y[target]],
-        )
-    )
+    ends = target, target[graph.y[source] != UNLABELLED], target[graph.y[source] == graph.y[target]]
+    degree, labelled, alike = (nodes.bincount(minlength=graph.num_nodes) for nodes in ends)
     return (degree > 0) & ((2 * alike > labelled) | (labelled == 0))

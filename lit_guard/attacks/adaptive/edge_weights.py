@@ -22,18 +22,18 @@ from lit_guard.sparse.kernels import kernel_for
 _TINY = 1e-12
 
 
-def weighable(model: nn.Module, graph: Graph) -> nn.Module:
-    """A copy that heeds `edge_weight`, and finds the features of any edges by itself. A guard heeds it already."""
+def add_edge_weights(model: nn.Module, graph: Graph) -> nn.Module:
+    """Return a copy that uses `edge_weight` and looks up edge features itself. A guard uses weights already."""
     model = copy.deepcopy(model)
     if type(model) is AcceleratedModel:
-        model = _Weighable(model.backbone)
+        model = _WeightedModel(model.backbone)
     if graph.edge_attr is not None:
-        model.register_forward_pre_hook(partial(_with_edge_features, graph), with_kwargs=True)
+        model.register_forward_pre_hook(partial(_add_edge_features, graph), with_kwargs=True)
     return model
 
 
-def _with_edge_features(graph: Graph, _: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-    """A new edge has the mean ones, as it will once it is added."""
+def _add_edge_features(graph: Graph, _: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+    """Add `edge_attr` to a call. A new edge gets the mean features, as it will once it is added."""
     assert graph.edge_attr is not None
     known, order = graph.pair_keys(graph.edge_index).sort()
     rows = torch.cat([graph.edge_attr[order], graph.edge_attr.mean(0, keepdim=True)])
@@ -43,8 +43,8 @@ def _with_edge_features(graph: Graph, _: Any, args: tuple[Any, ...], kwargs: dic
     } | kwargs
 
 
-class _Weighable(AcceleratedModel):
-    """Exact for sums, means and GAT's attention. A layer that normalises otherwise is approximated."""
+class _WeightedModel(AcceleratedModel):
+    """Weights every message. Exact for sums, means and GAT's attention; other normalisations are approximated."""
 
     _edge_index: Tensor
     _edges: Callable[[], Edges]
@@ -55,11 +55,11 @@ class _Weighable(AcceleratedModel):
         return super().forward(x, edge_index, **options)
 
     def _weights_of(self, edge_index: Tensor) -> Tensor:
-        """An edge that the model added, such as a self-loop, has 1."""
+        """Return the weight of each edge. One that the model added, such as a self-loop, has 1."""
         edges = self._edges()
         assert edges.weight is not None
-        place = edges.locate(*edge_index)
-        return pick(edges.weight, place).where(place < len(edges.weight), 1) + _TINY
+        index = edges.locate(*edge_index)
+        return pick(edges.weight, index).where(index < len(edges.weight), 1) + _TINY
 
     def _run_layer(self, call: LayerCall, state: Pass) -> Any:
         layer, kernel = call.layer, kernel_for(call)
