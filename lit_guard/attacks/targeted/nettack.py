@@ -72,14 +72,11 @@ class Nettack(ProtocolAttack, Restrictable):
         surrogate: SurrogateKind = None,
     ) -> None:
         super().__init__(num_targets, targets, num_flips, skip_outliers)
+        name = type(self).__name__
         if perturb not in (None, *(choices := ["edges", "features", "both"])):
-            raise LitGuardError(
-                f"{type(self).__name__} cannot perturb {perturb}. {nearest(str(perturb), choices)}"
-            )
+            raise LitGuardError(f"{name} cannot perturb {perturb}. {nearest(str(perturb), choices)}")
         if surrogate not in (None, "linear", "relu"):
-            raise LitGuardError(
-                f"{type(self).__name__}'s surrogate is {surrogate}, but must be linear or relu."
-            )
+            raise LitGuardError(f"{name}'s surrogate is {surrogate}, but must be linear or relu.")
         self.degree_constraint, self.perturb, self.surrogate = degree_constraint, perturb, surrogate
 
     def __getstate__(self) -> dict[str, Any]:
