@@ -38,7 +38,7 @@ def resplit(graph: Graph, seed: int) -> Graph:
 
 def row(scenario: Scenario, splits: int) -> str:
     def area(findings: Findings) -> float:
-        return findings.roc_area(scenario.forged(findings.pairs)) or math.nan
+        return findings.roc_auc(scenario.forged(findings.pairs)) or math.nan
 
     graph = scenario.graph
     runs = [audit(resplit(graph, seed)) for seed in range(1, splits + 1)]

@@ -19,7 +19,7 @@ from datamodules import Cora
 from lit_guard._utils.console import silence
 from lit_guard.data.graph import Graph
 from lit_guard.data.scenario import Scenario
-from lit_guard.defenses.repair.judgement import EVIDENCE, EdgeSuspicion
+from lit_guard.defenses.repair.suspicion import EVIDENCE, EdgeSuspicion
 
 SPLITS = 3
 SPOILED: dict[str, Callable[[Tensor, torch.Generator], Tensor]] = {
@@ -45,9 +45,9 @@ class SpoiledCora(Cora):
 
 
 def roc_area(scenario: Scenario, seed: int, without: list[str]) -> float:
-    judgement = EdgeSuspicion(resplit(scenario.graph, seed), without)
-    forged = scenario.forged(judgement.links.pairs)
-    return float(binary_auroc(judgement.log_odds.double().sigmoid(), forged.long()))
+    scores = EdgeSuspicion(resplit(scenario.graph, seed), without)
+    forged = scenario.forged(scores.links.pairs)
+    return float(binary_auroc(scores.log_odds.double().sigmoid(), forged.long()))
 
 
 def accuracy(data: Cora, defense: dict[str, Any] | None) -> str:

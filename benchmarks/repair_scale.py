@@ -14,8 +14,8 @@ from lit_guard.auditing.findings import audit
 from lit_guard.data.graph import Graph
 from lit_guard.defenses import AnchorGuard, RepairGuard
 from lit_guard.defenses.repair.embedding import embed
-from lit_guard.defenses.repair.judgement import NEIGHBOURS
 from lit_guard.defenses.repair.neighbours import nearest_neighbours
+from lit_guard.defenses.repair.suspicion import NEIGHBOURS
 
 SAMPLE = 500
 
@@ -72,7 +72,7 @@ def main() -> None:
     if options.defenses_only:
         return
     (wall, cpu), findings = timed(lambda: audit(anew(graph)))
-    area = findings.roc_area(data.scenario.forged(findings.pairs))
+    area = findings.roc_auc(data.scenario.forged(findings.pairs))
     print(f"Audit of {graph.num_edges:,} edges: {wall:.0f} s ({cpu:.0f} s of CPU), ROC AUC {area:.3f}")
     print(f"Nearest neighbours: {neighbour_quality(graph)}")
 

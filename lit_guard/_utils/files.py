@@ -91,7 +91,7 @@ def as_csv_text(cell: object) -> object:
 
 
 def write_frame(path: Path, table: Any) -> None:
-    """A DataFrame as CSV, with an empty cell for what is missing."""
+    """Write a DataFrame as CSV, with an empty cell for what is missing."""
     # NumPy prints a float32 with just the digits that bring it back.
     columns = [
         column.astype(object).where(column.notna(), None) if column.hasnans else column.to_numpy()

@@ -14,7 +14,7 @@ from lit_guard._utils.console import say
 from lit_guard._utils.display import html_of
 from lit_guard._utils.files import write_frame, write_json, write_text
 from lit_guard._utils.folders import stage_files
-from lit_guard.auditing.findings import Findings, Flagging, audit, roc_area
+from lit_guard.auditing.findings import Findings, Flagging, audit, roc_auc
 from lit_guard.auditing.page import html_page
 from lit_guard.data.frames import ids_of
 from lit_guard.data.provider import GraphProvider, choose_task
@@ -58,11 +58,8 @@ class Audit:
     @cached_property
     def nodes(self) -> pd.DataFrame:
         """`id`, `edges`, `flagged_edges` and `total_suspicion` for each linked node, the largest total first."""
-        nodes, *columns = (column.numpy() for column in self._findings.affected_nodes())
-        values = (ids_of(self._findings.graph)[nodes], *columns)
-        return pd.DataFrame(
-            dict(zip(("id", "edges", "flagged_edges", "total_suspicion"), values, strict=True))
-        )
+        nodes = self._findings.affected_nodes()
+        return nodes.set_axis(ids_of(self._findings.graph)[nodes.index]).reset_index(names="id")
 
     @cached_property
     def cleaned(self) -> pd.DataFrame:
@@ -88,7 +85,7 @@ class Audit:
         with stage_files(folder) as staging:
             for name, table in ((EDGES, self.edges), (NODES, self.nodes), (CLEANED, self.cleaned)):
                 write_frame(staging / name, table)
-            write_text(staging / PAGE, html_page(self._findings, self.nodes, self.summary))
+            write_text(staging / PAGE, html_page(self._findings, self.edges, self.nodes, self.summary))
             write_json(staging / SUMMARY, self.summary)
 
     def _ends(self, pairs: Tensor) -> pd.DataFrame:
@@ -117,7 +114,7 @@ class Audit:
 def audit_graph(
     source: GraphProvider, section: dict[str, Any], task: str | None, flagging: Flagging
 ) -> Audit:
-    """`section` is the source's part of the config."""
+    """Audit the source's graph. `section` is its part of the config."""
     title, task = _title(section, task), choose_task(source, task)
     target = next(iter(source.targets(task)), None)
     if target is not None:
@@ -142,26 +139,26 @@ def audit_graph(
         "share_like_random": findings.share,
         "labels_used": findings.labels_used,
         "cautions": [*source.warnings, *findings.cautions()],
-        "attack": _against_the_truth(findings, scenario) if attacked else None,
+        "attack": _score_against_attack(findings, scenario) if attacked else None,
         "data": section,
     }
     return Audit(summary, findings, None if source.attack is not None else source.edge_rows())
 
 
-def _against_the_truth(findings: Findings, scenario: Scenario) -> dict[str, Any]:
+def _score_against_attack(findings: Findings, scenario: Scenario) -> dict[str, Any]:
     forged = scenario.forged(findings.pairs)
     scores = {
         "forged": int(forged.sum()),
         "forged_and_flagged": int((forged & findings.flagged).sum()),
-        "roc_area": findings.roc_area(forged),
+        "roc_area": findings.roc_auc(forged),
     }
     if count := scenario.flips.injected:
-        nodes, *_, totals = findings.affected_nodes()
-        suspicion = totals.new_zeros(scenario.graph.num_nodes).index_put((nodes,), totals)
+        totals = findings.affected_nodes().total_suspicion
+        suspicion = torch.tensor(totals.reindex(range(scenario.graph.num_nodes), fill_value=0).to_numpy())
         scores |= {
             "injected": count,
-            "injected_in_top": int(scenario.injected[nodes[:count]].sum()),
-            "node_roc_area": roc_area(suspicion / (1 + suspicion), scenario.injected),
+            "injected_in_top": int(scenario.injected.numpy()[totals.index[:count]].sum()),
+            "node_roc_area": roc_auc(suspicion / (1 + suspicion), scenario.injected),
         }
     return scores
 

@@ -4,12 +4,13 @@ import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import pandas as pd
 import torch
 from torch import Tensor
 
 from lit_guard.data.graph import Graph
 from lit_guard.defenses.repair.backing_off import HOMOPHILY
-from lit_guard.defenses.repair.judgement import EdgeSuspicion
+from lit_guard.defenses.repair.suspicion import EdgeSuspicion
 from lit_guard.errors import LitGuardError, require_range
 
 THRESHOLD = 0.5
@@ -24,7 +25,7 @@ _FEW_EDGES = 200
 
 @dataclass(frozen=True)
 class Flagging:
-    """Which edges the user wants flagged: by one of these, or by default."""
+    """The rule for flagging edges. At most one of its options is given."""
 
     threshold: float | None = None
     top: int | None = None
@@ -76,14 +77,14 @@ class Findings:
 
     @property
     def threshold(self) -> float:
-        """Where the edges are counted off, the suspicion of the first that is not flagged."""
+        """The suspicion above which edges are flagged; with `top` or `share`, that of the first edge left out."""
         if (count := self._count) is not None:
             return float(self.suspicion[count]) if count < len(self.suspicion) else 0.0
         return THRESHOLD if self.flagging.threshold is None else self.flagging.threshold
 
     @property
     def rule(self) -> str:
-        """Completes "k of n edges"."""
+        """The flagging rule in words, to follow "k of n edges"."""
         if self._count is None:
             return f"have a suspicion above {self.threshold:g}"
         if self.flagging == Flagging():
@@ -100,20 +101,16 @@ class Findings:
     def labels_used(self) -> int:
         return int((self.graph.y >= 0).sum()) if "classes" in self.percentiles else 0
 
-    def affected_nodes(self) -> tuple[Tensor, ...]:
-        """The linked nodes with their edges, flagged edges and summed suspicion, the largest sum first."""
-        ends, size = self.pairs.flatten(), self.graph.num_nodes
-        edges, flagged, total = (
-            ends.bincount(values.double().repeat(2), size)
-            for values in (torch.ones_like(self.flagged), self.flagged, self.suspicion)
-        )
-        nodes = total.argsort(descending=True, stable=True)
-        nodes = nodes[edges[nodes] > 0]
-        return nodes, edges[nodes].long(), flagged[nodes].long(), total[nodes].round(decimals=4)
+    def affected_nodes(self) -> pd.DataFrame:
+        """Return each linked node's edges, flagged edges and summed suspicion, the largest sum first."""
+        edges = pd.DataFrame({"edges": 1, "flagged_edges": self.flagged.numpy()})
+        edges["total_suspicion"] = self.suspicion.numpy()
+        totals = pd.concat([edges, edges]).groupby(self.pairs.flatten().numpy()).sum()
+        return totals.sort_values("total_suspicion", ascending=False, kind="stable").round(4)
 
-    def roc_area(self, forged: Tensor) -> float | None:
+    def roc_auc(self, forged: Tensor) -> float | None:
         """The probability that a forged edge ranks above a real one, given which of `pairs` are forged."""
-        return roc_area(self.suspicion, forged)
+        return roc_auc(self.suspicion, forged)
 
     def cautions(self) -> list[str]:
         """Why the scores of this graph may deserve less trust than usual."""
@@ -153,8 +150,8 @@ class Findings:
         return [caution for applies, caution in checks if applies]
 
 
-def roc_area(suspicion: Tensor, forged: Tensor) -> float | None:
-    """From suspicions between 0 and 1. None if all are forged, or none."""
+def roc_auc(suspicion: Tensor, forged: Tensor) -> float | None:
+    """Return the ROC AUC of suspicions between 0 and 1; None if all are forged, or none."""
     if forged.all() or not forged.any():
         return None
     from torchmetrics.functional.classification import binary_auroc  # slow to import, and seldom needed
@@ -163,23 +160,17 @@ def roc_area(suspicion: Tensor, forged: Tensor) -> float | None:
 
 
 def audit(graph: Graph, flagging: Flagging | None = None, use_features: bool = True) -> Findings:
-    """Judge every edge. Features that were derived from the edges would vouch for them: turn those off."""
+    """Score every edge. Turn `use_features` off for features that were derived from the edges."""
     graph = graph.with_labels_of(graph.train_mask)
     has_features = use_features and bool((graph.x != graph.x[:1]).any())
-    if has_features:
-        judgement = EdgeSuspicion(graph)
-    else:
-        judgement = EdgeSuspicion(replace(graph, x=graph.x[:, :0]), without=("surroundings", "classes"))
+    scores = EdgeSuspicion(replace(graph, derived_features=not has_features))
     source, target = graph.edge_index
     columns = ((source < target) | graph.directed).nonzero().view(-1)
-    columns = columns[
-        judgement.log_odds[judgement.links.of_edge[columns]].argsort(descending=True, stable=True)
-    ]
-    links = judgement.links.of_edge[columns]
-    exact = judgement.log_odds[links].double().sigmoid().tolist()
+    log_odds, order = scores.log_odds[scores.links.of_edge[columns]].sort(descending=True, stable=True)
+    columns, exact = columns[order], log_odds.double().sigmoid().tolist()
     suspicion = torch.tensor([float(f"{value:.6g}") for value in exact], dtype=torch.double)
-    kinds = [kind for kind in judgement.evidence if has_features or kind != "features"]
-    percentiles = {kind: judgement.percentiles(kind)[links] for kind in kinds}
+    kinds = [kind for kind in scores.evidence if has_features or kind != "features"]
+    percentiles = {kind: scores.percentiles(kind)[scores.links.of_edge[columns]] for kind in kinds}
     return Findings(
-        graph, columns, suspicion, flagging or Flagging(), judgement.share, percentiles, has_features
+        graph, columns, suspicion, flagging or Flagging(), scores.share, percentiles, has_features
     )

@@ -31,12 +31,12 @@ def run(arguments: list[str]) -> None:
         return
     flags, rest = FLAGS.parse_known_args(arguments)
     # The checkpoint is the first argument that is neither an option nor an option's value.
-    places = (
-        place
-        for place, (before, argument) in enumerate(pairwise(["", *rest]))
+    positions = (
+        position
+        for position, (before, argument) in enumerate(pairwise(["", *rest]))
         if not argument.startswith("-") and ("=" in before or not before.startswith("-"))
     )
-    checkpoint = None if (place := next(places, None)) is None else rest.pop(place)
+    checkpoint = None if (position := next(positions, None)) is None else rest.pop(position)
     layers = layers_of(rest)
     if checkpoint is None:
         raise LitGuardError("predict needs a checkpoint, such as DIR/checkpoints/seed0.ckpt.")

@@ -6,7 +6,7 @@ from typing import Any
 
 from lit_guard._utils.files import write_json
 from lit_guard._utils.folders import stage_files
-from lit_guard.explaining.picture import png_of
+from lit_guard.explaining.picture import render_png
 
 FORMAT = 1
 PICTURE, FINDINGS = "explain.png", "explain.json"
@@ -63,7 +63,7 @@ class CaseStudy:
 
     def write(self, folder: Path, config: dict[str, Any]) -> None:
         with stage_files(folder) as staging:
-            (staging / PICTURE).write_bytes(png_of(self))
+            (staging / PICTURE).write_bytes(render_png(self))
             write_json(staging / FINDINGS, {"format": FORMAT, **asdict(self), "config": config})
 
     def __repr__(self) -> str:
@@ -74,4 +74,4 @@ class CaseStudy:
         return "\n".join(lines)
 
     def _repr_png_(self) -> bytes:
-        return png_of(self)
+        return render_png(self)

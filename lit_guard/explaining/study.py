@@ -38,7 +38,7 @@ def study(defended: Experiment, task: str | None, node_id: str | None) -> CaseSt
         raise LitGuardError(
             f"explain shows two models on one graph, but {labels['attack']} makes a graph for each. Use PRBCD."
         )
-    node = _chosen_node(data, task, node_id)
+    node = _choose_node(data, task, node_id)
     job = Job(
         task, node if isinstance(data.attack, TargetedAttack) else None, defended.config["seed_everything"]
     )
@@ -51,9 +51,9 @@ def study(defended: Experiment, task: str | None, node_id: str | None) -> CaseSt
         "defended": (defended, job),
     }
     probabilities = {}
-    for stage, (experiment, its_job) in stages.items():
+    for stage, (experiment, stage_job) in stages.items():
         say(f"Training: {stage}")
-        logits, layers = _evaluated(train_alone(experiment, its_job), experiment.data)
+        logits, layers = _evaluate(train_alone(experiment, stage_job), experiment.data)
         probabilities[stage] = dict(
             zip(scenario.graph.class_names, logits[node].softmax(0).tolist(), strict=True)
         )
@@ -64,11 +64,11 @@ def study(defended: Experiment, task: str | None, node_id: str | None) -> CaseSt
     )
 
 
-def _chosen_node(data: GraphSource, task: str, node_id: str | None) -> int:
-    """The default goes by the graph alone, never by how the models fare."""
+def _choose_node(data: GraphSource, task: str, node_id: str | None) -> int:
+    """Return the node to study. The default depends on the graph alone, never on the models' results."""
     clean = data.clean(task)
     if node_id is not None:
-        return _named_node(clean, node_id, isinstance(data.attack, TargetedAttack))
+        return _find_node(clean, node_id, isinstance(data.attack, TargetedAttack))
     degree = clean.edge_index[1].bincount(minlength=clean.num_nodes).tolist()
     candidates = data.targets(task)
     if not candidates:
@@ -80,7 +80,7 @@ def _chosen_node(data: GraphSource, task: str, node_id: str | None) -> int:
     return next((node for node in candidates if degree[node] in _READABLE_DEGREES), candidates[0])
 
 
-def _named_node(graph: Graph, node_id: str, as_target: bool) -> int:
+def _find_node(graph: Graph, node_id: str, as_target: bool) -> int:
     node = next((node for node in range(graph.num_nodes) if graph.node_id(node) == node_id), None)
     if node is not None and not (as_target and (graph.y[node] == UNLABELLED or graph.train_mask[node])):
         return node
@@ -89,16 +89,16 @@ def _named_node(graph: Graph, node_id: str, as_target: bool) -> int:
     raise LitGuardError(f"--node: {node_id} {cause}. Name a test node, such as {examples}.")
 
 
-def _evaluated(module: NodeClassifier, data: GraphSource) -> tuple[Tensor, list[_Layer]]:
-    """The logits, and each layer's edges. A defense with no coefficients shows in the graph that it hands on."""
+def _evaluate(module: NodeClassifier, data: GraphSource) -> tuple[Tensor, list[_Layer]]:
+    """Return the logits, and each layer's weighted edges: the guard's coefficients, or else the model's input."""
     given: list[_Layer] = []
 
-    def note(_: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+    def record(_: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
         given.append((args[1], kwargs.get("edge_weight", torch.ones(args[1].size(1)))))
 
     graph, unseen = data.tested_graph, data.tested_graph is not data.known_graph
     model = module.model_for(graph, unseen)
-    with model.register_forward_pre_hook(note, with_kwargs=True):
+    with model.register_forward_pre_hook(record, with_kwargs=True):
         logits = module.evaluate(graph, unseen)
     guard = next((inner for inner in model.modules() if isinstance(inner, GuardedModel)), None)
     return logits, given if guard is None else [

@@ -3,10 +3,10 @@
 import base64
 from pathlib import Path
 
-from jinja2 import Environment, StrictUndefined
 from matplotlib.figure import Figure
 
 from lit_guard._utils.console import progress
+from lit_guard._utils.display import render_page
 from lit_guard.reports import charts
 from lit_guard.reports.certificates import with_certificates
 from lit_guard.reports.comparisons import rivals
@@ -25,8 +25,8 @@ def html_page(
     curves, proofs = panels(entries), with_certificates(entries)
     with_forged = [entry for entry in rivals(entries) if charts.layers_of(entry)]
     with_forged.sort(key=lambda entry: -rate_of(entry))
-    template = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
-    return template.from_string(Path(__file__).with_name("page.html.j2").read_text("utf-8")).render(
+    return render_page(
+        Path(__file__).with_name("page.html.j2"),
         title=title,
         experiments=sum(bool(entry.scores) for entry in entries),
         runs=sum(len(entry.scores) for entry in entries),

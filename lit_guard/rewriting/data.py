@@ -12,23 +12,23 @@ from lit_guard.data.graph import UNLABELLED, Graph
 
 _EDGE_KEYS = ("edge_index", "edge_weight", "edge_attr")
 _MASKS = ("train_mask", "val_mask", "test_mask")
-#: What an earlier poisoning or repair left, and which says nothing of this one.
-_OURS = ("flips", "edge_forged", "pseudo_y", "pseudo_mask", "changed_features", "node_injected")
+#: What a poisoning or repair adds to a `Data`. Those of an earlier call are stale.
+_RESULT_KEYS = ("flips", "edge_forged", "pseudo_y", "pseudo_mask", "changed_features", "node_injected")
 
 
 def as_data(graph: Graph, read: Graph, source: Any, injected: int, **extras: Tensor) -> Data:
-    """`graph` is what became of `read`, which came from `source`. Extras named edge_* have a value for each edge.
+    """Convert `graph` to a `Data`. It was made from `read`, which was read from `source`.
 
     A `Data` comes back as a copy with other edges: its own labels, masks, self-loops and node attributes stay.
-    The last `injected` nodes of `graph` are new.
+    The last `injected` nodes of `graph` are new. Extras named edge_* have a value for each edge.
     """
     values = {key: getattr(graph, key) for key in _EDGE_KEYS} | extras
-    comes_back = isinstance(source, Data) and source.num_nodes == read.num_nodes
-    if comes_back and graph.x is not read.x and not graph.derived_features and not _same(source.x, read.x):
+    is_data = isinstance(source, Data) and source.num_nodes == read.num_nodes
+    if is_data and graph.x is not read.x and not graph.derived_features and not _equal(source.x, read.x):
         say("x holds the features as they were read for a model: filled in or scaled.")
     if injected:
-        read, source = read.grown(injected), _grown(source, injected) if comes_back else source
-    if not comes_back:
+        read, source = read.grown(injected), _add_nodes(source, injected) if is_data else source
+    if not is_data:
         data = Data(
             x=graph.x,
             y=read.y,
@@ -41,10 +41,10 @@ def as_data(graph: Graph, read: Graph, source: Any, injected: int, **extras: Ten
         }
         return data.update({key: value for key, value in values.items() if value is not None})
     data = copy.copy(source)
-    others = [key for key in source.edge_attrs() if key not in (*_EDGE_KEYS, *_OURS)]
+    others = [key for key in source.edge_attrs() if key not in (*_EDGE_KEYS, *_RESULT_KEYS)]
     if others:
         say(f"Left out, since the edges have changed: {', '.join(others)}.")
-    for key in (*others, *_EDGE_KEYS, *_OURS, "adj_t"):
+    for key in (*others, *_EDGE_KEYS, *_RESULT_KEYS, "adj_t"):
         if key in data:
             del data[key]
     if injected or (
@@ -57,15 +57,15 @@ def as_data(graph: Graph, read: Graph, source: Any, injected: int, **extras: Ten
     values |= {key: getattr(read, key) for key in _MASKS if key not in source and read.train_mask.any()}
     device = next((value.device for _, value in source if isinstance(value, Tensor)), None)
     values = {key: value.to(device) for key, value in values.items() if value is not None}
-    return data.update(_with_self_loops(values, source))
+    return data.update(_restore_self_loops(values, source))
 
 
-def _same(given: Tensor | None, read: Tensor) -> bool:
+def _equal(given: Tensor | None, read: Tensor) -> bool:
     return given is not None and given.shape == read.shape and torch.equal(given.to_dense().to(read), read)
 
 
-def _grown(source: Data, count: int) -> Data:
-    """With more nodes, whose attributes are 0 and whose label is -1."""
+def _add_nodes(source: Data, count: int) -> Data:
+    """Return a copy with `count` more nodes, whose attributes are 0 and whose label is -1."""
     data, size = copy.copy(source), source.num_nodes
     for key in source.node_attrs():
         value = source[key]
@@ -75,7 +75,7 @@ def _grown(source: Data, count: int) -> Data:
             is_label = key == "y" and value.numel() == size
             value = value if not is_label or value.is_signed() else value.long()
             data[key] = torch.cat([value, value.new_full((count, *value.shape[1:]), UNLABELLED * is_label)])
-        elif key not in _OURS:
+        elif key not in _RESULT_KEYS:
             say(f"Left out, since there are new nodes: {key}.")
             del data[key]
     if "num_nodes" in data:
@@ -83,7 +83,7 @@ def _grown(source: Data, count: int) -> Data:
     return data
 
 
-def _with_self_loops(values: dict[str, Tensor], source: Data) -> dict[str, Tensor]:
+def _restore_self_loops(values: dict[str, Tensor], source: Data) -> dict[str, Tensor]:
     if source.edge_index is None or not (loops := source.edge_index[0] == source.edge_index[1]).any():
         return values
     count = int(loops.sum())

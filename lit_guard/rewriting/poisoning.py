@@ -23,7 +23,7 @@ _Case = tuple[str, int | None]
 def poison_graph(
     source: GraphProvider, section: dict[str, Any], out: Path | None, given: Any, task: str | None
 ) -> Data:
-    """With `out`, the graphs of all tasks and targets are written there, and the first is returned."""
+    """Return the poisoned graph. With `out`, write those of all tasks and targets there, and return the first."""
     if source.attack is None:
         raise LitGuardError(
             "data.attack is null, so nothing is poisoned. Add one, as in --data.attack=Mettack."
@@ -62,9 +62,8 @@ def _write(
     where = out / "graph.npz" if len(graphs) == 1 else f"{len(graphs):,} graphs in {out / 'graphs'}"
     changed = sum(graph.get("changed_features", 0) for graph in graphs)
     injected = sum(len(graph.get("injected_nodes", ())) for graph in graphs)
-    more = f", {format_count(changed, 'changed feature')}" * bool(
-        changed
-    ) + f", {format_count(injected, 'fake node')}" * bool(injected)
+    counts = {"changed feature": changed, "fake node": injected}
+    more = "".join(f", {format_count(count, noun)}" for noun, count in counts.items() if count)
     say(f"{flips:,} flips{more}: {out / 'flips.csv'} and {where}")
 
 

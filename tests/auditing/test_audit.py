@@ -115,7 +115,7 @@ def test_a_split_without_labels_changes_nothing(scenario):
     graph = replace(scenario.graph, y=torch.full((300,), -1), class_names=())
     findings = audit(graph)
     assert torch.equal(findings.suspicion, audit(replace(graph, train_mask=~graph.train_mask)).suspicion)
-    assert findings.roc_area(scenario.forged(findings.pairs)) > 0.7
+    assert findings.roc_auc(scenario.forged(findings.pairs)) > 0.7
 
 
 @pytest.mark.parametrize("features", [True, False])

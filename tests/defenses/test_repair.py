@@ -17,9 +17,9 @@ from lit_guard.defenses.repair.backing_off import first_harmless
 from lit_guard.defenses.repair.classifier import held_out_probabilities
 from lit_guard.defenses.repair.embedding import embed
 from lit_guard.defenses.repair.evidence import Similarity, Surroundings, Triangles
-from lit_guard.defenses.repair.judgement import EdgeSuspicion
 from lit_guard.defenses.repair.links import Links
 from lit_guard.defenses.repair.mixture import fit_mixture
+from lit_guard.defenses.repair.suspicion import EdgeSuspicion
 from tests.quick import resolved
 
 ALWAYS = RepairGuard(without=["backing_off"])
@@ -44,7 +44,7 @@ def test_evidence_matches_its_definition_with_the_link_taken_out():
     links = Links(torch.tensor(list(graph.edges)).T, 25)
     weight, vectors = torch.rand(70, generator=seeded()), F.normalize(torch.randn(25, 6, generator=seeded()))
     adjacency = torch.zeros(25, 25).index_put_(tuple(links.pairs), weight)
-    strangers = torch.tensor(list(nx.non_edges(graph))).T
+    non_edges = torch.tensor(list(nx.non_edges(graph))).T
 
     def literal(u, v):
         a = adjacency + adjacency.T
@@ -56,19 +56,19 @@ def test_evidence_matches_its_definition_with_the_link_taken_out():
             (a[u] @ a[v] / degrees.clamp_min(1) ** 0.5) ** 0.5,
         ]
 
-    of_links, of_strangers = (torch.tensor([literal(*p) for p in ps.T]).T for ps in (links.pairs, strangers))
+    of_links, of_non_edges = (torch.tensor([literal(*p) for p in ps.T]).T for ps in (links.pairs, non_edges))
     kinds = Similarity(links, vectors), Surroundings(links, vectors, weight), Triangles(links, weight)
-    for kind, linked, unlinked in zip(kinds, of_links, of_strangers, strict=True):
+    for kind, linked, unlinked in zip(kinds, of_links, of_non_edges, strict=True):
         torch.testing.assert_close(kind.of_links(), linked)
-        torch.testing.assert_close(kind.of_strangers(strangers), unlinked)
-        torch.testing.assert_close(kind.of_rows(torch.arange(25))[tuple(strangers)], unlinked)
+        torch.testing.assert_close(kind.of_non_edges(non_edges), unlinked)
+        torch.testing.assert_close(kind.of_rows(torch.arange(25))[tuple(non_edges)], unlinked)
 
 
 @pytest.mark.parametrize("share", [0.1, 0.4])
 def test_the_mixture_recovers_a_planted_share_and_ratio(share):
-    strangers, links = torch.randn(2, 20_000, 2, generator=seeded())
+    non_edges, links = torch.randn(2, 20_000, 2, generator=seeded())
     links[int(share * len(links)) :, 0] += 3
-    mixture = fit_mixture(links, strangers)
+    mixture = fit_mixture(links, non_edges)
     assert mixture.share == pytest.approx(share, abs=0.02)
     # Between normals that lie 3 apart, the log ratio is 3x - 4.5.
     assert [*mixture.weight.tolist(), mixture.bias] == pytest.approx([3, 0, -4.5], abs=0.3)
@@ -158,9 +158,9 @@ def test_forged_edges_at_training_nodes_are_found_no_better_than_under_another_s
     scenario = Cora(attack=PublishedMettack(0.2), root=str(real_data)).scenario
     graph, ranks = scenario.graph, []
     for mask in (graph.train_mask, graph.val_mask):
-        judgement = EdgeSuspicion(replace(graph, train_mask=mask).with_labels_of(mask))
-        forged = scenario.forged(judgement.links.pairs)
-        ranks.append((judgement.log_odds[forged, None] > judgement.log_odds[~forged]).float().mean())
+        scores = EdgeSuspicion(replace(graph, train_mask=mask).with_labels_of(mask))
+        forged = scenario.forged(scores.links.pairs)
+        ranks.append((scores.log_odds[forged, None] > scores.log_odds[~forged]).float().mean())
     assert ranks[1] > 0.92
     assert ranks[0] - ranks[1] < 0.01
 

@@ -28,7 +28,7 @@ class FeatureMap(NamedTuple):
     @classmethod
     def fitted(cls, x: Tensor) -> "FeatureMap":
         present, width = x.any(1, keepdim=True), x.size(1) + 1
-        scaling = ColumnScaling.fitted(x, present)
+        scaling = ColumnScaling.fit(x, present)
         centre = _directions(scaling, x).sum(0) / present.sum().clamp_min(1)
         unrotated = cls(*scaling, centre, torch.eye(width, min(width, COMPONENTS)))
         if width <= COMPONENTS:
@@ -43,13 +43,13 @@ class FeatureMap(NamedTuple):
     def plain(self, x: Tensor) -> Tensor:
         """Dense columns z-scored, and sparse ones at most 1 in size, with no regard to their rarity."""
         scaling = ColumnScaling(self.peak, self.shift, self.weight.where(self.shift != 0, self.weight.sign()))
-        return scaling.of(x, x.any(1, keepdim=True)).clamp_(-5, 5)
+        return scaling.transform(x, x.any(1, keepdim=True)).clamp_(-5, 5)
 
 
 def _directions(scaling: ColumnScaling, x: Tensor) -> Tensor:
     """The constant last column keeps a row's length in its direction, which matters where features are few."""
     present = x.any(1, keepdim=True)
-    return unit(F.pad(scaling.of(x, present), (0, 1), value=1.0).mul_(present))
+    return unit(F.pad(scaling.transform(x, present), (0, 1), value=1.0).mul_(present))
 
 
 class Vectors:

@@ -1,4 +1,4 @@
-"""RepairGuard, and the judgement of edges that it shares with the audit."""
+"""RepairGuard, and the edge scores that it shares with the audit."""
 
 from lit_guard.defenses.repair.defense import RepairGuard
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 
 from lit_guard.data.graph import Graph
-from lit_guard.defenses.repair.judgement import EdgeSuspicion
+from lit_guard.defenses.repair.suspicion import EdgeSuspicion
 from lit_guard.defenses.validating import right_answers, validation_nodes
 
 TOLERATED_LOSS = 0.01
@@ -15,15 +15,15 @@ STANDARD_ERRORS = 2.0
 HOMOPHILY = 0.7
 
 
-def is_homophilous(graph: Graph, judgement: EdgeSuspicion) -> bool:
+def is_homophilous(graph: Graph, scores: EdgeSuspicion) -> bool:
     """Whether links tend to stay within a class, over the whole graph or at the validation nodes.
 
     An attacker could hide the homophily by flooding the graph, and spare the validation nodes so that the repair
     shows no gain on them. Their links would then still show it.
     """
-    kind = "classes" if "classes" in judgement.evidence else "features"
-    agreement = judgement.percentiles(kind)
-    totals, degrees = (judgement.links.total(values) for values in (agreement, torch.ones_like(agreement)))
+    kind = "classes" if "classes" in scores.evidence else "features"
+    agreement = scores.percentiles(kind)
+    totals, degrees = (scores.links.total(values) for values in (agreement, torch.ones_like(agreement)))
     at_nodes = (totals / degrees)[graph.val_mask & (degrees > 0)]
     # The largest standard error that values between 0 and 1 can have.
     doubt = 0.5 / math.sqrt(max(len(at_nodes), 1))

@@ -10,7 +10,6 @@ from lit_guard._utils.console import say
 from lit_guard.data.graph import Graph
 from lit_guard.defenses.base import Defense, Relaxed
 from lit_guard.defenses.repair.backing_off import first_harmless, is_homophilous
-from lit_guard.defenses.repair.judgement import EVIDENCE, EdgeSuspicion
 from lit_guard.defenses.repair.relaxed import RelaxedRepair, with_neighbours
 from lit_guard.defenses.repair.rewiring import (
     NEIGHBOUR_WEIGHT,
@@ -19,6 +18,7 @@ from lit_guard.defenses.repair.rewiring import (
     trust_of,
     typical_weight,
 )
+from lit_guard.defenses.repair.suspicion import EVIDENCE, EdgeSuspicion
 from lit_guard.defenses.repair.teacher import TEACHER_NEIGHBOUR_WEIGHT, pseudo_labels
 from lit_guard.errors import LitGuardError, nearest
 
@@ -51,19 +51,19 @@ class RepairGuard(Defense):
         self.without = sorted(set(without or ()))
 
     def prepare(self, graph: Graph) -> Graph:
-        judgement = self._judgement(graph)
-        trust = self._trust(judgement, judgement.log_odds)[judgement.links.of_edge]
-        neighbours = judgement.neighbours[:, :0] if "neighbours" in self.without else judgement.neighbours
+        scores = self._score_edges(graph)
+        trust = self._trust(scores, scores.log_odds)[scores.links.of_edge]
+        neighbours = scores.neighbours[:, :0] if "neighbours" in self.without else scores.neighbours
         repaired = rewire(graph, trust, neighbours, NEIGHBOUR_WEIGHT)
         candidates = [repaired if "filling" in self.without else fill_blank_features(repaired)]
         if "pseudo_labels" not in self.without:
             taught_on = rewire(replace(graph, edge_attr=None), trust, neighbours, TEACHER_NEIGHBOUR_WEIGHT)
-            guesses = pseudo_labels(taught_on, judgement.embedding.main, typical_weight(graph))
+            guesses = pseudo_labels(taught_on, scores.embedding.main, typical_weight(graph))
             y, train_mask = graph.y.where(guesses < 0, guesses), graph.train_mask | (guesses >= 0)
             candidates.insert(0, replace(candidates[0], y=y, train_mask=train_mask))
         if "backing_off" in self.without:
             return candidates[0]
-        chosen = first_harmless(candidates, graph, is_homophilous(graph, judgement))
+        chosen = first_harmless(candidates, graph, is_homophilous(graph, scores))
         if chosen is not candidates[0]:
             kept = "leaves the graph as it is" if chosen is graph else "repairs the edges but adds no labels"
             say(f"RepairGuard {kept}, since the validation nodes do not support more.")
@@ -75,28 +75,24 @@ class RepairGuard(Defense):
         0 means that the edge would be dropped. Each pair is judged as if it alone were added to `graph`; a pair
         that is an edge already gets that edge's own trust. The answer is symmetric, but for rounding.
         """
-        judgement = self._judgement(graph)
-        return lambda rows: self._trust(judgement, judgement.log_odds_of_rows(rows))
+        scores = self._score_edges(graph)
+        return lambda rows: self._trust(scores, scores.log_odds_of_rows(rows))
 
     def relaxed(self, model: nn.Module, graph: Graph, prepared: Graph) -> Relaxed:
         """The repair as far as it went on `graph`, since it may have backed off."""
         if prepared.edge_index is graph.edge_index:
             return lambda edge_index, edge_weight, trust: model(graph.x, edge_index, edge_weight=edge_weight)
-        judgement = self._judgement(graph)
-        neighbours = judgement.neighbours[:, :0] if "neighbours" in self.without else judgement.neighbours
+        scores = self._score_edges(graph)
+        neighbours = scores.neighbours[:, :0] if "neighbours" in self.without else scores.neighbours
         if torch.equal(prepared.train_mask, graph.train_mask):
             return with_neighbours(model, graph, prepared.x, neighbours)
-        return RelaxedRepair(graph, judgement.embedding.main, neighbours)
+        return RelaxedRepair(graph, scores.embedding.main, neighbours)
 
-    def _judgement(self, graph: Graph) -> EdgeSuspicion:
-        without = [_FORMER_NAMES.get(part, part) for part in self.without]
-        if graph.derived_features:
-            # Such features would vouch for the very edges that they came from.
-            return EdgeSuspicion(replace(graph, x=graph.x[:, :0]), [*without, "surroundings", "classes"])
-        return EdgeSuspicion(graph, without)
+    def _score_edges(self, graph: Graph) -> EdgeSuspicion:
+        return EdgeSuspicion(graph, [_FORMER_NAMES.get(part, part) for part in self.without])
 
-    def _trust(self, judgement: EdgeSuspicion, log_odds: Tensor) -> Tensor:
+    def _trust(self, scores: EdgeSuspicion, log_odds: Tensor) -> Tensor:
         if "pruning" in self.without:
             return torch.ones_like(log_odds)
-        assumed, estimated = torch.tensor([max(MIN_SHARE, judgement.share), judgement.share]).logit()
+        assumed, estimated = torch.tensor([max(MIN_SHARE, scores.share), scores.share]).logit()
         return trust_of(log_odds + assumed - estimated)

@@ -12,7 +12,7 @@ COMPONENTS = 100
 
 @dataclass(frozen=True, eq=False)
 class Embedding:
-    """A node with no features has zeros in both forms.
+    """The nodes' features as unit vectors, in two forms. A node with no features has zeros in both.
 
     Attributes:
         full: Every feature, weighted and centred, [N, D]. It keeps the rare words that two nodes share.
@@ -31,8 +31,8 @@ def embed(x: Tensor, generator: torch.Generator) -> Embedding:
     if x.size(1) == 0:
         x = x.new_zeros(x.size(0), 1)
     present = x.any(1, keepdim=True)
-    weighted = unit(ColumnScaling.fitted(x, present).of(x, present))
-    full = unit(_centred(weighted, present))
+    weighted = unit(ColumnScaling.fit(x, present).transform(x, present))
+    full = unit((weighted - weighted.sum(0) / present.sum().clamp_min(1)).mul_(present))
     if x.size(1) <= COMPONENTS:
         return Embedding(full, unit(full))
     basis, rotation = main_directions(full, generator)
@@ -40,25 +40,21 @@ def embed(x: Tensor, generator: torch.Generator) -> Embedding:
 
 
 def unit(vectors: Tensor) -> Tensor:
-    """Rows of length 1. One that is zero but for rounding becomes zero, and not a direction made of noise."""
+    """Scale rows to length 1. One that is zero but for rounding becomes zero, and not a direction made of noise."""
     length = vectors.norm(dim=1, keepdim=True)
     return vectors * length.reciprocal().where(length > 1e-5, 0)
 
 
-def _centred(x: Tensor, present: Tensor) -> Tensor:
-    return (x - x.sum(0) / present.sum().clamp_min(1)).mul_(present)
-
-
 class ColumnScaling(NamedTuple):
-    """A column that is mostly zero counts by its rarity (IDF), and any other is z-scored. Units never matter."""
+    """Column weights that make units irrelevant: IDF for a column that is mostly zero, else a z-score."""
 
     peak: Tensor
     shift: Tensor
     weight: Tensor
 
     @classmethod
-    def fitted(cls, x: Tensor, present: Tensor) -> "ColumnScaling":
-        """`present` [N, 1] marks the nodes that have features."""
+    def fit(cls, x: Tensor, present: Tensor) -> "ColumnScaling":
+        """Fit to `x`. `present` [N, 1] marks the nodes that have features."""
         peak = x.abs().amax(0).clamp_min(torch.finfo(x.dtype).tiny)
         x = x / peak
         nodes, used = present.sum().clamp_min(1), x.count_nonzero(0).clamp_min(1)
@@ -68,7 +64,7 @@ class ColumnScaling(NamedTuple):
         weight = torch.where(dense, 1.0, (nodes / used).log())
         return cls(peak, shift, (weight / size).where(size > 1e-5, 0))
 
-    def of(self, x: Tensor, present: Tensor) -> Tensor:
+    def transform(self, x: Tensor, present: Tensor) -> Tensor:
         # A column that was all zero when fitted has the smallest peak, and would overflow.
         return (
             (x / self.peak).sub_(self.shift).mul_(present).mul_(self.weight).masked_fill_(self.weight == 0, 0)

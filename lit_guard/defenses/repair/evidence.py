@@ -1,4 +1,4 @@
-"""What speaks for a link between two nodes. A link is never evidence for itself.
+"""The kinds of evidence for a link between two nodes. A link is never evidence for itself.
 
 Each kind scores the links, each as if it were absent; pairs that are not linked; and a block of rows against
 all nodes, which is right for the pairs that are not linked.
@@ -18,7 +18,7 @@ _PAIRS_AT_A_TIME = 2**13
 
 class Evidence(Protocol):
     def of_links(self) -> Tensor: ...
-    def of_strangers(self, pairs: Tensor) -> Tensor: ...
+    def of_non_edges(self, pairs: Tensor) -> Tensor: ...
     def of_rows(self, rows: Tensor) -> Tensor: ...
 
 
@@ -31,7 +31,7 @@ class Similarity:
     def of_links(self) -> Tensor:
         return dots(self._vectors, self._links.pairs)
 
-    def of_strangers(self, pairs: Tensor) -> Tensor:
+    def of_non_edges(self, pairs: Tensor) -> Tensor:
         return dots(self._vectors, pairs)
 
     def of_rows(self, rows: Tensor) -> Tensor:
@@ -48,11 +48,8 @@ class Surroundings(Similarity):
 
     def of_links(self) -> Tensor:
         parts = []
-        for (u, v), weight in zip(
-            self._links.pairs.split(_PAIRS_AT_A_TIME, 1),
-            self._weight[:, None].split(_PAIRS_AT_A_TIME),
-            strict=True,
-        ):
+        for chunk in torch.arange(len(self._links)).split(_PAIRS_AT_A_TIME):
+            (u, v), weight = self._links.pairs[:, chunk], self._weight[chunk, None]
             ends = [unit(self._sums[a] - weight * self._own[b]) for a, b in ((u, v), (v, u))]
             parts.append((ends[0] * ends[1]).sum(1))
         return torch.cat(parts)
@@ -67,25 +64,25 @@ class Triangles:
 
     def of_links(self) -> Tensor:
         pairs = self._links.pairs
-        return _scaled(self._shared(pairs), *(self._degree[pairs] - 1))
+        return _normalise(self._shared_weight(pairs), *(self._degree[pairs] - 1))
 
-    def of_strangers(self, pairs: Tensor) -> Tensor:
-        return _scaled(self._shared(pairs), *self._degree[pairs])
+    def of_non_edges(self, pairs: Tensor) -> Tensor:
+        return _normalise(self._shared_weight(pairs), *self._degree[pairs])
 
     def of_rows(self, rows: Tensor) -> Tensor:
-        place, node, link = self._links.at(rows)
-        columns = torch.zeros(self._links.num_nodes, len(rows)).index_put_((node, place), self._weight[link])
-        return _scaled(self._links.gather(self._weight, columns).T, self._degree[rows, None], self._degree)
+        row, node, link = self._links.at(rows)
+        columns = torch.zeros(self._links.num_nodes, len(rows)).index_put_((node, row), self._weight[link])
+        return _normalise(self._links.gather(self._weight, columns).T, self._degree[rows, None], self._degree)
 
-    def _shared(self, pairs: Tensor) -> Tensor:
-        """Looks from the end with fewer neighbours, so a hub costs no more than the nodes around it."""
+    def _shared_weight(self, pairs: Tensor) -> Tensor:
+        """Sum over shared neighbours, from the end with fewer, so that a hub costs no more than those around it."""
         parts, weight = [], F.pad(self._weight, (0, 1))
         for small, large in pairs.gather(0, self._degree[pairs].argsort(0)).split(_PAIRS_AT_A_TIME, 1):
-            place, node, link = self._links.at(small)
-            closing = self._links.locate(torch.stack([node, large[place]]))
-            parts.append(torch.zeros(len(small)).index_add_(0, place, weight[link] * weight[closing]))
+            row, node, link = self._links.at(small)
+            closing = self._links.locate(torch.stack([node, large[row]]))
+            parts.append(torch.zeros(len(small)).index_add_(0, row, weight[link] * weight[closing]))
         return torch.cat(parts)
 
 
-def _scaled(shared: Tensor, degree: Tensor, other_degree: Tensor) -> Tensor:
+def _normalise(shared: Tensor, degree: Tensor, other_degree: Tensor) -> Tensor:
     return (shared / (degree * other_degree).clamp_min(1).sqrt()).sqrt()

@@ -45,12 +45,12 @@ class Links:
         return pattern.matmul(weight[link], vectors)
 
     def at(self, nodes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """For each link of one of `nodes`: that node's place in `nodes`, the other end, and the link."""
+        """For each link of one of `nodes`: that node's index in `nodes`, the other end, and the link."""
         pattern, link = self._both_ways
         start, count = pattern.pointer[nodes], pattern.pointer[nodes + 1] - pattern.pointer[nodes]
-        place = torch.repeat_interleave(count)
-        entry = torch.arange(len(place)) + (start + count - count.cumsum(0))[place]
-        return place, pattern.col[entry], link[entry]
+        index = torch.repeat_interleave(count)
+        entry = torch.arange(len(index)) + (start + count - count.cumsum(0))[index]
+        return index, pattern.col[entry], link[entry]
 
     def locate(self, pairs: Tensor) -> Tensor:
         """The position of each pair, or the number of links for a pair that is not linked."""

@@ -19,39 +19,39 @@ _SHARE_RANGE = (0.01, 0.99)
 
 @dataclass(frozen=True, eq=False)
 class Mixture:
-    """`share` is that of the links which look like random pairs."""
+    """A fitted mixture. `share` is the share of the links that look like random pairs."""
 
     weight: Tensor
     bias: float
     share: float
 
     def log_ratio(self, evidence: Tensor) -> Tensor:
-        """How much likelier the evidence [..., kinds] is for a real link than for a random pair, as a log."""
+        """Return the log-likelihood ratio of a real link to a random pair, for evidence [..., kinds]."""
         return evidence @ self.weight + self.bias
 
 
-def fit_mixture(links: Tensor, strangers: Tensor, share: float | None = None) -> Mixture:
-    """From the evidence [L, kinds] of the links and that of random pairs. `share` is estimated unless given."""
-    if not len(links) or not len(strangers):
+def fit_mixture(links: Tensor, non_edges: Tensor, share: float | None = None) -> Mixture:
+    """Fit to the evidence [L, kinds] of links and of random pairs. `share` is estimated unless given."""
+    if not len(links) or not len(non_edges):
         return Mixture(torch.zeros(links.size(1)), 0.0, share or _SHARE_RANGE[0])
-    links, strangers = (part[:: 1 + len(part) // _MAX_SAMPLE] for part in (links, strangers))
+    links, non_edges = (part[:: 1 + len(part) // _MAX_SAMPLE] for part in (links, non_edges))
     if share is None:
-        plain = _fit(links, strangers, 1e-9)
+        plain = _fit(links, non_edges, 1e-9)
         # Half of all random pairs lie under their median, and hardly a real link does (Storey 2002).
-        median = plain.log_ratio(strangers).median() + 1e-6
-        under = [(plain.log_ratio(part) <= median).float().mean() for part in (links, strangers)]
+        median = plain.log_ratio(non_edges).median() + 1e-6
+        under = [(plain.log_ratio(part) <= median).float().mean() for part in (links, non_edges)]
         share = float((under[0] / under[1]).clamp(*_SHARE_RANGE))
-    return _fit(links, strangers, share)
+    return _fit(links, non_edges, share)
 
 
-def _fit(links: Tensor, strangers: Tensor, share: float) -> Mixture:
+def _fit(links: Tensor, non_edges: Tensor, share: float) -> Mixture:
     """Logistic regression whose odds are share + (1 − share) · exp(w · evidence + b)."""
-    evidence = torch.cat([links, strangers]).double().numpy()
+    evidence = torch.cat([links, non_edges]).double().numpy()
     centre, spread = evidence.mean(0), evidence.std(0) + 1e-4
     x = np.column_stack([(evidence - centre) / spread, np.ones(len(evidence))])
     is_link = np.arange(len(x)) < len(links)
     # Both sides weigh as much as the links, against a standard normal prior on the parameters.
-    mass = np.where(is_link, 1, len(links) / len(strangers))
+    mass = np.where(is_link, 1, len(links) / len(non_edges))
 
     def loss(parameters: np.ndarray) -> tuple[float, np.ndarray]:
         real = x @ parameters + math.log1p(-share)

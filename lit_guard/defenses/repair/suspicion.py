@@ -17,7 +17,7 @@ from lit_guard.sparse.memo import TensorMemo
 #: The evidence that an ablation can leave out. The rest builds on the features, so they stay.
 EVIDENCE = ("triangles", "surroundings", "classes", "other_edges")
 NEIGHBOURS = 10
-_STRANGERS = (20_000, 100_000)
+_NON_EDGE_COUNT_RANGE = (20_000, 100_000)
 # A link that beats nine random pairs in ten counts for 0.43 in a node's surroundings; a middling one for 0.004.
 _STRICTNESS = 8
 # An attack judges many graphs that share their features.
@@ -26,6 +26,8 @@ _MEMO = TensorMemo()
 
 class EdgeSuspicion:
     """Weighs the evidence on every link. It reads the features, the edges and the training labels.
+
+    Features that were derived from the edges would vouch for those very edges, so they are left out.
 
     Attributes:
         embedding: The features as unit vectors.
@@ -38,10 +40,13 @@ class EdgeSuspicion:
     """
 
     def __init__(self, graph: Graph, without: Collection[str] = ()) -> None:
-        self.embedding, self.neighbours, state = _MEMO.get("", (graph.x,), lambda: _from_features(graph.x))
+        x = graph.x
+        if graph.derived_features:
+            x, without = x[:, :0], [*without, "surroundings", "classes"]
+        self.embedding, self.neighbours, state = _MEMO.get("", (x,), lambda: _embed_features(x))
         generator = torch.Generator().set_state(state)
         self.links = links = Links(graph.edge_index, graph.num_nodes)
-        self._blank, self._strangers = self.embedding.blank, _strangers(links, generator)
+        self._blank, self._non_edges = self.embedding.blank, _sample_non_edges(links, generator)
         self._kinds: dict[str, Evidence] = {}
         self.evidence: dict[str, Tensor] = {}
         self.random_evidence: dict[str, Tensor] = {}
@@ -49,10 +54,9 @@ class EdgeSuspicion:
         self._add("features", Similarity(links, self.embedding.full))
         if "triangles" not in without:
             # A path has two links, so each counts by the root.
-            self._add("triangles", Triangles(links, self._first_impression().sqrt()))
-        weight = self._first_impression()
-        similar = Links(self.neighbours, graph.num_nodes)
-        main = self.embedding.main
+            self._add("triangles", Triangles(links, self._link_weights().sqrt()))
+        weight = self._link_weights()
+        similar, main = Links(self.neighbours, graph.num_nodes), self.embedding.main
         vectors = unit(main + unit(similar.gather(torch.ones(len(similar)), main)))
         if "surroundings" not in without:
             self._add("surroundings", Surroundings(links, vectors, weight))
@@ -62,19 +66,19 @@ class EdgeSuspicion:
             self._add("classes", Surroundings(links, probabilities - 1 / graph.num_classes, weight))
         self._fit()
 
-        self.log_odds = self._alone(_stacked(self.evidence), self._blank[links.pairs].any(0))
+        self.log_odds = self._log_odds_from(_stack(self.evidence), self._blank[links.pairs].any(0))
         self._other_edges = None if "other_edges" in without else _OtherEdges(links, self.log_odds.sigmoid())
         if self._other_edges is not None:
             self.log_odds = self.log_odds + self._other_edges.of_links()
 
     def log_odds_of_rows(self, rows: Tensor) -> Tensor:
-        """[R, N]: the log odds of a link from each of `rows` to each node, all else being as it is."""
+        """Return the log odds [R, N] of a link from each of `rows` to each node, were it the only one added."""
         evidence = torch.stack([kind.of_rows(rows) for kind in self._kinds.values()], dim=-1)
-        log_odds = self._alone(evidence, self._blank[rows, None] | self._blank)
+        log_odds = self._log_odds_from(evidence, self._blank[rows, None] | self._blank)
         if self._other_edges is not None:
             log_odds += self._other_edges.of_rows(rows)
-        place, node, link = self.links.at(rows)
-        log_odds[place, node] = self.log_odds[link]
+        row, node, link = self.links.at(rows)
+        log_odds[row, node] = self.log_odds[link]
         return log_odds
 
     def percentiles(self, kind: str) -> Tensor:
@@ -85,33 +89,33 @@ class EdgeSuspicion:
 
     def _add(self, name: str, kind: Evidence) -> None:
         self._kinds[name] = kind
-        self.evidence[name], self.random_evidence[name] = kind.of_links(), kind.of_strangers(self._strangers)
+        self.evidence[name], self.random_evidence[name] = kind.of_links(), kind.of_non_edges(self._non_edges)
 
-    def _first_impression(self) -> Tensor:
-        """Strict weights from the evidence so far, so that forged links can hardly vouch for each other."""
-        links, strangers = _stacked(self.evidence), _stacked(self.random_evidence)
-        mixture = fit_mixture(links, strangers)
-        beaten = torch.searchsorted(mixture.log_ratio(strangers).sort().values, mixture.log_ratio(links))
-        weight = (beaten / max(len(strangers), 1)) ** _STRICTNESS
+    def _link_weights(self) -> Tensor:
+        """Return strict link weights from the evidence so far, so that forged links can hardly vouch for each other."""
+        links, non_edges = _stack(self.evidence), _stack(self.random_evidence)
+        mixture = fit_mixture(links, non_edges)
+        beaten = torch.searchsorted(mixture.log_ratio(non_edges).sort().values, mixture.log_ratio(links))
+        weight = (beaten / max(len(non_edges), 1)) ** _STRICTNESS
         blank = self._blank[self.links.pairs].any(0)
         return weight.where(~blank, weight.clamp_min(weight[~blank].mean().nan_to_num(1)))
 
     def _fit(self) -> None:
-        """Pairs with a featureless end get a fit of their own, since a lack of evidence is not evidence."""
-        links, strangers = _stacked(self.evidence), _stacked(self.random_evidence)
-        blank, blank_strangers = (self._blank[pairs].any(0) for pairs in (self.links.pairs, self._strangers))
-        self._usual = fit_mixture(links[~blank], strangers[~blank_strangers])
-        share = None if blank.all() else self._usual.share
-        self._featureless = fit_mixture(links[blank], strangers[blank_strangers], share)
-        self.share = self._featureless.share
+        """Fit the mixtures. Pairs with a featureless end get their own, since a lack of evidence is not evidence."""
+        links, non_edges = _stack(self.evidence), _stack(self.random_evidence)
+        blank, blank_non_edges = (self._blank[pairs].any(0) for pairs in (self.links.pairs, self._non_edges))
+        self._mixture = fit_mixture(links[~blank], non_edges[~blank_non_edges])
+        share = None if blank.all() else self._mixture.share
+        self._blank_mixture = fit_mixture(links[blank], non_edges[blank_non_edges], share)
+        self.share = self._blank_mixture.share
 
-    def _alone(self, evidence: Tensor, blank: Tensor) -> Tensor:
-        ratio = torch.where(blank, self._featureless.log_ratio(evidence), self._usual.log_ratio(evidence))
+    def _log_odds_from(self, evidence: Tensor, blank: Tensor) -> Tensor:
+        ratio = torch.where(blank, self._blank_mixture.log_ratio(evidence), self._mixture.log_ratio(evidence))
         return torch.tensor(self.share).logit() - ratio
 
 
 class _OtherEdges:
-    """Forged links often gather at a few nodes, so a node's other links shift the prior of the one judged.
+    """A link's prior, from the other links of its ends: forged links often gather at a few nodes.
 
     Each node has its own rate of suspicious links under a beta prior. The prior's strength comes from how much
     the links of one node resemble each other: where they do not, nothing shifts.
@@ -143,25 +147,25 @@ class _OtherEdges:
 
 
 @torch.inference_mode(False)
-def _from_features(x: Tensor) -> tuple[Embedding, Tensor, Tensor]:
-    """The embedding, the nearest neighbours, and the state of the generator that drew for them."""
+def _embed_features(x: Tensor) -> tuple[Embedding, Tensor, Tensor]:
+    """Return the embedding, the nearest neighbours, and the random generator's state after both."""
     generator = torch.Generator().manual_seed(0)
     embedding = embed(x, generator)
     return embedding, nearest_neighbours(embedding.main, NEIGHBOURS, generator), generator.get_state()
 
 
-def _stacked(evidence: dict[str, Tensor]) -> Tensor:
+def _stack(evidence: dict[str, Tensor]) -> Tensor:
     return torch.stack(list(evidence.values()), dim=1)
 
 
-def _strangers(links: Links, generator: torch.Generator) -> Tensor:
-    """Unlinked pairs of the links' own ends, shuffled.
+def _sample_non_edges(links: Links, generator: torch.Generator) -> Tensor:
+    """Draw unlinked pairs from the links' own ends.
 
     A node is as common among them as among the links, so what holds of one node alone is no evidence.
     """
     ends = links.pairs.flatten()
     if not len(ends):
         return links.pairs
-    count = min(max(len(ends), _STRANGERS[0]), _STRANGERS[1])
+    count = min(max(len(ends), _NON_EDGE_COUNT_RANGE[0]), _NON_EDGE_COUNT_RANGE[1])
     pairs = ends[torch.randint(len(ends), (2, count), generator=generator)]
     return pairs[:, (pairs[0] != pairs[1]) & (links.locate(pairs) == len(links))]
