@@ -10,16 +10,14 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from lit_guard._utils.console import say
 from lit_guard._utils.display import html_of
 from lit_guard._utils.files import write_frame, write_json, write_text
 from lit_guard._utils.folders import stage_files
 from lit_guard.auditing.findings import Findings, Flagging, audit, roc_auc
 from lit_guard.auditing.page import html_page
 from lit_guard.data.frames import ids_of
-from lit_guard.data.provider import GraphProvider, choose_task
+from lit_guard.data.provider import GraphProvider, choose_task, select_with_edges
 from lit_guard.data.scenario import Scenario
-from lit_guard.errors import LitGuardError
 from lit_guard.experiment.results import flat_config, labels_of
 
 FORMAT = 1
@@ -115,22 +113,14 @@ def audit_graph(
     source: GraphProvider, section: dict[str, Any], task: str | None, flagging: Flagging
 ) -> Audit:
     """Audit the source's graph. `section` is its part of the config."""
-    title, task = _title(section, task), choose_task(source, task)
-    target = next(iter(source.targets(task)), None)
-    if target is not None:
-        say(f"Auditing the graph poisoned for the first target, node {source.clean(task).node_id(target)}.")
-    scenario = source.select(task, target)
+    scenario = select_with_edges(source, choose_task(source, task), "audit")
     graph = scenario.graph
-    if not graph.num_edges:
-        raise LitGuardError(
-            f"{title}: has no edge between two nodes, so there is nothing to audit. Add some."
-        )
     # A source that derives the features from the edges makes new ones whenever it is asked.
     findings = audit(graph, flagging, not graph.derived_features and source.after_attack(graph).x is graph.x)
     attacked = source.attack is not None or scenario.flips.pairs.numel() > 0
     summary = {
         "format": FORMAT,
-        "title": title,
+        "title": _title(section, task),
         "nodes": graph.num_nodes,
         "edges": len(findings.columns),
         "threshold": findings.threshold,

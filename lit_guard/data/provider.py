@@ -2,6 +2,7 @@
 
 from typing import Any, Protocol
 
+from lit_guard._utils.console import say
 from lit_guard.data.graph import Graph
 from lit_guard.data.scenario import Scenario
 from lit_guard.data.threat import Attack
@@ -29,3 +30,13 @@ def choose_task(source: GraphProvider, task: str | None) -> str:
         advice = nearest(task, tasks) if len(tasks) > 1 else "This dataset has only one."
         raise LitGuardError(f"--task: there is no {task!r}. {advice}")
     return tasks[0] if task is None else task
+
+
+def select_with_edges(source: GraphProvider, task: str, job: str) -> Scenario:
+    """Return the task's scenario, that of the first target if there are any, for a `job` that needs edges."""
+    if (target := next(iter(source.targets(task)), None)) is not None:
+        say(f"The graph to {job} is that of the first target, node {source.clean(task).node_id(target)}.")
+    scenario = source.select(task, target)
+    if not scenario.graph.num_edges:
+        raise LitGuardError(f"The graph has no edge between two nodes, so there is nothing to {job}.")
+    return scenario
