@@ -1,5 +1,6 @@
 """Lets the validation nodes choose among graphs or settings, by a quickly trained GCN."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
@@ -22,6 +23,12 @@ _EPOCHS, _CHECK_EVERY = 60, 5
 
 def validation_nodes(graph: Graph) -> Tensor:
     return (graph.val_mask & (graph.y >= 0)).nonzero().view(-1)
+
+
+def paired_gain(hits: Tensor, baseline: Tensor) -> tuple[float, float]:
+    """Return the mean of `hits` less `baseline`, node by node, and its standard error."""
+    change = hits - baseline
+    return float(change.mean()), float(change.std(correction=0)) / math.sqrt(len(change))
 
 
 def right_answers(graph: Graph, nodes: Tensor, wrap: Wrap = accelerate) -> Tensor:

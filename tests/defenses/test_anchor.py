@@ -57,7 +57,7 @@ def graph():
     return Synthetic(nodes=400, features=150, classes=4).clean()
 
 
-def test_the_floor_reads_neither_edges_nor_validation_labels_nor_global_randomness(graph):
+def test_edge_free_reads_neither_edges_nor_validation_labels_nor_global_randomness(graph):
     other = replace(graph.with_edges(slice(0)), x=graph.x.clone(), y=graph.y.where(graph.train_mask, 0))
     before = torch.get_rng_state()
     assert torch.equal(logits(fitted(EdgeFree(), graph), graph), logits(fitted(EdgeFree(), other), other))
@@ -68,14 +68,14 @@ def test_the_floor_reads_neither_edges_nor_validation_labels_nor_global_randomne
 
 
 @pytest.mark.parametrize(("width", "rule"), [(2, lambda x: x.prod(1) > 0), (1, lambda x: x[:, 0] > 0.5)])
-def test_the_floor_learns_from_few_columns(width, rule):
+def test_edge_free_learns_from_few_columns(width, rule):
     graph = planted(alike, (1, 1), signal=0)
     assert (
         accuracy(EdgeFree(), replace(graph, x=graph.x[:, :width], y=rule(graph.x[:, :width]).long())) > 0.85
     )
 
 
-def test_with_many_labels_the_floor_sees_what_neither_lines_nor_neighbours_do():
+def test_with_many_labels_edge_free_sees_what_neither_lines_nor_neighbours_do():
     graph = planted(alike, (1, 1), nodes=1500, edges=10)
     x = torch.randn(1500, 40, generator=torch.Generator().manual_seed(0))
     train = torch.arange(1500) < 1200
@@ -299,9 +299,11 @@ def test_an_attacker_who_does_not_know_the_validation_nodes_cannot_use_them():
 
 def test_the_relaxed_votes_fade_when_they_harm_the_validation_nodes(graph):
     known = graph.with_labels_of(graph.train_mask)
-    model, floor = fitted(AnchorGuard(), known), logits(fitted(EdgeFree(), known), known)
+    model, baseline = fitted(AnchorGuard(), known), logits(fitted(EdgeFree(), known), known)
     relaxed = AnchorGuard().relaxed(model, known, known)
     shuffled = torch.randperm(graph.num_nodes, generator=torch.Generator().manual_seed(0))[graph.edge_index]
     ones = torch.ones(shuffled.size(1))
     torch.testing.assert_close(relaxed(graph.edge_index, ones, ones), logits(model, known), atol=0.01, rtol=0)
-    assert (relaxed(shuffled, ones, ones) - floor).norm() < 0.2 * (model(graph.x, shuffled) - floor).norm()
+    assert (relaxed(shuffled, ones, ones) - baseline).norm() < 0.2 * (
+        model(graph.x, shuffled) - baseline
+    ).norm()

@@ -12,6 +12,7 @@ from lit_guard.defenses.anchor.edge_free import Anchor, has_identity_features
 from lit_guard.defenses.anchor.model import AnchoredVotes
 from lit_guard.defenses.anchor.proof import certified_radii
 from lit_guard.defenses.base import Defense, Relaxed, Trust
+from lit_guard.defenses.validating import paired_gain
 from lit_guard.errors import LitGuardError, require_range
 
 CERTIFIED_STRENGTH = 10.0
@@ -25,7 +26,7 @@ _LEAK = 0.1
 
 
 class EdgeFree(Defense):
-    """A model of its own that reads no edge, so no attack on the edges can move it: the floor for every defense.
+    """The edge-free baseline: a model of its own that reads no edge, so no attack on the edges can move it.
 
     It learns from the features and the training labels, and takes the place of the backbone.
 
@@ -47,7 +48,7 @@ class EdgeFree(Defense):
                 "EdgeFree has nothing to go by: the features are missing, say nothing of the classes, or come "
                 "from the edges. Use AnchorGuard, which spreads the labels along the edges."
             ]
-        return _of_labels(self, cast(Anchor, model))
+        return _warn_of_no_labels(self, cast(Anchor, model))
 
     def relaxed(self, model: nn.Module, graph: Graph, prepared: Graph) -> Relaxed:
         return lambda edge_index, edge_weight, trust: model(graph.x) + 0 * edge_weight.sum()
@@ -79,11 +80,17 @@ class AnchorGuard(Defense):
 
     def wrap(self, backbone: nn.Module, graph: Graph) -> nn.Module:
         _say_if_unused(self, backbone)
-        return self._model(graph)
+        if self.certified and graph.derived_features and not has_identity_features(graph):
+            raise LitGuardError(
+                "model.defense.certified: this graph's features are derived from its edges, so a flip changes "
+                "them too and the proof fails. Give the nodes features of their own, or use certified=false."
+            )
+        strength = CERTIFIED_STRENGTH if self.certified and self.strength is None else self.strength
+        return AnchoredVotes(graph, strength, self.certified)
 
     def warnings(self, model: nn.Module, prepared: Graph) -> list[str]:
         votes = cast(AnchoredVotes, model)
-        rule, found = votes.rule, _of_labels(self, votes.anchor)
+        rule, found = votes.rule, _warn_of_no_labels(self, votes.anchor)
         validation = choice.Validation(prepared, votes.anchor.class_weights)
         if prepared.derived_features and rule.use_features and not votes.anchor.featureless:
             found.append(
@@ -97,10 +104,9 @@ class AnchorGuard(Defense):
                 "They may be poisoned or say little of the classes, or the validation nodes may be too few."
             )
         elif len(validation.nodes) and (self.certified or self.strength is not None):
-            ballot = votes.ballot(prepared.edge_index, prepared.edge_weight)
-            marks = validation.marks(votes.logits(rule, ballot))
-            loss = choice.gain(validation.marks(votes.anchor.scores()), marks)
-            if loss.mean > _CLEAR_LOSS * loss.error:
+            logits = votes(prepared.x, prepared.edge_index, prepared.edge_weight)
+            loss, error = paired_gain(validation.hits(votes.anchor.scores()), validation.hits(logits))
+            if loss > _CLEAR_LOSS * error:
                 found.append(
                     "AnchorGuard's fixed votes do worse on the validation nodes than ignoring the edges. "
                     "Lower --model.defense.strength, or use EdgeFree."
@@ -115,23 +121,24 @@ class AnchorGuard(Defense):
         return certified_radii(ballot, votes.anchor.scores(), votes.anchor.labelled, votes.rule.strength)
 
     def trust(self, graph: Graph) -> Trust:
-        """No edge is dropped, but an unsure node's vote says less: this is the mean sureness of the two ends."""
-        sureness = self._model(graph)(graph.x, graph.edge_index, graph.edge_weight).softmax(1).amax(1)
-        return lambda rows: (sureness[rows, None] + sureness) / 2
+        """Return the mean confidence of each pair's ends: no edge is dropped, but an unsure vote says less."""
+        model = self.wrap(nn.Identity(), graph)
+        confidence = model(graph.x, graph.edge_index, graph.edge_weight).softmax(1).amax(1)
+        return lambda rows: (confidence[rows, None] + confidence) / 2
 
     def relaxed(self, model: nn.Module, graph: Graph, prepared: Graph) -> Relaxed:
-        """The votes fade as their gain on the validation nodes does, so the gradient also sees the choice."""
+        """Fade the votes with their gain on the validation nodes, so that the gradient also sees the choice."""
         votes = cast(AnchoredVotes, model)
         rule, nodes = votes.rule, graph.val_mask
         anchor = votes.anchor.scores(rule.use_features)
-        belief = model(graph.x, graph.edge_index, graph.edge_weight)[nodes].softmax(1)
+        guessed = model(graph.x, graph.edge_index, graph.edge_weight)[nodes].softmax(1)
         chooses = self.strength is None and not self.certified and bool(nodes.any())
         if chooses and rule.strength == 0:
             # An attacker may try to have the votes turned on.
             rule = rule._replace(strength=choice.strengths(anchor, votes.anchor.labelled)[0])
 
         def accuracy(logits: Tensor) -> Tensor:
-            return ((_SHARPNESS * logits[nodes]).softmax(1) * belief).sum(1).mean()
+            return ((_SHARPNESS * logits[nodes]).softmax(1) * guessed).sum(1).mean()
 
         def relaxed(edge_index: Tensor, edge_weight: Tensor, trust: Tensor) -> Tensor:
             logits = votes.logits(rule, votes.ballot(edge_index, edge_weight, rule.both_ways))
@@ -142,24 +149,14 @@ class AnchorGuard(Defense):
 
         return relaxed
 
-    def _model(self, graph: Graph) -> AnchoredVotes:
-        if not self.certified:
-            return AnchoredVotes(graph, self.strength, certified=False)
-        if graph.derived_features and not has_identity_features(graph):
-            raise LitGuardError(
-                "model.defense.certified: this graph's features are derived from its edges, so a flip changes "
-                "them too and the proof fails. Give the nodes features of their own, or use certified=false."
-            )
-        return AnchoredVotes(graph, CERTIFIED_STRENGTH if self.strength is None else self.strength, True)
-
 
 def _say_if_unused(defense: Defense, backbone: nn.Module) -> None:
-    """GCN is the default, so only another backbone shows that the user expects it to count."""
+    """Say that the backbone is unused, unless it is the default GCN."""
     if not isinstance(backbone, models.GCN | nn.Identity):
         say(f"{type(defense).__name__} is a model of its own, and does not use {type(backbone).__name__}.")
 
 
-def _of_labels(defense: Defense, anchor: Anchor) -> list[str]:
+def _warn_of_no_labels(defense: Defense, anchor: Anchor) -> list[str]:
     if anchor.labelled.any():
         return []
     return [

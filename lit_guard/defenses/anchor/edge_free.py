@@ -20,7 +20,7 @@ T = TypeVar("T")
 MAJORITY = 0.75
 # At 1 every class would count the same, which buys recall with many false alarms.
 _RARITY_POWER = 0.5
-_LABEL_DOUBT = 1e-4
+_LABEL_SMOOTHING = 1e-4
 # The runs of an experiment, and the graphs of an attack, share their features.
 _MEMO = TensorMemo()
 
@@ -42,20 +42,16 @@ class Anchor(nn.Module):
         super().__init__()
         self._x, self._width = graph.x, graph.x.size(1) * use_features
         self._labels = labels = graph.y.where(graph.train_mask, UNLABELLED).cpu()
-        feature_map = self._once("map", lambda: FeatureMap.fitted(self._features()))
+        feature_map = self._memoize("map", lambda: FeatureMap.fit(self._features()))
         vectors = self._vectors(feature_map)
-        classifier = Classifier.blank(vectors, graph.num_classes)
-        if (labels >= 0).any():
-            classifier = self._once(
-                ("fit", _digest(labels), graph.num_classes),
-                lambda: Classifier.fitted(vectors, labels, graph.num_classes),
-            )
+        key = ("fit", _digest(labels), graph.num_classes)
+        classifier = self._memoize(key, lambda: Classifier.fit(vectors, labels, graph.num_classes))
         for name, value in (feature_map._asdict() | classifier._asdict()).items():
             self.register_buffer(name, value.clone(memory_format=torch.contiguous_format))
         self._latest: tuple[str, Tensor] | None = None
 
     @property
-    def fitted(self) -> bool:
+    def is_fitted(self) -> bool:
         return bool(self.get_buffer("shares").any())
 
     @property
@@ -68,17 +64,15 @@ class Anchor(nn.Module):
 
     @property
     def class_weights(self) -> Tensor:
-        """What a right answer is worth in each class: 1, unless some classes are rare."""
-        (shares,) = self._stored("shares")
-        return (
-            (shares.max() / shares) ** _RARITY_POWER if shares.max() >= MAJORITY else torch.ones_like(shares)
-        )
+        """Each class's weight: 1, unless some classes are rare."""
+        (shares,) = self._cpu_buffers("shares")
+        return (shares.max() / shares) ** (_RARITY_POWER if shares.max() >= MAJORITY else 0)
 
     def forward(self, x: Tensor, *_: Any, **__: Any) -> Tensor:
-        self.require_own(x)
+        self.require_same_features(x)
         return self.scores().to(x.device)
 
-    def require_own(self, x: Tensor) -> None:
+    def require_same_features(self, x: Tensor) -> None:
         if x is not self._x and not (x.shape == self._x.shape and torch.equal(x, self._x.to(x))):
             raise LitGuardError(
                 "This model was made for other features. Call the defense's wrap() on the new graph, "
@@ -86,40 +80,40 @@ class Anchor(nn.Module):
             )
 
     def scores(self, use_features: bool = True) -> Tensor:
-        """Log probabilities [N, classes], on the CPU. A training node has its label."""
-        if not self.fitted:
+        """Return log probabilities [N, classes], on the CPU. A training node has its label."""
+        if not self.is_fitted:
             raise LitGuardError("model.defense: there is no training label to learn from. Label some nodes.")
         if not self.labelled.any() and (self.featureless or not use_features):
             raise LitGuardError(
                 "This model has no features to go by and only spreads labels, but the graph has no training "
                 "label. Label some of its nodes, or train with --model.defense=null."
             )
-        scores = self._from_features() if use_features else self._stored("shares")[0].log()
+        scores = self._from_features() if use_features else self._cpu_buffers("shares")[0].log()
         scores = (scores + self.class_weights.log()).log_softmax(-1)
-        given = (F.one_hot(self._labels.clamp_min(0), scores.size(-1)) + _LABEL_DOUBT).log()
+        given = (F.one_hot(self._labels.clamp_min(0), scores.size(-1)) + _LABEL_SMOOTHING).log()
         return given.where(self.labelled[:, None], scores)
 
     def _from_features(self) -> Tensor:
-        feature_map = FeatureMap(*self._stored(*FeatureMap._fields))
-        classifier = Classifier(*self._stored(*Classifier._fields))
+        feature_map = FeatureMap(*self._cpu_buffers(*FeatureMap._fields))
+        classifier = Classifier(*self._cpu_buffers(*Classifier._fields))
         key = _digest(*feature_map, *classifier, self._labels)
         if self._latest is None or self._latest[0] != key:
-            self._latest = (
-                key,
-                self._once(key, lambda: classifier.scores(self._vectors(feature_map), self._labels)),
-            )
+            scores = self._memoize(key, lambda: classifier.scores(self._vectors(feature_map), self._labels))
+            self._latest = key, scores
         return self._latest[1]
 
-    def _stored(self, *names: str) -> list[Tensor]:
+    def _cpu_buffers(self, *names: str) -> list[Tensor]:
         return [self.get_buffer(name).float().cpu() for name in names]
 
     def _features(self) -> Tensor:
         return self._x[:, : self._width].float().cpu()
 
     def _vectors(self, feature_map: FeatureMap) -> Vectors:
-        return self._once(("vectors", _digest(*feature_map)), lambda: Vectors(feature_map, self._features()))
+        return self._memoize(
+            ("vectors", _digest(*feature_map)), lambda: Vectors(feature_map, self._features())
+        )
 
-    def _once(self, tag: object, derive: Callable[[], T]) -> T:
+    def _memoize(self, tag: object, derive: Callable[[], T]) -> T:
         with torch.inference_mode(False), torch.no_grad(), torch.autocast("cpu", enabled=False):
             return _MEMO.get((tag, self._width), (self._x,), derive)
 

@@ -1,8 +1,7 @@
 """Class scores from features and training labels alone.
 
-Six member_scores are added up, with weights chosen by cross-validation on the training nodes: the classes' shares, a
-ridge regression on every feature, a self-taught one on the main components, the latter's probabilities spread over the
-nearest nodes, the labels themselves spread likewise, and a small network.
+Six members' scores are added up, with weights chosen by cross-validation on the training nodes.
+docs/anchorguard.md lists them.
 """
 
 from typing import NamedTuple
@@ -21,17 +20,17 @@ from lit_guard.defenses.repair.embedding import unit
 
 FOLDS = 5
 #: Further folds are skipped once this many nodes have been held out.
-_ENOUGH_HELD_OUT = 2000
+_MAX_HELD_OUT = 2000
 #: The largest system that a regression solves.
 _MAX_SIDE = 4096
 _RIDGE, _TAUGHT_RIDGE = 4.0, 20.0
-_LESSONS, _SHARPENING = 2, 3
-_LESSON_REACH, _REACH = 0.8, 0.7
+_SELF_TRAININGS, _SHARPENING = 2, 3
+_SELF_TRAINING_ALPHA, _ALPHA = 0.8, 0.7
 #: The standard deviation of a regression's scores.
-_SPREAD = 1.5
+_SCORE_STD = 1.5
 #: Where the cross-validation says little, the weights stay near these.
-_USUAL_MIX = (0.3, 0.1, 0.4, 0.6, 0.1, 0.0)
-_MIX_STIFFNESS = 20.0
+_PRIOR_MIX = (0.3, 0.1, 0.4, 0.6, 0.1, 0.0)
+_PRIOR_STRENGTH, _SHARES_ONLY = 20.0, torch.eye(len(_PRIOR_MIX))[0]
 
 
 class Classifier(NamedTuple):
@@ -49,36 +48,36 @@ class Classifier(NamedTuple):
         widths = (vectors.full.size(1) + 1, vectors.main.size(1))
         direct, taught = (torch.zeros(width, num_classes) for width in widths)
         layers = network.blank_layers(vectors.plain.size(1), num_classes)
-        return cls(torch.zeros(num_classes), direct, taught, *layers, torch.zeros(len(_USUAL_MIX)))
+        return cls(torch.zeros(num_classes), direct, taught, *layers, torch.zeros(len(_PRIOR_MIX)))
 
     @classmethod
-    def fitted(cls, vectors: Vectors, labels: Tensor, num_classes: int) -> "Classifier":
-        """`labels` [N] is -1 outside the training nodes."""
+    def fit(cls, vectors: Vectors, labels: Tensor, num_classes: int) -> "Classifier":
+        """Fit to `labels` [N], which are -1 outside the training nodes."""
+        if not (labels >= 0).any():
+            return cls.blank(vectors, num_classes)
         learner = _Learner(vectors, labels, num_classes)
         if not vectors.full.any(0)[:-1].any() and vectors.full[:, -1].std(correction=0) == 0:
-            return cls.blank(vectors, num_classes)._replace(
-                shares=learner.shares, mix=torch.eye(len(_USUAL_MIX))[0]
-            )
+            return cls.blank(vectors, num_classes)._replace(shares=learner.shares, mix=_SHARES_ONLY)
         nodes = (labels >= 0).nonzero().view(-1)
         nodes = nodes[torch.randperm(len(nodes), generator=torch.Generator().manual_seed(0))]
         nodes = nodes[labels[nodes].argsort(stable=True)]
         folds = [nodes[start::FOLDS] for start in range(min(FOLDS, len(nodes)))]
-        folds = folds[: 1 + _ENOUGH_HELD_OUT // len(folds[0])]
+        folds = folds[: 1 + _MAX_HELD_OUT // len(folds[0])]
         member_scores = []
         for fold in progress(folds, what="The edge-free model", unit="fold"):
             rest = labels.index_fill(0, fold, UNLABELLED)
-            member_scores.append(learner.on(rest).member_scores(vectors, rest)[fold])
-        return learner.on(labels)._replace(mix=_best_mix(torch.cat(member_scores), labels[torch.cat(folds)]))
+            member_scores.append(learner.fit(rest).member_scores(vectors, rest)[fold])
+        return learner.fit(labels)._replace(mix=_fit_mix(torch.cat(member_scores), labels[torch.cat(folds)]))
 
     def scores(self, vectors: Vectors, labels: Tensor) -> Tensor:
-        """Log probabilities [N, C]."""
+        """Return log probabilities [N, C]."""
         return (self.member_scores(vectors, labels) @ self.mix).log_softmax(1)
 
     def member_scores(self, vectors: Vectors, labels: Tensor) -> Tensor:
-        """[N, C, 6]"""
+        """Return the six members' scores, [N, C, 6]."""
         given, taught = _one_hot(labels, len(self.shares)), vectors.main @ self.taught
-        probabilities = vectors.spread(_with_labels(taught.softmax(1), given), _REACH)
-        nearby = vectors.spread(given, _REACH) / self.shares
+        probabilities = vectors.spread(_with_labels(taught.softmax(1), given), _ALPHA)
+        nearby = vectors.spread(given, _ALPHA) / self.shares
         member_scores = [
             self.shares.log().expand_as(taught),
             vectors.full @ self.direct[:-1] + self.direct[-1],
@@ -96,31 +95,31 @@ class _Learner:
     def __init__(self, vectors: Vectors, labels: Tensor, num_classes: int) -> None:
         self._vectors, self._num_classes = vectors, num_classes
         self.shares = F.normalize(_one_hot(labels, num_classes).sum(0) + 0.5, p=1, dim=0)
-        self._has_many = int((labels >= 0).sum()) >= network.ENOUGH_LABELS
+        self._fits_network = int((labels >= 0).sum()) >= network.MIN_LABELS
         self._smoothed = unit(vectors.spread(vectors.main, 0.5, steps=3))
         self._moments = vectors.main.T @ vectors.main + _TAUGHT_RIDGE * torch.eye(vectors.main.size(1))
 
-    def on(self, labels: Tensor) -> Classifier:
+    def fit(self, labels: Tensor) -> Classifier:
         vectors, known, given = self._vectors, labels >= 0, _one_hot(labels, self._num_classes)
-        wanted = given[known] - self.shares
-        scores = self._smoothed @ _ridge(self._smoothed[known], wanted)
-        scores = scores * _scale_of(scores)
-        for _ in range(_LESSONS):
-            probabilities = vectors.spread(_with_labels(scores.softmax(1), given), _LESSON_REACH)
-            guesses = _with_labels(F.normalize(probabilities**_SHARPENING, p=1), given)
-            taught = torch.linalg.solve(self._moments, vectors.main.T @ (guesses - guesses.mean(0)))
+        targets = given[known] - self.shares
+        scores = self._smoothed @ _ridge(self._smoothed[known], targets)
+        scores *= _scale_of(scores)
+        for _ in range(_SELF_TRAININGS):
+            probabilities = vectors.spread(_with_labels(scores.softmax(1), given), _SELF_TRAINING_ALPHA)
+            guessed = _with_labels(F.normalize(probabilities**_SHARPENING, p=1), given)
+            taught = torch.linalg.solve(self._moments, vectors.main.T @ (guessed - guessed.mean(0)))
             taught *= _scale_of(vectors.main @ taught)
             scores = vectors.main @ taught
-        direct = _ridge(F.pad(vectors.full[known], (0, 1), value=1.0), wanted)
+        direct = _ridge(F.pad(vectors.full[known], (0, 1), value=1.0), targets)
         direct *= _scale_of(vectors.full @ direct[:-1] + direct[-1])
         layers = network.blank_layers(vectors.plain.size(1), self._num_classes)
-        if self._has_many:
-            layers = network.fitted_layers(vectors.plain[known], labels[known], self._num_classes)
-        return Classifier(self.shares, direct, taught, *layers, torch.tensor(_USUAL_MIX))
+        if self._fits_network:
+            layers = network.fit_layers(vectors.plain[known], labels[known], self._num_classes)
+        return Classifier(self.shares, direct, taught, *layers, torch.tensor(_PRIOR_MIX))
 
 
 def _one_hot(labels: Tensor, num_classes: int) -> Tensor:
-    """Zeros for a node with no label."""
+    """Return one-hot rows, and zeros for a node with no label."""
     return F.one_hot(labels + 1, num_classes + 1)[:, 1:].float()
 
 
@@ -130,27 +129,27 @@ def _with_labels(probabilities: Tensor, given: Tensor) -> Tensor:
 
 def _scale_of(scores: Tensor) -> float:
     spread = float(scores.std(correction=0))
-    return _SPREAD / spread if spread > 1e-6 else 0.0
+    return _SCORE_STD / spread if spread > 1e-6 else 0.0
 
 
-def _ridge(x: Tensor, wanted: Tensor) -> Tensor:
-    """The weights [D, C], through whichever side of `x` is shorter."""
+def _ridge(x: Tensor, targets: Tensor) -> Tensor:
+    """Return the weights [D, C], solved through whichever side of `x` is shorter."""
     if x.size(1) <= min(len(x), _MAX_SIDE):
-        return torch.linalg.solve(x.T @ x + _RIDGE * torch.eye(x.size(1)), x.T @ wanted)
-    x, wanted = (part[:: 1 + len(part) // _MAX_SIDE] for part in (x, wanted))
-    return x.T @ torch.linalg.solve(x @ x.T + _RIDGE * torch.eye(len(x)), wanted)
+        return torch.linalg.solve(x.T @ x + _RIDGE * torch.eye(x.size(1)), x.T @ targets)
+    x, targets = (part[:: 1 + len(part) // _MAX_SIDE] for part in (x, targets))
+    return x.T @ torch.linalg.solve(x @ x.T + _RIDGE * torch.eye(len(x)), targets)
 
 
-def _best_mix(member_scores: Tensor, labels: Tensor) -> Tensor:
-    """The weights, none negative, under which held-out `member_scores` [n, C, 6] make their `labels` likeliest."""
-    member_scores, usual = member_scores.double(), np.array(_USUAL_MIX)
+def _fit_mix(member_scores: Tensor, labels: Tensor) -> Tensor:
+    """Return the non-negative weights that maximise the likelihood of held-out `member_scores` [n, C, 6]."""
+    member_scores, prior = member_scores.double(), np.array(_PRIOR_MIX)
     truth = F.one_hot(labels, member_scores.size(1)).double()
 
     def loss(mix: np.ndarray) -> tuple[float, np.ndarray]:
         scores = (member_scores @ torch.from_numpy(mix)).log_softmax(1)
-        slope = torch.einsum("nc,nco->o", scores.exp() - truth, member_scores).numpy()
-        pull = _MIX_STIFFNESS * (mix - usual)
-        return float(-(scores * truth).sum()) + pull @ (mix - usual) / 2, slope + pull
+        gradient = torch.einsum("nc,nco->o", scores.exp() - truth, member_scores).numpy()
+        pull = _PRIOR_STRENGTH * (mix - prior)
+        return float(-(scores * truth).sum()) + pull @ (mix - prior) / 2, gradient + pull
 
-    found = minimize(loss, usual, jac=True, method="L-BFGS-B", bounds=[(0, None)] * len(usual))
+    found = minimize(loss, prior, jac=True, method="L-BFGS-B", bounds=[(0, None)] * len(prior))
     return torch.from_numpy(found.x).float()

@@ -14,7 +14,7 @@ from lit_guard.defenses.anchor.votes import Ballot, Rule
 
 
 class AnchoredVotes(nn.Module):
-    """It has nothing to train. Its buffers hold what was fitted and chosen, and can be loaded for another graph.
+    """An anchor moved by votes. Its buffers hold what was fitted and chosen, and load for another graph.
 
     Args:
         graph: The graph to classify, on the CPU.
@@ -32,7 +32,7 @@ class AnchoredVotes(nn.Module):
         self._unit_weight = float(graph.edge_weight.mean()) if weighted else 1.0  # type: ignore[union-attr]
         self.register_buffer("table", torch.zeros(graph.num_classes + 2, graph.num_classes))
         rule = Rule(strength or 0.0)
-        if strength is None and self.anchor.fitted and graph.num_edges:
+        if strength is None and self.anchor.is_fitted and graph.num_edges:
             rule = self._choose(graph)
         self.register_buffer("stored_rule", torch.tensor(rule, dtype=torch.float))
 
@@ -42,7 +42,7 @@ class AnchoredVotes(nn.Module):
         return Rule(strength, *map(bool, switches))
 
     def forward(self, x: Tensor, edge_index: Tensor, edge_weight: Tensor | None = None, **_: Any) -> Tensor:
-        self.anchor.require_own(x)
+        self.anchor.require_same_features(x)
         # The proof allows for the rounding of single precision, and no more.
         with torch.autocast(x.device.type, enabled=False):
             return self.logits(self.rule, self.ballot(edge_index, edge_weight, self.rule.both_ways))
@@ -57,35 +57,36 @@ class AnchoredVotes(nn.Module):
         device = ballot.weight.device
         anchor, labelled = self.anchor.scores(rule.use_features).to(device), self.anchor.labelled.to(device)
         table = self.table.float() if rule.learned else None
-        return ballot.outcome(anchor, labelled, rule.strength, table, 1 if self.certified else rule.rounds)
+        return ballot.vote(anchor, labelled, rule.strength, table, 1 if self.certified else rule.rounds)
 
     def _choose(self, graph: Graph) -> Rule:
-        """Also keeps the table, if the chosen rule has one."""
+        """Return the rule that the validation nodes choose, and store its table if it has one."""
         labelled, validation = self.anchor.labelled, choice.Validation(graph, self.anchor.class_weights)
         ballots = {
             both_ways: self.ballot(graph.edge_index, graph.edge_weight, both_ways)
             for both_ways in (False, True)[: 1 + graph.directed]
         }
-        # Features that come from the edges can be poisoned, so they have to earn their place.
+        # Features that come from the edges can be poisoned, so they have to win on validation.
         doubts_features = graph.derived_features and not self.anchor.featureless
         anchors = {use: self.anchor.scores(use) for use in (False, True)[not doubts_features :]}
-        alike = max(ballots[False].agreement(anchor) for anchor in anchors.values()) >= choice.HOMOPHILY
+        homophilous = max(ballots[False].agreement(anchor) for anchor in anchors.values()) >= choice.HOMOPHILY
+        kinds = product(anchors, ballots, (False,) if homophilous else (False, True))
         rules = [
             Rule(strength, both_ways, learned, use_features)
-            for use_features, both_ways, learned in product(anchors, ballots, (False, True)[: 2 - alike])
+            for use_features, both_ways, learned in kinds
             for strength in choice.strengths(anchors[use_features], labelled)
         ]
         if not len(validation.nodes):
-            return rules[0] if alike else Rule()
+            return rules[0] if homophilous else Rule()
         tables = {
-            (both_ways, use): ballot.learned_table(anchor, labelled)
+            (both_ways, use): ballot.fit_table(anchor, labelled)
             for (both_ways, ballot), (use, anchor) in product(ballots.items(), anchors.items())
         }
-        marks = []
+        hits = []
         for rule in progress(rules, what="AnchorGuard's choice", unit="rule"):
             self.table = tables[rule.both_ways, rule.use_features]
-            marks.append(validation.marks(self.logits(rule, ballots[rule.both_ways])))
-        place = choice.chosen(marks, validation.marks(anchors[True]), alike)
-        rule = Rule() if place is None else rules[place]
+            hits.append(validation.hits(self.logits(rule, ballots[rule.both_ways])))
+        index = choice.choose(hits, validation.hits(anchors[True]), homophilous)
+        rule = Rule() if index is None else rules[index]
         self.table = tables[rule.both_ways, rule.use_features].contiguous() * rule.learned
         return rule

@@ -10,12 +10,12 @@ _SLACK = 1e-4
 
 
 def certified_radii(ballot: Ballot, anchor: Tensor, labelled: Tensor, strength: float) -> Tensor:
-    """For each node, a number of flips that cannot change its class. N − 1 means that no number can.
+    """Return for each node a number of flips that cannot change its class. N − 1 means that no number can.
 
     No weight of the ballot, and none of a forged edge, may exceed 1.
     """
     size, row, col = len(anchor), ballot.edges.row, ballot.edges.col
-    winner = ballot.outcome(anchor, labelled, strength, None, rounds=1).argmax(1)
+    winner = ballot.vote(anchor, labelled, strength, None, rounds=1).argmax(1)
     anchor, weight = anchor.double(), ballot.weight.double()
     votes = anchor.softmax(1)
     votes = strength * (votes - votes.mean(0))
@@ -29,10 +29,6 @@ def certified_radii(ballot: Ballot, anchor: Tensor, labelled: Tensor, strength: 
         by_adding = ((votes[:, rival, None] - votes).amax(0)[winner] - lead).clamp_min(0)
         by_cutting = by_adding.scatter_reduce(0, row, terms, "amax")
         cut = torch.minimum(margin, ballot.edges.row_sum(terms.clamp_min(0)))
-        flips = _ratio(cut, by_cutting) + _ratio(margin - cut, by_adding)
+        flips = (cut / by_cutting).where(cut > 0, 0) + ((margin - cut) / by_adding).where(margin > cut, 0)
         needed = needed.minimum(flips.where(margin > 0, 0).where(winner != rival, torch.inf))
     return (needed.ceil() - 1).clamp(0, size - 1).long().masked_fill(labelled, size - 1)
-
-
-def _ratio(amount: Tensor, a_flip: Tensor) -> Tensor:
-    return (amount / a_flip).where(amount > 0, 0)

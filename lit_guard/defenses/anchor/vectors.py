@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from lit_guard.defenses.propagation import Adjacency
 from lit_guard.defenses.repair.embedding import COMPONENTS, ColumnScaling, main_directions, unit
 from lit_guard.defenses.repair.neighbours import nearest_neighbours
-from lit_guard.sparse.edges import Edges
 
 NEIGHBOURS = 10
 _STEPS = 10
@@ -26,7 +26,7 @@ class FeatureMap(NamedTuple):
     basis: Tensor
 
     @classmethod
-    def fitted(cls, x: Tensor) -> "FeatureMap":
+    def fit(cls, x: Tensor) -> "FeatureMap":
         present, width = x.any(1, keepdim=True), x.size(1) + 1
         scaling = ColumnScaling.fit(x, present)
         centre = _directions(scaling, x).sum(0) / present.sum().clamp_min(1)
@@ -41,22 +41,22 @@ class FeatureMap(NamedTuple):
         return unit(directions.sub_(self.centre).mul_(x.any(1, keepdim=True)))
 
     def plain(self, x: Tensor) -> Tensor:
-        """Dense columns z-scored, and sparse ones at most 1 in size, with no regard to their rarity."""
+        """Return dense columns z-scored, and sparse ones scaled to at most 1 without IDF."""
         scaling = ColumnScaling(self.peak, self.shift, self.weight.where(self.shift != 0, self.weight.sign()))
         return scaling.transform(x, x.any(1, keepdim=True)).clamp_(-5, 5)
 
 
 def _directions(scaling: ColumnScaling, x: Tensor) -> Tensor:
-    """The constant last column keeps a row's length in its direction, which matters where features are few."""
+    """Return unit rows. A constant last column keeps their length, which matters where features are few."""
     present = x.any(1, keepdim=True)
     return unit(F.pad(scaling.transform(x, present), (0, 1), value=1.0).mul_(present))
 
 
 class Vectors:
-    """A graph's features under a map. A node with none is zero, but for its mark in `full`, and has no nearest.
+    """A graph's features under a map. A node with none is zero, but for its flag in `full`, and has no nearest.
 
     Attributes:
-        full: Every feature, and a mark for having none, [N, D + 2].
+        full: Every feature, and a flag for having none, [N, D + 2].
         main: The principal components, [N, at most 100].
         plain: The features with their rows' lengths kept, [N, D].
     """
@@ -71,15 +71,13 @@ class Vectors:
             spaces.append(rows)
         found = [nearest_neighbours(space, NEIGHBOURS, torch.Generator().manual_seed(0)) for space in spaces]
         pairs = torch.cat([torch.empty(2, 0, dtype=torch.long), *found], dim=1)
-        self._nearest = nearest = Edges.merged(
-            torch.cat([pairs, pairs.flip(0)], dim=1), torch.ones(2 * pairs.size(1)), len(x)
-        )
-        assert nearest.weight is not None
-        self._shares = nearest.weight / nearest.row_sum(nearest.weight)[nearest.row]
+        self._nearest = Adjacency(pairs, torch.ones(pairs.size(1)), len(x), both_ways=True)
 
-    def spread(self, own: Tensor, reach: float, steps: int = _STEPS) -> Tensor:
-        """Repeats values ← reach · the mean of the nearest nodes' values + (1 − reach) · own."""
+    def spread(self, own: Tensor, alpha: float, steps: int = _STEPS) -> Tensor:
+        """Repeat values ← alpha · the mean of the nearest nodes' values + (1 − alpha) · own."""
         values = own
         for _ in range(steps):
-            values = self._nearest.matmul(self._shares, values).lerp_(own, 1 - reach)
+            values = (self._nearest.aggregate(values) / self._nearest.degree.clamp_min(1)).lerp_(
+                own, 1 - alpha
+            )
         return values

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from lit_guard.sparse.edges import Edges
+from lit_guard.defenses.propagation import Adjacency
 
 #: J, unless the anchor is weak or the validation nodes ask for less.
 STRENGTH = 8.0
@@ -39,57 +39,44 @@ class Rule(NamedTuple):
         return MORE_ROUNDS if self.learned or self.strength > STRENGTH else ROUNDS
 
 
-class Ballot:
-    """Who votes for whom. It is differentiable in the weights.
-
-    Args:
-        edge_index: Sources, which vote, and targets, [2, E].
-        weight: [E], where an ordinary edge has 1.
-    """
-
-    def __init__(self, edge_index: Tensor, weight: Tensor, num_nodes: int, both_ways: bool = False) -> None:
-        if both_ways:
-            edge_index, weight = torch.cat([edge_index, edge_index.flip(0)], dim=1), weight.repeat(2)
-        self.edges = Edges.merged(edge_index, weight, num_nodes)
-        assert self.edges.weight is not None
-        self.weight = self.edges.weight
-        self.degree = self.edges.row_sum(self.weight)[:, None]
+class Ballot(Adjacency):
+    """The edges as votes of their sources for their targets. An ordinary edge has weight 1."""
 
     def tally(self, values: Tensor) -> Tensor:
-        """Each node's mean of its voters' `values`, as far as they differ from the mean over all nodes."""
-        return self.edges.matmul(self.weight, values - values.mean(0)) / (self.degree + ABSTAINERS)
+        """Return each node's mean of its voters' centred `values`."""
+        return self.aggregate(values - values.mean(0)) / (self.degree + ABSTAINERS)
 
-    def outcome(
+    def vote(
         self, anchor: Tensor, labelled: Tensor, strength: float, table: Tensor | None, rounds: int
     ) -> Tensor:
-        """The logits [N, classes]. The nodes of the mask `labelled` vote, but keep their scores."""
+        """Return the logits [N, classes]. The nodes of the mask `labelled` vote, but keep their scores."""
         if strength == 0:
             return anchor
-        reach, probabilities = strength * ~labelled[:, None], anchor.softmax(1)
+        scale, probabilities = strength * ~labelled[:, None], anchor.softmax(1)
         for _ in range(rounds):
             votes = self.tally(probabilities)
             if table is not None:
-                votes = (torch.cat([votes, self._degrees], dim=1) @ table).clamp(-1, 1)
-            logits = anchor + reach * votes
+                votes = (torch.cat([votes, self._degree_features], dim=1) @ table).clamp(-1, 1)
+            logits = anchor + scale * votes
             probabilities = logits.softmax(1).lerp(probabilities, _DAMPING)
         return logits
 
-    def learned_table(self, anchor: Tensor, labelled: Tensor) -> Tensor:
-        """[classes + 2, classes]: a ridge regression of the training labels on the first votes and the degrees."""
+    def fit_table(self, anchor: Tensor, labelled: Tensor) -> Tensor:
+        """Regress the training labels on the first votes and the degrees. Return [classes + 2, classes]."""
         probabilities = anchor.softmax(1)
-        x = torch.cat([self.tally(probabilities), self._degrees], dim=1)[labelled]
+        x = torch.cat([self.tally(probabilities), self._degree_features], dim=1)[labelled]
         wanted = probabilities[labelled] - probabilities[labelled].mean(0)
         return torch.linalg.solve(x.T @ x + 0.1 * torch.eye(x.size(1)), x.T @ wanted)
 
     def agreement(self, anchor: Tensor) -> float:
-        """From −1 to 1: how alike the anchor finds the two ends of an edge, where 0 is chance."""
+        """Return the correlation of the anchor's probabilities at the two ends of an edge, from −1 to 1."""
         probabilities = anchor.softmax(1)
-        leaning = probabilities - probabilities.mean(0)
-        size = leaning.norm(dim=1, keepdim=True)
-        alike, most = ((self.edges.matmul(self.weight, part) * part).sum() for part in (leaning, size))
+        centred = probabilities - probabilities.mean(0)
+        size = centred.norm(dim=1, keepdim=True)
+        alike, most = ((self.aggregate(part) * part).sum() for part in (centred, size))
         return float(alike / most.clamp_min(1e-12))
 
     @cached_property
-    def _degrees(self) -> Tensor:
+    def _degree_features(self) -> Tensor:
         own = _DEGREE_SCALE * self.degree.log1p()
         return torch.cat([own - own.mean(), self.tally(own)], dim=1)

@@ -1,4 +1,4 @@
-"""Lets the validation labels choose how much of the repair to keep."""
+"""The choice, on the validation nodes, of how much of the repair to keep."""
 
 import math
 from collections.abc import Sequence
@@ -7,7 +7,7 @@ import torch
 
 from lit_guard.data.graph import Graph
 from lit_guard.defenses.repair.suspicion import EdgeSuspicion
-from lit_guard.defenses.validating import right_answers, validation_nodes
+from lit_guard.defenses.validating import paired_gain, right_answers, validation_nodes
 
 TOLERATED_LOSS = 0.01
 STANDARD_ERRORS = 2.0
@@ -16,7 +16,7 @@ HOMOPHILY = 0.7
 
 
 def is_homophilous(graph: Graph, scores: EdgeSuspicion) -> bool:
-    """Whether links tend to stay within a class, over the whole graph or at the validation nodes.
+    """Return whether links tend to stay within a class, over the whole graph or at the validation nodes.
 
     An attacker could hide the homophily by flooding the graph, and spare the validation nodes so that the repair
     shows no gain on them. Their links would then still show it.
@@ -26,12 +26,12 @@ def is_homophilous(graph: Graph, scores: EdgeSuspicion) -> bool:
     totals, degrees = (scores.links.total(values) for values in (agreement, torch.ones_like(agreement)))
     at_nodes = (totals / degrees)[graph.val_mask & (degrees > 0)]
     # The largest standard error that values between 0 and 1 can have.
-    doubt = 0.5 / math.sqrt(max(len(at_nodes), 1))
-    return bool(agreement.mean() >= HOMOPHILY or at_nodes.mean() - doubt >= HOMOPHILY)
+    error = 0.5 / math.sqrt(max(len(at_nodes), 1))
+    return bool(agreement.mean() >= HOMOPHILY or at_nodes.mean() - error >= HOMOPHILY)
 
 
 def first_harmless(candidates: Sequence[Graph], original: Graph, presumed_helpful: bool) -> Graph:
-    """The first candidate that passes a paired test against `original` on the validation nodes, else `original`.
+    """Return the first candidate that passes a paired test on the validation nodes, or else `original`.
 
     A candidate that is presumed helpful fails only on a clear loss, because an attack on a few nodes does not
     show in the validation accuracy. Any other needs a clear gain.
@@ -41,8 +41,8 @@ def first_harmless(candidates: Sequence[Graph], original: Graph, presumed_helpfu
         return candidates[0] if presumed_helpful else original
     before = right_answers(original, nodes)
     for candidate in candidates:
-        change = right_answers(candidate, nodes) - before
-        gain, doubt = float(change.mean()), STANDARD_ERRORS * float(change.std()) / math.sqrt(len(nodes))
-        if gain + doubt >= -TOLERATED_LOSS if presumed_helpful else gain - doubt > 0:
+        gain, error = paired_gain(right_answers(candidate, nodes), before)
+        error *= STANDARD_ERRORS
+        if gain + error >= -TOLERATED_LOSS if presumed_helpful else gain > error:
             return candidate
     return original

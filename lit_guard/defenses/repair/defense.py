@@ -1,6 +1,5 @@
 """RepairGuard as a config entry."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import torch
@@ -8,11 +7,12 @@ from torch import Tensor, nn
 
 from lit_guard._utils.console import say
 from lit_guard.data.graph import Graph
-from lit_guard.defenses.base import Defense, Relaxed
+from lit_guard.defenses.base import Defense, Relaxed, Trust
 from lit_guard.defenses.repair.backing_off import first_harmless, is_homophilous
-from lit_guard.defenses.repair.relaxed import RelaxedRepair, with_neighbours
+from lit_guard.defenses.repair.relaxed import RelaxedRepair
 from lit_guard.defenses.repair.rewiring import (
     NEIGHBOUR_WEIGHT,
+    add_neighbours,
     fill_blank_features,
     rewire,
     trust_of,
@@ -51,15 +51,14 @@ class RepairGuard(Defense):
         self.without = sorted(set(without or ()))
 
     def prepare(self, graph: Graph) -> Graph:
-        scores = self._score_edges(graph)
+        scores, neighbours = self._score_edges(graph)
         trust = self._trust(scores, scores.log_odds)[scores.links.of_edge]
-        neighbours = scores.neighbours[:, :0] if "neighbours" in self.without else scores.neighbours
         repaired = rewire(graph, trust, neighbours, NEIGHBOUR_WEIGHT)
         candidates = [repaired if "filling" in self.without else fill_blank_features(repaired)]
         if "pseudo_labels" not in self.without:
             taught_on = rewire(replace(graph, edge_attr=None), trust, neighbours, TEACHER_NEIGHBOUR_WEIGHT)
-            guesses = pseudo_labels(taught_on, scores.embedding.main, typical_weight(graph))
-            y, train_mask = graph.y.where(guesses < 0, guesses), graph.train_mask | (guesses >= 0)
+            labels = pseudo_labels(taught_on, scores.embedding.main, typical_weight(graph))
+            y, train_mask = graph.y.where(labels < 0, labels), graph.train_mask | (labels >= 0)
             candidates.insert(0, replace(candidates[0], y=y, train_mask=train_mask))
         if "backing_off" in self.without:
             return candidates[0]
@@ -69,27 +68,30 @@ class RepairGuard(Defense):
             say(f"RepairGuard {kept}, since the validation nodes do not support more.")
         return chosen
 
-    def trust(self, graph: Graph) -> Callable[[Tensor], Tensor]:
-        """A function from node indices [R] to the weight [R, N] that a new edge from each to each would keep.
-
-        0 means that the edge would be dropped. Each pair is judged as if it alone were added to `graph`; a pair
-        that is an edge already gets that edge's own trust. The answer is symmetric, but for rounding.
-        """
-        scores = self._score_edges(graph)
+    def trust(self, graph: Graph) -> Trust:
+        """Judge each pair as if it alone were added to `graph`. An existing edge gets its own trust."""
+        scores, _ = self._score_edges(graph)
         return lambda rows: self._trust(scores, scores.log_odds_of_rows(rows))
 
     def relaxed(self, model: nn.Module, graph: Graph, prepared: Graph) -> Relaxed:
-        """The repair as far as it went on `graph`, since it may have backed off."""
+        """Return the repair as far as it went on `graph`, since it may have backed off."""
         if prepared.edge_index is graph.edge_index:
             return lambda edge_index, edge_weight, trust: model(graph.x, edge_index, edge_weight=edge_weight)
-        scores = self._score_edges(graph)
-        neighbours = scores.neighbours[:, :0] if "neighbours" in self.without else scores.neighbours
-        if torch.equal(prepared.train_mask, graph.train_mask):
-            return with_neighbours(model, graph, prepared.x, neighbours)
-        return RelaxedRepair(graph, scores.embedding.main, neighbours)
+        scores, neighbours = self._score_edges(graph)
+        if not torch.equal(prepared.train_mask, graph.train_mask):
+            return RelaxedRepair(graph, scores.embedding.main, neighbours)
+        new_weight = NEIGHBOUR_WEIGHT * typical_weight(graph)
 
-    def _score_edges(self, graph: Graph) -> EdgeSuspicion:
-        return EdgeSuspicion(graph, [_FORMER_NAMES.get(part, part) for part in self.without])
+        def relaxed(edge_index: Tensor, edge_weight: Tensor, trust: Tensor) -> Tensor:
+            edge_index, edge_weight = add_neighbours(edge_index, edge_weight * trust, neighbours, new_weight)
+            return model(prepared.x, edge_index, edge_weight=edge_weight)
+
+        return relaxed
+
+    def _score_edges(self, graph: Graph) -> tuple[EdgeSuspicion, Tensor]:
+        """Return the edges' suspicion, and the pairs of nearest neighbours to link."""
+        scores = EdgeSuspicion(graph, [_FORMER_NAMES.get(part, part) for part in self.without])
+        return scores, scores.neighbours[:, :0] if "neighbours" in self.without else scores.neighbours
 
     def _trust(self, scores: EdgeSuspicion, log_odds: Tensor) -> Tensor:
         if "pruning" in self.without:

@@ -14,7 +14,7 @@ _BLOCK_CELLS = 2**22
 
 
 def nearest_neighbours(vectors: Tensor, count: int, generator: torch.Generator) -> Tensor:
-    """Pairs [2, P] of a node and one of its `count` most similar. A pair of cosine 0 or less is left out.
+    """Return the pairs [2, P] of each node and its `count` most similar, where their cosine is positive.
 
     Beyond `EXACT_UP_TO` nodes the search is approximate: it keeps to the leaves of random projection trees
     (Dasgupta and Freund 2008).
@@ -23,12 +23,12 @@ def nearest_neighbours(vectors: Tensor, count: int, generator: torch.Generator) 
     similarity, found = torch.zeros(size, count), torch.full((size, count), -1)
     groups = [torch.arange(size)]
     if size > EXACT_UP_TO:
-        groups = [leaf for _ in range(TREES) for leaf in _leaves(vectors, groups[0], generator)]
+        groups = [leaf for _ in range(TREES) for leaf in _split_into_leaves(vectors, groups[0], generator)]
     for group in progress(groups, what="Nearest neighbours", unit="group"):
         members = vectors[group]
-        for places in torch.arange(len(group)).split(max(1, _BLOCK_CELLS // len(group))):
-            block, rows = members[places] @ members.T, group[places]
-            block[torch.arange(len(places)), places] = 0
+        for positions in torch.arange(len(group)).split(max(1, _BLOCK_CELLS // len(group))):
+            block, rows = members[positions] @ members.T, group[positions]
+            block[torch.arange(len(positions)), positions] = 0
             best, where = block.topk(min(count, len(group)), sorted=False)
             candidates = group[where]
             best[(candidates[:, :, None] == found[rows][:, None]).any(2)] = 0
@@ -38,7 +38,7 @@ def nearest_neighbours(vectors: Tensor, count: int, generator: torch.Generator) 
     return torch.stack([node, found[node, rank]])
 
 
-def _leaves(vectors: Tensor, nodes: Tensor, generator: torch.Generator) -> Iterator[Tensor]:
+def _split_into_leaves(vectors: Tensor, nodes: Tensor, generator: torch.Generator) -> Iterator[Tensor]:
     if len(nodes) <= LEAF_SIZE:
         yield nodes
         return
@@ -47,4 +47,4 @@ def _leaves(vectors: Tensor, nodes: Tensor, generator: torch.Generator) -> Itera
     # One step of power iteration turns a random direction towards those that part the clusters.
     direction = members.T @ (members @ torch.randn(vectors.size(1), generator=generator))
     for half in nodes[(members @ direction).argsort()].chunk(2):
-        yield from _leaves(vectors, half, generator)
+        yield from _split_into_leaves(vectors, half, generator)
