@@ -1,6 +1,8 @@
 """Mettack and NettackDirect beside DeepRobust's on Cora, in one run: python -m benchmarks.attacks"""
 
 import argparse
+import resource
+import sys
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,7 +11,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from datamodules import Cora
+from datamodules import Cora, Synthetic
 from lit_guard.attacks import Mettack, NettackDirect
 from lit_guard.attacks.common.adjacency import adjacency_of, features_of
 from lit_guard.attacks.common.surrogate import fork_seed, held_out_nodes, training_nodes
@@ -24,6 +26,12 @@ def timed(work: Callable[[], Any]) -> tuple[np.ndarray, Any]:
     start = np.array([time.perf_counter(), time.process_time()])
     result = work()
     return np.array([time.perf_counter(), time.process_time()]) - start, result
+
+
+def peak_gigabytes() -> float:
+    return (
+        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+    )
 
 
 def report(what: str, ours: np.ndarray, theirs: np.ndarray) -> None:
@@ -110,13 +118,25 @@ def compare_nettack(graph: Graph, surrogate: Any, num_targets: int) -> None:
     print(f"NettackDirect: the same flips in the same order for {same} of {len(targets)} targets")
 
 
+def measure_at_scale(nodes: int) -> None:
+    graph = Synthetic(nodes=nodes).known_graph
+    (_, cpu), flips = timed(lambda: Mettack(num_flips=100).flips(graph.with_labels_of(graph.train_mask), 0))
+    print(
+        f"100 flips in {flips.notes['steps']} steps: {cpu:.0f} s of CPU, a peak of {peak_gigabytes():.2f} GB"
+    )
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
         "--rate", type=float, default=0.2, help="our Mettack's rate; DeepRobust makes one flip"
     )
     parser.add_argument("--targets", type=int, default=12, help="the number of Nettack's targets")
+    parser.add_argument("--nodes", type=int, help="time our Mettack alone, on a generated graph of this size")
     options = parser.parse_args()
+    if options.nodes:
+        measure_at_scale(options.nodes)
+        return
     graph = Cora().clean()
     surrogate = deeprobust_surrogate(graph, 0)
     print(f"{torch.get_num_threads()} thread(s)")

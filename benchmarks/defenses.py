@@ -15,14 +15,8 @@ from lit_guard.benchmarking import benchmark, running, suite
 from lit_guard.reports.text import markdown_table
 
 PAGE = Path(__file__).parent.parent / "docs" / "benchmark.md"
+TABLE = re.compile(r"^\| Defense \| Clean.*\n(\|.*\n)*", re.MULTILINE)
 NAMES = ["No defense", *(name for name in defenses.__all__ if name != "Defense")]
-
-
-def with_table(page: str) -> str:
-    table = markdown_table(benchmark.table_of(benchmark.rank_defenses(benchmark.read_measurements())))
-    return re.sub(
-        r"^\| Defense \| Clean.*\n(\|.*\n)*", lambda _: f"{table}\n", page, count=1, flags=re.MULTILINE
-    )
 
 
 def main() -> None:
@@ -45,7 +39,8 @@ def main() -> None:
     if set(options.defenses) == set(NAMES) and set(options.cases) == set(suite.CASES):
         body = ",\n".join(f"{json.dumps(name)}: {json.dumps(row)}" for name, row in rows.items())
         write_text(benchmark.MEASUREMENTS, f'{{"format": {benchmark.FORMAT}, "defenses": {{\n{body}\n}}}}\n')
-        write_text(PAGE, with_table(PAGE.read_text("utf-8")))
+        table = markdown_table(benchmark.table_of(benchmark.rank_defenses(rows)))
+        write_text(PAGE, TABLE.sub(lambda _: f"{table}\n", PAGE.read_text("utf-8"), count=1))
 
 
 if __name__ == "__main__":

@@ -5,8 +5,6 @@ python -m benchmarks.threats [--runs 3] [--nodes 100000] [--part costs|audit|sca
 
 import argparse
 import os
-import resource
-import sys
 import tempfile
 import time
 from typing import Any
@@ -14,6 +12,7 @@ from typing import Any
 import torch
 
 import lit_guard
+from benchmarks.attacks import peak_gigabytes
 from lit_guard._utils.console import silence
 
 THREATS: dict[str, dict[str, Any]] = {
@@ -26,7 +25,7 @@ THREATS: dict[str, dict[str, Any]] = {
 DATASETS = ("Cora", "Citeseer")
 
 
-def measured(**options: Any) -> str:
+def measure(**options: Any) -> str:
     """Two cells: the test accuracy, and the CPU seconds of the whole experiment."""
     started = time.process_time()
     with silence():
@@ -37,7 +36,7 @@ def measured(**options: Any) -> str:
 def costs(options: argparse.Namespace) -> None:
     print("| Threat | Cora | CPU s | Citeseer | CPU s |\n|---|---|---|---|---|")
     for name, threat in options.threats.items():
-        cells = [measured(data=data, runs=options.runs, **threat) for data in DATASETS]
+        cells = [measure(data=data, runs=options.runs, **threat) for data in DATASETS]
         print(f"| {name} | {' | '.join(cells)} |", flush=True)
 
 
@@ -56,11 +55,8 @@ def scale(options: argparse.Namespace) -> None:
     graph = {"data": "Synthetic", "nodes": options.nodes, "features": 32, "dense": True}
     for name, threat in options.threats.items():
         if threat["attack"] != "PRBCD":
-            cells = measured(runs=1, max_epochs=30, min_epochs=0, **graph, **threat)
-            peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-                1 if sys.platform == "darwin" else 1024
-            )
-            print(f"| {name} | {cells} | {peak / 1e9:.1f} |", flush=True)
+            cells = measure(runs=1, max_epochs=30, min_epochs=0, **graph, **threat)
+            print(f"| {name} | {cells} | {peak_gigabytes():.1f} |", flush=True)
 
 
 def main() -> None:

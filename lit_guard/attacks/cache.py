@@ -31,12 +31,10 @@ def cached_flips(
 ) -> Flips:
     if not cached:
         return make()
-    description = json.dumps(
-        [FORMAT, graph.fingerprint(), attack, purpose], default=_settings, sort_keys=True
-    )
+    description = json.dumps([FORMAT, graph.fingerprint(), attack, purpose], default=_to_json, sort_keys=True)
     key = hashlib.sha256(description.encode()).hexdigest()
     path = cache_folder() / "flips" / f"{type(attack).__name__}-{key[:32]}.json"
-    with _turn_at(path, type(attack).__name__):
+    with _lock(path, type(attack).__name__):
         flips = _read(path, key)
         if flips is None:
             flips = make()
@@ -44,7 +42,7 @@ def cached_flips(
     return flips
 
 
-def _turn_at(path: Path, name: str) -> AbstractContextManager[Any]:
+def _lock(path: Path, name: str) -> AbstractContextManager[Any]:
     lock = lock_for(path)
     try:
         return lock.acquire(timeout=2)
@@ -53,7 +51,7 @@ def _turn_at(path: Path, name: str) -> AbstractContextManager[Any]:
         return lock.acquire()
 
 
-def _settings(value: Any) -> Any:
+def _to_json(value: Any) -> Any:
     if isinstance(value, torch.Tensor | np.ndarray | np.generic):
         return value.tolist()
     if isinstance(value, Path | Enum):
@@ -83,7 +81,7 @@ def _write(path: Path, key: str, flips: Flips) -> None:
 
 
 def _read(path: Path, key: str) -> Flips | None:
-    """None for a file that is absent, damaged or made for something else: it is then made anew."""
+    """Return the stored flips, or None if the file is absent, damaged or has another key."""
     try:
         stored = read_json(path)
         if stored["key"] != key:

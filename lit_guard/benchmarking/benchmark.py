@@ -16,20 +16,20 @@ if TYPE_CHECKING:
 
 FORMAT = 1
 MEASUREMENTS = Path(__file__).with_name("measurements.json")
-EDGE_FREE, WORST = "EdgeFree", "Worst of all"
+EDGE_FREE, BASELINE, WORST = "EdgeFree", "the edge-free baseline", "Worst of all"
 #: For each case, each run's test accuracy.
 Scores = dict[str, list[float]]
 
 
 def read_measurements() -> dict[str, Scores]:
-    """Those of our own defenses, from `python -m benchmarks.defenses`."""
+    """Return the scores of the shipped defenses, from `python -m benchmarks.defenses`."""
     content = read_json(MEASUREMENTS)
     require_format(MEASUREMENTS, content, FORMAT)
     return content["defenses"]
 
 
 def row_of(scores: Scores) -> Scores:
-    """For each column, the runs of its lowest case."""
+    """Return, for each column, the runs of its lowest case."""
     row = {
         column: min((scores[case] for case in cases if case in scores), key=fmean)
         for column, cases in COLUMNS.items()
@@ -38,19 +38,19 @@ def row_of(scores: Scores) -> Scores:
 
 
 def rank_defenses(defenses: dict[str, Scores]) -> dict[str, Scores]:
-    """The rows, the best worst case first."""
+    """Return the table's rows, the best worst case first."""
     rows = {
-        f"{name} (the floor)" if name == EDGE_FREE else name: row_of(scores)
+        f"{name} (baseline)" if name == EDGE_FREE else name: row_of(scores)
         for name, scores in defenses.items()
     }
     return dict(sorted(rows.items(), key=lambda item: -fmean(item[1][WORST])))
 
 
 def table_of(rows: dict[str, Scores]) -> Table:
-    def shown(runs: list[float]) -> Field:
+    def format_runs(runs: list[float]) -> Field:
         return Field(number(fmean(runs)), f"± {number(pstdev(runs))}" if len(runs) > 1 else "")
 
-    body = [[Field(name), *map(shown, row.values())] for name, row in rows.items()]
+    body = [[Field(name), *map(format_runs, row.values())] for name, row in rows.items()]
     return Table(
         "Test accuracy on Cora: mean ± standard deviation of the runs", ["Defense", *COLUMNS, WORST], body
     )
@@ -87,9 +87,9 @@ class Benchmark:
 
     @property
     def under_the_floor(self) -> list[str]:
-        """The columns in which it scores less than a model that ignores the edges."""
-        own, floor = row_of(self.scores), row_of(self._ours[EDGE_FREE])
-        return [column for column in COLUMNS if fmean(own[column]) < fmean(floor[column])]
+        """The columns in which it scores less than the edge-free baseline."""
+        own, baseline = row_of(self.scores), row_of(self._ours[EDGE_FREE])
+        return [column for column in COLUMNS if fmean(own[column]) < fmean(baseline[column])]
 
     @property
     def _ours(self) -> dict[str, Scores]:
@@ -104,10 +104,10 @@ class Benchmark:
     @property
     def _verdict(self) -> str:
         below = "; ".join(self.under_the_floor)
-        floor = f"is under the floor in: {below}" if below else "is nowhere under the floor"
+        standing = f"under {BASELINE} in: {below}" if below else f"nowhere under {BASELINE}"
         worst = min(self.scores, key=lambda case: fmean(self.scores[case]))
         return (
-            f"{self.name} {floor}. Its worst case is {number(fmean(self.scores[worst]))} ({worst}), "
+            f"{self.name} is {standing}. Its worst case is {number(fmean(self.scores[worst]))} ({worst}), "
             "and a better attack can only lower that."
         )
 

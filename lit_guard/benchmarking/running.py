@@ -17,16 +17,16 @@ from lit_guard.experiment.settings import differences, digest_of, is_incidental
 
 
 def run_benchmark(config: Any, keywords: Config, quick: bool) -> Benchmark:
-    chosen = _chosen_model(config, keywords)
-    clean = _experiment_of("clean", chosen, quick)
+    chosen = _read_model_settings(config, keywords)
+    clean = _build_experiment("clean", chosen, quick)
     root = Path(clean.config["out"]).expanduser() if clean.config["out"] else _default_folder(clean)
     cases = [name for name, case in suite.CASES.items() if case.quick or not quick]
     say(f"{len(cases)} cases, in {root}. Repeat the call to resume.")
     return Benchmark(_name_of(clean), {case: scores_of(case, chosen, quick, root) for case in cases}, root)
 
 
-def _chosen_model(config: Any, keywords: Config) -> Config:
-    """The caller's settings. The graph, the attacks and the protocol are the suite's."""
+def _read_model_settings(config: Any, keywords: Config) -> Config:
+    """Return the caller's settings. The graph, the attacks and the protocol are the suite's."""
     chosen = merge_arguments(config, None, keywords)
     if "defense" not in chosen.get("model", {}):
         raise LitGuardError(
@@ -40,7 +40,7 @@ def _chosen_model(config: Any, keywords: Config) -> Config:
     return chosen
 
 
-def _experiment_of(case: str, chosen: Config, quick: bool) -> Experiment:
+def _build_experiment(case: str, chosen: Config, quick: bool) -> Experiment:
     data = {f"data.{key}": value for key, value in suite.CASES[case].data.items()}
     return build(merge_layers([suite.BASE, data, chosen, {"runs": 1} if quick else {}]))
 
@@ -52,15 +52,15 @@ def _name_of(experiment: Experiment) -> str:
 
 
 def _default_folder(experiment: Experiment) -> Path:
-    """Named after the settings, so that the same call resumes."""
+    """Return a folder named after the settings, so that the same call resumes."""
     revision = experiment.make_module().defense.revision
     name = re.sub(r"\W+", "-", _name_of(experiment).lower())
     return Path("runs", f"benchmark-{name}-{digest_of(experiment.config | {'revision': revision})[:6]}")
 
 
 def scores_of(case: str, chosen: Config, quick: bool, root: Path) -> list[float]:
-    """Each run's test accuracy. A case that is finished is read, and an unfinished one goes on."""
-    experiment = _experiment_of(case, chosen | {"out": str(root / case)}, quick)
+    """Return each run's test accuracy. A case that is finished is read, and an unfinished one goes on."""
+    experiment = _build_experiment(case, chosen | {"out": str(root / case)}, quick)
     path = root / case / "result.json"
     result: dict[str, Any] = read_result(path) if path.exists() else {"complete": False}
     if not result["complete"]:

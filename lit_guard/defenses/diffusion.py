@@ -9,7 +9,7 @@ from scipy.sparse import csr_array
 from torch import Tensor
 
 from lit_guard._utils.console import progress
-from lit_guard.defenses.own_model import Looped
+from lit_guard.defenses.own_model import Adjacency
 
 #: Iterating takes time in proportion to nodes × edges. Past this, pushes take over, whose time is linear.
 MAX_ITERATED = 2**31
@@ -24,19 +24,19 @@ _PUSHED_ENTRIES = 2**25
 _Blocks = Iterator[tuple[Tensor, Tensor, Tensor]]
 
 
-def diffusion(looped: Looped, teleport: float, neighbours: int) -> tuple[Tensor, Tensor]:
+def diffusion(adjacency: Adjacency, teleport: float, neighbours: int) -> tuple[Tensor, Tensor]:
     """Edges [2, E] and weights [E] from S = α (I − (1 − α) D^-½ (A + I) D^-½)⁻¹, on the CPU.
 
     Row u keeps S_uu and its `neighbours` largest other entries, as edges v → u of weight S_uv / S_uu.
     """
-    pattern, size = looped.pattern, len(looped.degree)
+    pattern, size = adjacency.pattern, len(adjacency.degree)
     # S is the PageRank of the plain random walk, with entry uv scaled by √(d_u / d_v).
-    onward = ((1 - teleport) * looped.weight / looped.degree[pattern.row]).float()
-    scale = looped.degree.rsqrt().float()
-    if size * len(onward) <= MAX_ITERATED:
-        blocks = _iterated(looped, onward, teleport)
+    transition = ((1 - teleport) * adjacency.weight / adjacency.degree[pattern.row]).float()
+    scale = adjacency.degree.rsqrt().float()
+    if size * len(transition) <= MAX_ITERATED:
+        blocks = _iterate(adjacency, transition, teleport)
     else:
-        blocks = _pushed(looped, onward, teleport, 1 / (PUSH_FINENESS * neighbours))
+        blocks = _push(adjacency, transition, teleport, 1 / (PUSH_FINENESS * neighbours))
     pairs, weights = [], []
     with progress(what="Diffusing", unit="node", total=size) as bar:
         for rows, probabilities, ends in blocks:
@@ -53,22 +53,22 @@ def diffusion(looped: Looped, teleport: float, neighbours: int) -> tuple[Tensor,
     return torch.cat(pairs, dim=1), torch.cat(weights)
 
 
-def _iterated(looped: Looped, onward: Tensor, teleport: float) -> _Blocks:
-    transposed, order = looped.pattern.transposed
-    onward, nodes = onward[order], torch.arange(len(looped.degree))
+def _iterate(adjacency: Adjacency, transition: Tensor, teleport: float) -> _Blocks:
+    transposed, order = adjacency.pattern.transposed
+    transition, nodes = transition[order], torch.arange(len(adjacency.degree))
     for rows in nodes.split(_ITERATED_BLOCK):
         probabilities, first = torch.zeros(len(nodes), len(rows)), int(rows[0])
         probabilities.diagonal(-first).fill_(1)
         for _ in range(math.ceil(math.log(UNFINISHED, 1 - teleport))):
-            probabilities = transposed.matmul(onward, probabilities)
+            probabilities = transposed.matmul(transition, probabilities)
             probabilities.diagonal(-first).add_(teleport)
         yield rows, probabilities.t().contiguous(), nodes.unsqueeze(0)
 
 
-def _pushed(looped: Looped, onward: Tensor, teleport: float, tolerance: float) -> _Blocks:
+def _push(adjacency: Adjacency, transition: Tensor, teleport: float, tolerance: float) -> _Blocks:
     """Andersen et al., 2006, for a block's nodes at once. What is never pushed counts as having arrived."""
-    pattern, size = looped.pattern, len(looped.degree)
-    step = csr_array((onward.numpy(), pattern.col.numpy(), pattern.pointer.numpy()), shape=(size, size))
+    pattern, size = adjacency.pattern, len(adjacency.degree)
+    step = csr_array((transition.numpy(), pattern.col.numpy(), pattern.pointer.numpy()), shape=(size, size))
     enough = tolerance * np.diff(step.indptr)
     for rows in torch.arange(size).split(min(1024, max(1, _PUSHED_ENTRIES // size))):
         ones = np.ones(len(rows), dtype=np.float32)
@@ -81,10 +81,10 @@ def _pushed(looped: Looped, onward: Tensor, teleport: float, tolerance: float) -
             waiting.data *= ~goes
             moving.eliminate_zeros()
             reached = reached + moving
-        yield rows, *_padded(teleport * (reached + waiting))
+        yield rows, *_pad(teleport * (reached + waiting))
 
 
-def _padded(matrix: csr_array) -> tuple[Tensor, Tensor]:
+def _pad(matrix: csr_array) -> tuple[Tensor, Tensor]:
     """Each row's values and columns, filled up with zeros."""
     counts = np.diff(matrix.indptr)
     filled = np.arange(counts.max()) < counts[:, None]

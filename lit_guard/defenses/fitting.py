@@ -6,6 +6,13 @@ import torch
 from torch import Tensor, nn
 
 from lit_guard._utils.console import progress
+from lit_guard.data.graph import Graph
+
+
+def forward(model: nn.Module, graph: Graph) -> Tensor:
+    """Call a model that came from `Defense.wrap` on a prepared graph."""
+    given = {name: getattr(graph, name) for name in ("edge_weight", "edge_attr", "node_vectors")}
+    return model(graph.x, graph.edge_index, **{name: its for name, its in given.items() if its is not None})
 
 
 def adam_epochs(

@@ -6,7 +6,7 @@ from torch import Tensor, nn
 
 from lit_guard.data.graph import Graph
 from lit_guard.defenses.base import Defense
-from lit_guard.defenses.own_model import Layers
+from lit_guard.defenses.own_model import Perceptron
 from lit_guard.errors import require_range
 from lit_guard.sparse.kernels import dropout
 
@@ -49,7 +49,7 @@ class GRAND(Defense):
         return RandomPropagation(self, backbone, graph)
 
 
-class RandomPropagation(Layers):
+class RandomPropagation(Perceptron):
     """MLP(mean of Ã^k X over k = 0..order), where training drops random rows of X.
 
     The first product comes before the propagation, which is the same and far narrower. Training returns
@@ -63,21 +63,22 @@ class RandomPropagation(Layers):
         self._draws: list[Tensor] = []
 
     def forward(self, x: Tensor, edge_index: Tensor, edge_weight: Tensor | None = None, **_: Any) -> Tensor:
-        looped, h = self.looped(x, edge_index, edge_weight), self.from_features(x).unsqueeze(1)
+        adjacency = self.adjacency(x, edge_index, edge_weight)
+        h = self.project_features(x, self.weights[0]).unsqueeze(1)
         if self.training:
             h = h * dropout(h.new_ones(h.size(0), self.samples, 1), self.drop_node)
-        values = looped.normalised()
+        values = adjacency.normalise()
         total = walked = h.flatten(1)
         for _step in range(self.order):
-            walked = looped.pattern.matmul(values, walked)
+            walked = adjacency.pattern.matmul(values, walked)
             total = total + walked
-        logits = self.finished(total.view_as(h) / (self.order + 1))
+        logits = self.finish(total.view_as(h) / (self.order + 1))
         if self.training:
             self._draws = [logits]
         return logits[:, 0]
 
     def penalty(self) -> Tensor:
-        """The consistency term of the latest training pass, handed over so that a copy holds no graph."""
+        """Return the consistency term of the latest training pass, and forget it so that the model can be copied."""
         # Classes first: a softmax over a short last dimension is slow.
         probabilities = self._draws.pop().permute(2, 1, 0).contiguous().softmax(0)
         sharpened = (probabilities.detach().mean(1, keepdim=True).log() / self.temperature).softmax(0)

@@ -55,12 +55,12 @@ class Jaccard(Defense):
             return graph
         similarity, threshold = feature_similarity(graph.x, graph.edge_index), self.threshold
 
-        def pruned(at: float) -> Graph:
+        def prune(at: float) -> Graph:
             return graph.with_edges(similarity >= at)
 
         if isinstance(threshold, str):
-            threshold = best_setting("threshold", _THRESHOLDS[_is_binary(graph.x)], graph, pruned)
-        return pruned(threshold)
+            threshold = best_setting("threshold", _THRESHOLDS[_is_binary(graph.x)], graph, prune)
+        return prune(threshold)
 
     def trust(self, graph: Graph) -> Trust | None:
         if graph.derived_features:

@@ -6,7 +6,7 @@ from torch import Tensor, nn
 
 from lit_guard.data.graph import Graph
 from lit_guard.defenses.base import Defense
-from lit_guard.defenses.own_model import Layers
+from lit_guard.defenses.own_model import Perceptron
 from lit_guard.errors import require_range
 from lit_guard.sparse.distances import distances
 
@@ -40,7 +40,7 @@ class RUNG(Defense):
         return UnbiasedSmoother(self, backbone, graph)
 
 
-class UnbiasedSmoother(Layers):
+class UnbiasedSmoother(Perceptron):
     """From F = F⁰ = MLP(X), with y_uv = ‖F_u / √d_u − F_v / √d_v‖ and W_uv = max(0, 1 / 2y_uv − 1 / 2γ), a step gives
 
     F' = ((W ⊙ Ã) F + λ F⁰) / (q + λ), where q_u = Σ_v W_uv A_uv / d_u and W_uu = 0.
@@ -53,10 +53,10 @@ class UnbiasedSmoother(Layers):
         self.gamma, self.anchoring, self.steps = defense.gamma, 1 / defense.smoothing - 1, defense.steps
 
     def forward(self, x: Tensor, edge_index: Tensor, edge_weight: Tensor | None = None, **_: Any) -> Tensor:
-        pattern, weight, degree = self.looped(x, edge_index, edge_weight)
+        pattern, weight, degree = self.adjacency(x, edge_index, edge_weight)
         halved, degree = weight * (pattern.row != pattern.col) / 2, degree.unsqueeze(1)
         # In terms of F / √d, a step is a weighted mean of a node's neighbours and its own start.
-        scores = self.finished(self.from_features(x)) * degree.rsqrt()
+        scores = self.finish(self.project_features(x, self.weights[0])) * degree.rsqrt()
         hold = self.anchoring * degree
         start = hold * scores
         for _step in range(self.steps):

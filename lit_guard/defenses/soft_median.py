@@ -14,7 +14,7 @@ from lit_guard.data.graph import Graph
 from lit_guard.defenses.base import Defense, Relaxed
 from lit_guard.defenses.diffusion import diffusion
 from lit_guard.defenses.medians import Medians
-from lit_guard.defenses.own_model import Layers, Looped
+from lit_guard.defenses.own_model import Adjacency, Perceptron
 from lit_guard.errors import require_range
 from lit_guard.sparse.distances import distances
 from lit_guard.sparse.edges import Edges, pick
@@ -50,9 +50,9 @@ class SoftMedian(Defense):
         self.temperature, self.teleport, self.neighbours = temperature, teleport, neighbours
 
     def prepare(self, graph: Graph) -> Graph:
-        """The diffusion as directed edges, whose weights are relative to the node's own."""
-        looped = Looped.of(graph.edge_index, graph.edge_weight, graph.num_nodes)
-        pairs, weight = diffusion(looped, self.teleport, self.neighbours)
+        """Return the diffusion as directed edges, whose weights are relative to the node's own."""
+        adjacency = Adjacency.of(graph.edge_index, graph.edge_weight, graph.num_nodes)
+        pairs, weight = diffusion(adjacency, self.teleport, self.neighbours)
         diffused = replace(graph, edge_index=pairs, edge_weight=weight, edge_attr=None, directed=True)
         return diffused.with_edges(graph.pair_keys(pairs).argsort())
 
@@ -64,7 +64,7 @@ class SoftMedian(Defense):
         return _RelaxedSoftMedian(self, cast(SoftMedianGCN, model), prepared.x)
 
 
-class SoftMedianGCN(Layers):
+class SoftMedianGCN(Perceptron):
     """With h = X W of width D, m_u the weighted median of u and its neighbours, and a their weights, a layer gives
 
     Σ_v s_uv h_v / Σ_v s_uv + b, where s_uv = a_uv exp(−‖h_v − m_u‖ / (T √D)) and a_uu = 1.
@@ -75,23 +75,23 @@ class SoftMedianGCN(Layers):
         self.temperature = defense.temperature
 
     def forward(self, x: Tensor, edge_index: Tensor, edge_weight: Tensor | None = None, **_: Any) -> Tensor:
-        looped = self.looped(x, edge_index, edge_weight)
-        medians = self._memo.get(("medians", len(x)), (edge_index, edge_weight), lambda: Medians(looped))
-        return self.logits(x, looped, medians, lambda h: h)
+        adjacency = self.adjacency(x, edge_index, edge_weight)
+        medians = self._memo.get(("medians", len(x)), (edge_index, edge_weight), lambda: Medians(adjacency))
+        return self.logits(x, adjacency, medians, lambda h: h)
 
     def logits(
-        self, x: Tensor, looped: Looped, medians: Medians, nudge: Callable[[Tensor], Tensor]
+        self, x: Tensor, adjacency: Adjacency, medians: Medians, nudge: Callable[[Tensor], Tensor]
     ) -> Tensor:
         h = x
-        for layer, bias in enumerate(self.biases):
-            h = self.from_hidden(h, layer) if layer else self.from_features(x, drops=False)
-            h = nudge(self._aggregated(h, looped, medians)) + bias
+        for layer, (weight, bias) in enumerate(zip(self.weights, self.biases, strict=True)):
+            h = self.project_hidden(h.relu(), weight) if layer else self.project_features(x, weight, False)
+            h = nudge(self._aggregate(h, adjacency, medians)) + bias
         return h
 
-    def _aggregated(self, h: Tensor, looped: Looped, medians: Medians) -> Tensor:
-        pattern = looped.pattern
+    def _aggregate(self, h: Tensor, adjacency: Adjacency, medians: Medians) -> Tensor:
+        pattern = adjacency.pattern
         apart = distances(pattern, medians.of(h), h, LEAST_DISTANCE)
-        scores = looped.weight.log() - apart / (self.temperature * math.sqrt(h.size(1)))
+        scores = adjacency.weight.log() - apart / (self.temperature * math.sqrt(h.size(1)))
         highest = scores.new_zeros(len(h)).scatter_reduce_(
             0, pattern.row, scores.detach(), "amax", include_self=False
         )
@@ -100,9 +100,9 @@ class SoftMedianGCN(Layers):
 
 
 class _RelaxedSoftMedian:
-    """The true gradient would not do: a light edge brings nobody into a node's largest entries, and moves no median.
+    """SoftMedian with a gradient for light edges, which enter no node's largest entries and move no median.
 
-    So what the edges weigh beyond those last diffused acts to first order. More weight δ on v → u draws u's
+    What the edges weigh beyond those last diffused acts to first order. More weight δ on v → u draws u's
     output towards v's by δ / d_u, and the diffusion hands that on, as for a random walk's PageRank mean. The layer's
     damping of outliers is left out of this term: whole edges move the median and so escape it.
     A call with no gradient diffuses afresh.
@@ -116,19 +116,21 @@ class _RelaxedSoftMedian:
         given = edge_weight * trust
         stale = self._steps_left == 0 or not given.requires_grad
         if not stale:
-            edges, moved = self._moves(edge_index, given)
+            edges, moved = self._weight_changes(edge_index, given)
             stale = bool(moved.square().sum() > _DRIFT * moved.abs().sum())
         if stale:
             self._diffuse(Edges.merged(edge_index, given.detach(), len(self._x)))
-            edges, moved = self._moves(edge_index, given)
+            edges, moved = self._weight_changes(edge_index, given)
         self._steps_left = self._steps_left - 1 if given.requires_grad else 0
         diffused, change = self._diffused, moved / self._degree[edges.row]
         growth = edges.row_sum(change)
-        onward = diffused.weight / diffused.degree[diffused.pattern.row] * (1 / self._defense.teleport - 1)
+        transition = (
+            diffused.weight / diffused.degree[diffused.pattern.row] * (1 / self._defense.teleport - 1)
+        )
 
         def nudge(h: Tensor) -> Tensor:
             drawn = edges.matmul(change, h) - growth.unsqueeze(1) * h
-            return h + diffused.pattern.matmul(onward, drawn)
+            return h + diffused.pattern.matmul(transition, drawn)
 
         # A node counts in inverse proportion to the root of its degree.
         thinned = (1 + growth).rsqrt().index_select(0, diffused.pattern.col)
@@ -136,8 +138,8 @@ class _RelaxedSoftMedian:
             self._x, diffused._replace(weight=diffused.weight * thinned), self._medians, nudge
         )
 
-    def _moves(self, edge_index: Tensor, weight: Tensor) -> tuple[Edges, Tensor]:
-        """The edges, with those that have gone since the diffusion, and the weight that each has gained."""
+    def _weight_changes(self, edge_index: Tensor, weight: Tensor) -> tuple[Edges, Tensor]:
+        """Return the edges, with those that have gone since the diffusion, and the weight that each has gained."""
         walked = self._walked
         every = torch.cat([edge_index, torch.stack([walked.col, walked.row])], dim=1)
         edges = Edges.merged(every, F.pad(weight, (0, len(walked.row))), walked.num_nodes)
@@ -146,8 +148,8 @@ class _RelaxedSoftMedian:
 
     def _diffuse(self, edges: Edges) -> None:
         self._walked = walked = edges.subset(cast(Tensor, edges.weight) >= _LIGHT)
-        looped = Looped.of(torch.stack([walked.col, walked.row]), walked.weight, edges.num_nodes)
+        adjacency = Adjacency.of(torch.stack([walked.col, walked.row]), walked.weight, edges.num_nodes)
         with silence():
-            pairs, weight = diffusion(looped, self._defense.teleport, self._defense.neighbours)
-        self._degree, self._diffused = looped.degree, Looped.of(pairs, weight, edges.num_nodes)
+            pairs, weight = diffusion(adjacency, self._defense.teleport, self._defense.neighbours)
+        self._degree, self._diffused = adjacency.degree, Adjacency.of(pairs, weight, edges.num_nodes)
         self._medians, self._steps_left = Medians(self._diffused), _STEPS_A_DIFFUSION

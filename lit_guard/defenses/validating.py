@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import TypeVar
 
 import torch
@@ -11,7 +12,7 @@ from torch.nn import functional as F
 from lit_guard._utils.console import say
 from lit_guard.backbones import GCN
 from lit_guard.data.graph import Graph
-from lit_guard.defenses.fitting import adam_epochs
+from lit_guard.defenses.fitting import adam_epochs, forward
 from lit_guard.errors import LitGuardError
 from lit_guard.sparse.interception import accelerate
 
@@ -32,25 +33,21 @@ def paired_gain(hits: Tensor, baseline: Tensor) -> tuple[float, float]:
 
 
 def right_answers(graph: Graph, nodes: Tensor, wrap: Wrap = accelerate) -> Tensor:
-    """1 for each of `nodes` that a quickly trained GCN gets right at its best epoch, and 0 for the others."""
+    """Return 1 for each of `nodes` that a quickly trained GCN gets right at its best epoch, and 0 for the others."""
+    graph = replace(graph, edge_attr=None)
     train, best = graph.train_mask.nonzero().view(-1), torch.zeros(len(nodes))
     with torch.random.fork_rng(devices=[]), torch.enable_grad():
         torch.default_generator.manual_seed(0)
         model = wrap(GCN(graph.x.size(1), max(16, graph.num_classes), 2, graph.num_classes))
 
-        def logits() -> Tensor:
-            return model(
-                graph.x, graph.edge_index, edge_weight=graph.edge_weight, node_vectors=graph.node_vectors
-            )
-
         def loss() -> Tensor:
-            return F.cross_entropy(logits().index_select(0, train), graph.y[train])
+            return F.cross_entropy(forward(model, graph).index_select(0, train), graph.y[train])
 
         for epoch in adam_epochs(model, loss, _EPOCHS, "A check on validation", lr=0.02):
             if epoch % _CHECK_EVERY == 0:
                 model.eval()
                 with torch.no_grad():
-                    right = (logits()[nodes].argmax(1) == graph.y[nodes]).float()
+                    right = (forward(model, graph)[nodes].argmax(1) == graph.y[nodes]).float()
                 best = right if right.sum() > best.sum() else best
     return best
 
@@ -58,7 +55,7 @@ def right_answers(graph: Graph, nodes: Tensor, wrap: Wrap = accelerate) -> Tenso
 def best_setting(
     key: str, values: Sequence[T], graph: Graph, graph_for: Callable[[T], Graph], wrap: Wrap = accelerate
 ) -> T:
-    """The first of the `values` of model.defense.`key` whose graph gets the most validation nodes right."""
+    """Return the first of the `values` of model.defense.`key` whose graph gets the most validation nodes right."""
     nodes = validation_nodes(graph)
     if not len(nodes) or not graph.train_mask.any():
         raise LitGuardError(
@@ -71,7 +68,7 @@ def best_setting(
 
 
 def require_fixed(key: str, value: float | str) -> float:
-    """An attacker has no validation labels, and one who guessed the setting wrong would flatter the defense."""
+    """Refuse `auto`: an attacker has no validation labels, and a wrong guess would flatter the defense."""
     if isinstance(value, str):
         raise LitGuardError(
             f"model.defense.{key} is auto, but an attack that knows the defense needs its value. Give a number."

@@ -76,7 +76,7 @@ def test_meta_gradient_is_autograds_through_training(seed, directed, num_feature
     tolerance = 1e-8 * np.abs(expected).max()
     assert np.abs(np.vstack([ours.rows(np.array([node])) for node in range(40)]) - expected).max() < tolerance
     assert np.abs(ours.at_entries - expected[entry_rows(sparse), sparse.indices]).max() < tolerance
-    ceilings = ours.ceiling[:, None] if directed else np.maximum.outer(ours.ceiling, ours.ceiling)
+    ceilings = ours.upper_bound[:, None] if directed else np.maximum.outer(ours.ceiling, ours.ceiling)
     assert (expected <= ceilings + tolerance).all()
 
 

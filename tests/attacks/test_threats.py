@@ -30,7 +30,7 @@ from lit_guard.attacks import (
 )
 from lit_guard.attacks.adaptive import candidates, knowledge
 from lit_guard.attacks.adaptive.edge_weights import add_edge_weights
-from lit_guard.attacks.cache import _settings
+from lit_guard.attacks.cache import _to_json
 from lit_guard.attacks.common import surrogate
 from lit_guard.attacks.common.columns import Columns
 from lit_guard.attacks.deeprobust.adapters import deeprobust_surrogate, scipy_inputs
@@ -251,8 +251,8 @@ def test_many_targets_on_cora_are_pro_gnns(real_data):
 
 
 def test_an_unset_later_setting_stays_out_of_the_cache_key():
-    assert set(_settings(NettackDirect())[2]) == {"num_targets", "targets", "num_flips", "degree_constraint"}
-    assert _settings(NettackDirect(perturb="both"))[2]["perturb"] == "both"
+    assert set(_to_json(NettackDirect())[2]) == {"num_targets", "targets", "num_flips", "degree_constraint"}
+    assert _to_json(NettackDirect(perturb="both"))[2]["perturb"] == "both"
 
 
 def test_features_come_back_from_the_cache_and_a_damaged_file_is_made_anew(tmp_path, monkeypatch):

@@ -34,7 +34,7 @@ def test_the_example_defense_of_the_docs_gets_its_row_and_resumes(tmp_path, caps
         for path, text in results.items()
     }
     assert scores.keys() == {name for name, case in suite.CASES.items() if case.quick}
-    assert all(name in printed for name in ("Near (yours)", "EdgeFree (the floor)", "AnchorGuard", "RUNG"))
+    assert all(name in printed for name in ("Near (yours)", "EdgeFree (baseline)", "AnchorGuard", "RUNG"))
 
     again = lit_guard.benchmark(sys.modules["near"].Near(), quick=True)
     assert {path: path.read_bytes() for path in tmp_path.rglob("result.json")} == results
@@ -62,5 +62,5 @@ def test_every_shipped_defense_is_measured_in_every_case_and_the_page_shows_it()
     assert list(benchmark.read_measurements()) == defenses.NAMES
     assert all(list(scores) == list(suite.CASES) for scores in benchmark.read_measurements().values())
     page = defenses.PAGE.read_text("utf-8")
-    assert "| EdgeFree (the floor) |" in page
+    assert "| EdgeFree (baseline) |" in page
     assert defenses.with_table(page) == page

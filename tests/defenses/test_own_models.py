@@ -18,7 +18,7 @@ from lit_guard.backbones import GCN
 from lit_guard.data.graph import Batch
 from lit_guard.data.sampling import RandomWalkSampler
 from lit_guard.defenses import GRAND, RUNG, SoftMedian, diffusion, grand, medians, rung, soft_median
-from lit_guard.defenses.own_model import Looped
+from lit_guard.defenses.own_model import Adjacency
 from lit_guard.errors import LitGuardError
 from lit_guard.sparse import distances
 
@@ -45,7 +45,7 @@ def model_of(defense, graph, layers=2):
     return model.double().eval()
 
 
-def looped(graph):
+def adjacency(graph):
     matrix = torch.eye(graph.num_nodes, dtype=torch.double)
     return matrix.index_put(tuple(graph.edge_index.flip(0)), graph.edge_weight.double())
 
@@ -108,7 +108,10 @@ def test_logits_and_gradients_are_those_of_the_dense_equations(
     graph = defense.prepare(graph)
     model, x = model_of(defense, graph, layers), graph.x.double().requires_grad_(moves_features)
     graph = replace(graph, edge_weight=graph.edge_weight.double().requires_grad_())
-    ours, dense = model(x, graph.edge_index, graph.edge_weight), DENSE[type(defense)](model, x, looped(graph))
+    ours, dense = (
+        model(x, graph.edge_index, graph.edge_weight),
+        DENSE[type(defense)](model, x, adjacency(graph)),
+    )
     torch.testing.assert_close(ours, dense)
     inputs = [graph.edge_weight, *model.parameters(), *[x] * moves_features]
     torch.testing.assert_close(*(torch.autograd.grad(its.sin().sum(), inputs) for its in (ours, dense)))
@@ -121,7 +124,7 @@ def test_grand_drops_whole_nodes_and_pulls_the_draws_to_their_sharpened_mean(gra
     with fork_seed(0):
         logits, penalty = model(x, graph.edge_index, graph.edge_weight.double()), model.penalty()
     assert set(masks[0].unique().tolist()) == {0, 4}
-    draws = torch.stack([dense_grand(model, x * mask, looped(graph)) for mask in masks[0].unbind(1)])
+    draws = torch.stack([dense_grand(model, x * mask, adjacency(graph)) for mask in masks[0].unbind(1)])
     power = draws.softmax(2).mean(0).detach() ** 4
     expected = 0.7 * (draws.softmax(2) - power / power.sum(1, keepdim=True)).square().sum() / (3 * SIZE)
     torch.testing.assert_close((logits, penalty), (draws[0], expected))
@@ -134,9 +137,9 @@ def test_the_diffusion_keeps_the_largest_entries_of_the_inverse(way, error, neig
     monkeypatch.setattr(diffusion, "_ITERATED_BLOCK", 25)
     monkeypatch.setattr(diffusion, "_PUSHED_ENTRIES", 25 * SIZE)
     monkeypatch.setattr(diffusion, "MAX_ITERATED", math.inf if way == "iterated" else 0)
-    exact = torch.linalg.inv(torch.eye(SIZE) - 0.85 * normalised(looped(graph)))
+    exact = torch.linalg.inv(torch.eye(SIZE) - 0.85 * normalised(adjacency(graph)))
     exact = (exact / exact.diagonal()[:, None]).fill_diagonal_(0)
-    ours = looped(SoftMedian(neighbours=neighbours).prepare(graph)).fill_diagonal_(0)
+    ours = adjacency(SoftMedian(neighbours=neighbours).prepare(graph)).fill_diagonal_(0)
     kept, error = ours > 0, error * (4 if way == "pushed" and neighbours == 5 else 1)
     assert kept.sum(1).max() <= neighbours
     assert (ours - exact)[kept].abs().max() < error
@@ -150,7 +153,7 @@ def test_medians_with_ties_duplicates_loops_and_either_sign(size, edges, seed):
         pairs, weight = torch.randint(size, (2, edges)), torch.rand(edges)
         first, second = torch.randint(-3, 4, (size, 3)) / 7, torch.randn(size, 3)
     a = torch.zeros(size, size).index_put(tuple(pairs.flip(0)), weight, accumulate=True).fill_diagonal_(1)
-    table = medians.Medians(Looped.of(pairs, weight, size))
+    table = medians.Medians(Adjacency.of(pairs, weight, size))
     for h in (first, first, second):
         torch.testing.assert_close(table.of(h), dense_median(a, h))
 

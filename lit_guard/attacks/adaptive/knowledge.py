@@ -1,4 +1,4 @@
-"""What an attacker learns by running the defense: whom it trusts, and what the defended model predicts."""
+"""The attacker's copy of the defense: its trust in each pair, and the defended model's predictions."""
 
 from dataclasses import replace
 
@@ -11,7 +11,7 @@ from lit_guard.attacks.common.surrogate import HIDDEN, training_nodes
 from lit_guard.backbones import GCN
 from lit_guard.data.graph import Graph
 from lit_guard.defenses.base import Defense, Trust
-from lit_guard.defenses.fitting import adam_epochs
+from lit_guard.defenses.fitting import adam_epochs, forward
 from lit_guard.errors import LitGuardError
 
 #: A table takes a byte a pair, so this many nodes take 1 GiB.
@@ -28,7 +28,7 @@ def checked_trust(defense: Defense, graph: Graph) -> Trust | None:
     if trust is None:
         return None
 
-    def checked(rows: Tensor) -> Tensor:
+    def check(rows: Tensor) -> Tensor:
         shares, shape = trust(rows), [len(rows), graph.num_nodes]
         if not isinstance(shares, Tensor) or list(shares.shape) != shape:
             found = f"shape {list(shares.shape)}" if isinstance(shares, Tensor) else type(shares).__name__
@@ -40,11 +40,11 @@ def checked_trust(defense: Defense, graph: Graph) -> Trust | None:
             raise LitGuardError(f"{type(defense).__name__}.trust() gave a value outside [0, 1]. Clamp it.")
         return shares
 
-    return checked
+    return check
 
 
 def say_if_blind(attack: object, defense: Defense) -> None:
-    """A restricted attack with nothing to go by is the plain one, and must not pass for more."""
+    """Tell the user that a restricted attack is the plain one, since the defense has no trust."""
     if type(defense) is not Defense and type(defense).trust is Defense.trust:
         say(
             f"{type(attack).__name__}: {type(defense).__name__} has no trust(), so this is the plain attack. "
@@ -72,7 +72,7 @@ class TrustTable:
         return torch.ones(len(rows), self._size) if self._table is None else self._table[rows] / _LEVELS
 
     def of_pairs(self, pairs: Tensor) -> Tensor:
-        """For each (source, target) column."""
+        """Return the trust of each (source, target) column."""
         return torch.ones(pairs.size(1)) if self._table is None else self._table[pairs[1], pairs[0]] / _LEVELS
 
 
@@ -90,19 +90,18 @@ class DefendedGCN:
         with silence():
             # A new edge has no features, and a GCN reads none.
             self.graph = graph = defense.prepare(replace(graph, edge_attr=None))
-        backbone = GCN(graph.x.size(1), max(HIDDEN, graph.num_classes), 2, graph.num_classes)
-        self.model: nn.Module = defense.wrap(backbone, graph)
+        self.model = build_model(defense, graph)
         train = graph.train_mask.nonzero().view(-1)
 
         def loss() -> Tensor:
-            fit = F.cross_entropy(self._logits().index_select(0, train), graph.y[train])
+            fit = F.cross_entropy(forward(self.model, graph).index_select(0, train), graph.y[train])
             return fit + getattr(self.model, "penalty", lambda: 0)()
 
         list(adam_epochs(self.model, loss, _EPOCHS, "The attacker's model"))
         self.model.eval().requires_grad_(False)
-        self.probabilities = self._logits().softmax(1)
+        self.probabilities = forward(self.model, graph).softmax(1)
 
-    def _logits(self) -> Tensor:
-        given = {name: getattr(self.graph, name) for name in ("edge_weight", "node_vectors")}
-        options = {name: value for name, value in given.items() if value is not None}
-        return self.model(self.graph.x, self.graph.edge_index, **options)
+
+def build_model(defense: Defense, prepared: Graph) -> nn.Module:
+    classes = prepared.num_classes
+    return defense.wrap(GCN(prepared.x.size(1), max(HIDDEN, classes), 2, classes), prepared)

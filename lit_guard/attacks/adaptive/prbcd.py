@@ -5,15 +5,17 @@ end. This one draws by trust and rounds in stages, so the defense can be asked a
 """
 
 from collections.abc import Callable
+from itertools import cycle, islice
 
 import torch
 from torch import Tensor
 
 from lit_guard._utils.console import progress, silence
-from lit_guard.attacks.adaptive.attacker import Aim, Attacker, checked_aim
+from lit_guard.attacks.adaptive.attacker import Aim, Attacker
 from lit_guard.attacks.adaptive.block import Block
 from lit_guard.attacks.adaptive.knowledge import TrustTable
 from lit_guard.attacks.common.budget import BudgetedAttack
+from lit_guard.attacks.common.options import require_option, require_within
 from lit_guard.attacks.common.strategies import STRATEGIES, Strategy
 from lit_guard.attacks.common.surrogate import fork_seed
 from lit_guard.attacks.common.threads import one_thread
@@ -21,7 +23,7 @@ from lit_guard.data.graph import Graph
 from lit_guard.data.scenario import Flips
 from lit_guard.defenses.base import Defense
 from lit_guard.defenses.repair.relaxed import typical_margin
-from lit_guard.errors import LitGuardError, require_range
+from lit_guard.errors import LitGuardError
 
 MIN_BLOCK = 30_000
 BLOCK_PER_FLIP = 5
@@ -65,15 +67,12 @@ class AdaptivePRBCD(BudgetedAttack):
         aim: Aim = "test",
     ) -> None:
         super().__init__(rate, num_flips)
-        name = type(self).__name__
-        require_range(f"{name}'s attempts", attempts, 1)
-        require_range(f"{name}'s epochs", epochs, 1)
-        require_range(f"{name}'s step", step, 1e-9)
-        if block_size is not None:
-            require_range(f"{name}'s block_size", block_size, 1, 10**7)
+        require_within(self, 1, attempts=attempts, epochs=epochs)
+        require_within(self, 1e-9, step=step)
+        require_within(self, 1, 10**7, block_size=block_size)
         self.defense = defense or Defense()
         self.attempts, self.epochs, self.block_size = attempts, epochs, block_size
-        self.step, self.aim = float(step), checked_aim(self, aim)
+        self.step, self.aim = float(step), require_option(self, "aim", aim, Aim)
 
     @one_thread()
     def flips(self, graph: Graph, seed: int) -> Flips:
@@ -82,61 +81,54 @@ class AdaptivePRBCD(BudgetedAttack):
             return Flips()
         with fork_seed(seed), progress(what=name, unit="step", total=self.attempts * self.epochs) as bar:
             trust = TrustTable(self.defense, graph)
-            ascent = _Ascent(self, Attacker(self.defense, graph, self.aim, seed), trust)
-            found = [
-                ascent.attempt(STRATEGIES[number % len(STRATEGIES)], budget, bar.update)
-                for number in range(self.attempts)
-            ]
-            return ascent.attacker.most_harmful(name, found, budget)
+            attacker = Attacker(self.defense, graph, self.aim, seed)
+            strategies = islice(cycle(STRATEGIES), self.attempts)
+            found = [self._ascend(attacker, trust, its, budget, bar.update) for its in strategies]
+            return attacker.choose_most_harmful(name, found, budget)
 
-
-class _Ascent:
-    """`trust` is the defense's on the clean graph."""
-
-    def __init__(self, attack: AdaptivePRBCD, attacker: Attacker, trust: TrustTable) -> None:
-        self._attack, self.attacker, self._trust = attack, attacker, trust
-        self._graph, self._defense = attacker.graph, attack.defense
-
-    def attempt(self, strategy: Strategy, budget: int, tick: Callable[[], object]) -> Tensor:
-        attack, attacker, graph, trust = self._attack, self.attacker, self._graph, self._trust
-        block, size = Block(graph, budget), attack.block_size or max(MIN_BLOCK, BLOCK_PER_FLIP * budget)
+    def _ascend(
+        self,
+        attacker: Attacker,
+        trust: TrustTable,
+        strategy: Strategy,
+        budget: int,
+        tick: Callable[[], object],
+    ) -> Tensor:
+        graph = attacker.graph
+        block, size = Block(graph, budget), self.block_size or max(MIN_BLOCK, BLOCK_PER_FLIP * budget)
         with silence():
-            relaxed = self._defense.relaxed(attacker.victim.model, graph, attacker.victim.graph)
+            relaxed = self.defense.relaxed(attacker.victim.model, graph, attacker.victim.graph)
         settled_by = {
-            max(1, round(attack.epochs * (WARM_UP + (1 - WARM_UP) * done / ROUNDS))): budget * done // ROUNDS
+            max(1, round(self.epochs * (WARM_UP + (1 - WARM_UP) * done / ROUNDS))): budget * done // ROUNDS
             for done in range(1, ROUNDS + 1)
         }
         unit = None
-        for epoch in range(1, attack.epochs + 1):
+        for epoch in range(1, self.epochs + 1):
             block.redraw(min(size, graph.num_nodes**2), trust)
             amount = block.amount.clone().requires_grad_()
-            logits = self._checked(relaxed(*block.edges(amount, trust)))
+            logits = relaxed(*block.edges(amount, trust))
+            if getattr(logits, "shape", None) != attacker.soft_labels.shape:
+                raise self._relaxed_error(f"must give logits of shape {list(attacker.soft_labels.shape)}")
             unit = unit or typical_margin(logits[attacker.nodes])
-            harm = strategy.harm(logits / unit, attacker.belief, attacker.nodes, attacker.spared)
-            block.ascend(self._gradient(harm, amount), attack.step)
+            harm = strategy.harm(logits / unit, attacker.soft_labels, attacker.nodes, attacker.spared)
+            block.ascend(self._gradient(harm, amount), self.step)
             if epoch in settled_by:
                 block.settle(settled_by[epoch])
-                if epoch < attack.epochs:
-                    trust = TrustTable(self._defense, graph.flipped(block.flips))
+                if epoch < self.epochs:
+                    trust = TrustTable(self.defense, graph.flipped(block.flips))
             tick()
         return block.flips
-
-    def _checked(self, logits: Tensor) -> Tensor:
-        shape = [self._graph.num_nodes, self._graph.num_classes]
-        if not isinstance(logits, Tensor) or list(logits.shape) != shape:
-            raise self._unusable(f"must give logits of shape {shape}")
-        return logits
 
     def _gradient(self, loss: Tensor, amount: Tensor) -> Tensor:
         gradient = torch.autograd.grad(loss, amount, allow_unused=True)[0] if loss.requires_grad else None
         if gradient is None:
-            raise self._unusable("passes no gradient to edge_weight")
+            raise self._relaxed_error("passes no gradient to edge_weight")
         if not gradient.isfinite().all():
-            raise self._unusable("gave a gradient that is not finite")
+            raise self._relaxed_error("gave a gradient that is not finite")
         return gradient
 
-    def _unusable(self, cause: str) -> LitGuardError:
+    def _relaxed_error(self, cause: str) -> LitGuardError:
         return LitGuardError(
-            f"{type(self._attack).__name__}: {type(self._defense).__name__}.relaxed() {cause}. "
+            f"{type(self).__name__}: {type(self.defense).__name__}.relaxed() {cause}. "
             "Fix it, or use AdaptiveMettack."
         )

@@ -36,7 +36,7 @@ class _TrustedGradient(MetaGradient):
         super().__init__(objective, with_values(adjacency, adjacency.data * (shares > 0)), first, second)
         self._trust = trust
         self.at_entries *= shares
-        self.ceiling = np.maximum(self.ceiling, 0)
+        self.upper_bound = np.maximum(self.upper_bound, 0)
 
     def rows(self, nodes: np.ndarray) -> np.ndarray:
         shares = self._trust.of_rows(torch.from_numpy(nodes)).numpy()

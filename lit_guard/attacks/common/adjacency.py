@@ -10,8 +10,8 @@ from lit_guard.data.graph import Graph
 MAX_SPARSE_DENSITY = 0.1
 
 
-def _in_order(matrix: csr_array) -> csr_array:
-    """Entries are found by bisection, and a sum from SciPy 1.13 need not have sorted rows."""
+def _sort_rows(matrix: csr_array) -> csr_array:
+    """Sort each row in place: entries are found by bisection, and a sum from SciPy 1.13 may be unsorted."""
     matrix.sort_indices()
     return matrix
 
@@ -21,7 +21,7 @@ def adjacency_of(graph: Graph, dtype: type = np.float32) -> csr_array:
     source, target = graph.edge_index.numpy()
     weight = np.ones(len(source)) if graph.edge_weight is None else graph.edge_weight.numpy()
     edges = csr_array((weight, (target, source)), shape=(graph.num_nodes, graph.num_nodes))
-    return _in_order((edges + eye_array(graph.num_nodes, format="csr")).astype(dtype))
+    return _sort_rows((edges + eye_array(graph.num_nodes, format="csr")).astype(dtype))
 
 
 def features_of(graph: Graph) -> csr_array | np.ndarray:
@@ -63,7 +63,7 @@ def toggle(adjacency: csr_array, rows: np.ndarray, columns: np.ndarray, directed
         rows, columns = np.concatenate([rows, columns]), np.concatenate([columns, rows])
     weight = adjacency[rows, columns]
     change = np.where(weight > 0, -weight, 1).astype(adjacency.dtype)
-    return _in_order(adjacency + csr_array((change, (rows, columns)), shape=adjacency.shape))
+    return _sort_rows(adjacency + csr_array((change, (rows, columns)), shape=adjacency.shape))
 
 
 def times(left: csr_array | np.ndarray, right: csr_array | np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""What values a forged feature may take."""
+"""The values that a forged feature may take."""
 
 from torch import Tensor
 

@@ -8,9 +8,10 @@ from scipy.sparse import csr_matrix, triu
 
 from lit_guard._utils.console import say
 from lit_guard.attacks.common.budget import BudgetedAttack
+from lit_guard.attacks.common.options import require_option
 from lit_guard.attacks.common.surrogate import HIDDEN, fork_seed, held_out_nodes, training_nodes
 from lit_guard.attacks.deeprobust.loader import deeprobust_class, quiet_deeprobust
-from lit_guard.attacks.structure.mettack import Variant, require_variant
+from lit_guard.attacks.structure.mettack import Variant
 from lit_guard.attacks.targeted.targets import ProtocolAttack
 from lit_guard.data.graph import Graph
 from lit_guard.data.scenario import Flips
@@ -59,8 +60,7 @@ class DeepRobustMetattack(BudgetedAttack):
 
     def __init__(self, rate: float = 0.2, num_flips: int | None = None, variant: Variant = "self") -> None:
         super().__init__(rate, num_flips)
-        require_variant(self, variant)
-        self.variant = variant
+        self.variant = require_option(self, "variant", variant, Variant)
 
     def flips(self, graph: Graph, seed: int) -> Flips:
         metattack, budget = deeprobust_class("Metattack"), self.budget(graph)
@@ -152,6 +152,6 @@ def _require_undirected(attack: object, graph: Graph, instead: str) -> None:
 
 
 def _difference(clean: csr_matrix, poisoned: csr_matrix, budget: int) -> Flips:
-    """DeepRobust may undo an earlier flip, which wastes two of the budget."""
+    """Return the flips between two adjacencies. DeepRobust may undo one, which wastes two of the budget."""
     pairs = torch.from_numpy(np.stack(triu(clean != poisoned, k=1).nonzero())).long()
     return Flips(pairs, notes={"unspent": budget - pairs.size(1)})

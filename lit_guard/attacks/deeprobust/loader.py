@@ -14,7 +14,7 @@ from typing import Any
 from lit_guard.errors import LitGuardError, nearest
 
 #: For each class: its package under deeprobust.graph, and its module.
-_HOMES = {
+_MODULES = {
     "Dataset": ("data", "dataset"),
     "GCN": ("defense", "gcn"),
     "GCNJaccard": ("defense", "gcn_preprocess"),
@@ -41,9 +41,9 @@ def quiet_deeprobust() -> Iterator[None]:
 @cache
 def deeprobust_class(name: str) -> Any:
     """DeepRobust's Dataset, GCN, GCNJaccard, RGCN, Metattack or Nettack."""
-    if name not in _HOMES:
-        raise LitGuardError(f"lit-guard does not load DeepRobust's {name}. {nearest(name, _HOMES)}")
-    package, module = _HOMES[name]
+    if name not in _MODULES:
+        raise LitGuardError(f"lit-guard does not load DeepRobust's {name}. {nearest(name, _MODULES)}")
+    package, module = _MODULES[name]
     try:
         with quiet_deeprobust(), _bare_package(package) as package_name:
             return getattr(importlib.import_module(f"{package_name}.{module}"), name)
@@ -62,12 +62,12 @@ def _bare_package(package: str) -> Iterator[str]:
     if name in sys.modules:
         yield name
         return
-    stand_in = sys.modules[name] = ModuleType(name)
-    stand_in.__path__ = [str(Path(folder) / package) for folder in parent.__path__]
+    placeholder = sys.modules[name] = ModuleType(name)
+    placeholder.__path__ = [str(Path(folder) / package) for folder in parent.__path__]
     try:
         if package in _EXPORTS:
             module, exported = _EXPORTS[package]
-            setattr(stand_in, exported, getattr(importlib.import_module(f"{name}.{module}"), exported))
+            setattr(placeholder, exported, getattr(importlib.import_module(f"{name}.{module}"), exported))
         yield name
     finally:
         del sys.modules[name]

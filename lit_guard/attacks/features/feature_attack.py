@@ -9,13 +9,14 @@ from torch.nn import functional
 from lit_guard._utils.console import progress
 from lit_guard.attacks.base import GlobalAttack
 from lit_guard.attacks.common.columns import Columns
+from lit_guard.attacks.common.options import require_within
 from lit_guard.attacks.common.strategies import sure_margins
 from lit_guard.attacks.common.surrogate import fork_seed, held_out_nodes, train_surrogate
 from lit_guard.attacks.common.threads import one_thread
 from lit_guard.data.graph import Graph
 from lit_guard.data.scenario import Flips
 from lit_guard.defenses.repair.relaxed import typical_margin
-from lit_guard.errors import LitGuardError, require_range
+from lit_guard.errors import LitGuardError
 
 #: How many bounds all the steps together could move a value, so that it can cross its whole interval.
 _TRAVEL = 2.5
@@ -46,12 +47,10 @@ class FeatureAttack(GlobalAttack):
     def __init__(
         self, rate: float = 0.2, flips_a_node: int | None = None, node_share: float = 1.0, steps: int = 10
     ) -> None:
-        name = type(self).__name__
-        require_range(f"{name}'s rate", rate, 0, 10)
-        require_range(f"{name}'s node_share", node_share, 0, 1)
-        require_range(f"{name}'s steps", steps, 1)
-        if flips_a_node is not None:
-            require_range(f"{name}'s flips_a_node", flips_a_node, 0)
+        require_within(self, 0, 10, rate=rate)
+        require_within(self, 0, 1, node_share=node_share)
+        require_within(self, 1, steps=steps)
+        require_within(self, 0, flips_a_node=flips_a_node)
         self.rate, self.flips_a_node = float(rate), flips_a_node
         self.node_share, self.steps = float(node_share), steps
 
@@ -83,16 +82,18 @@ class FeatureAttack(GlobalAttack):
     ) -> Tensor:
         model, aimed_at = train_surrogate(graph, seed), torch.from_numpy(held_out_nodes(graph))
         clean = model(graph.x, graph.edge_index, graph.edge_weight)[aimed_at]
-        taught = functional.one_hot(graph.y[graph.train_mask], graph.num_classes) - 1 / graph.num_classes
-        belief, unit = clean.softmax(1), typical_margin(clean)
-        teaching = ((belief.amax(1).pow(3).mean() - _UNSURE) / (_SURE - _UNSURE)).clamp(0, 1)
+        train_targets = (
+            functional.one_hot(graph.y[graph.train_mask], graph.num_classes) - 1 / graph.num_classes
+        )
+        soft_labels, unit = clean.softmax(1), typical_margin(clean)
+        agreement_weight = ((soft_labels.amax(1).pow(3).mean() - _UNSURE) / (_SURE - _UNSURE)).clamp(0, 1)
         x, real, moves = graph.x.clone(), graph.x[nodes], bool(bound.any())
         steps = self.steps if moves else min(self.steps, budget)
         for step in progress(range(steps), what=type(self).__name__, unit="step"):
             logits = model(x.requires_grad_(), graph.edge_index, graph.edge_weight) / unit
-            harm = sure_margins(logits[aimed_at], belief) / len(aimed_at)
-            lesson = (logits[graph.train_mask] * taught).sum(1).mean()
-            gradient = torch.autograd.grad(harm + teaching * lesson, x)[0][nodes]
+            harm = sure_margins(logits[aimed_at], soft_labels) / len(aimed_at)
+            agreement = (logits[graph.train_mask] * train_targets).sum(1).mean()
+            gradient = torch.autograd.grad(harm + agreement_weight * agreement, x)[0][nodes]
             rows = x.requires_grad_(False)[nodes]
             if count := budget * (step + 1) // steps - budget * step // steps:
                 gain = gradient * (1 - 2 * rows) * (columns.binary & (rows == real))

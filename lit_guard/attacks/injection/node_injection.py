@@ -8,19 +8,19 @@ import torch
 from torch import Tensor, nn
 
 from lit_guard._utils.console import progress, silence
-from lit_guard.attacks.adaptive.attacker import Aim, Attacker, checked_aim
+from lit_guard.attacks.adaptive.attacker import Aim, Attacker
+from lit_guard.attacks.adaptive.knowledge import build_model
 from lit_guard.attacks.base import GlobalAttack
-from lit_guard.attacks.common.blended_surrogate import blended_surrogate
 from lit_guard.attacks.common.columns import Columns
-from lit_guard.attacks.common.surrogate import HIDDEN, fork_seed, held_out_nodes
+from lit_guard.attacks.common.options import require_option, require_within
+from lit_guard.attacks.common.surrogate import fork_seed, held_out_nodes, train_blended_surrogate
 from lit_guard.attacks.common.threads import one_thread
-from lit_guard.backbones import GCN
 from lit_guard.backbones.weights import with_weights_of
 from lit_guard.data.graph import Graph
 from lit_guard.data.scenario import Flips
 from lit_guard.defenses.base import Defense
-from lit_guard.defenses.victim import Victim
-from lit_guard.errors import LitGuardError, require_range
+from lit_guard.defenses.fitting import forward
+from lit_guard.errors import LitGuardError
 
 #: The shares of a fake node's features that the adaptive attack tries taking from its neighbours.
 DISGUISES = (0.0, 0.25, 0.5, 0.75)
@@ -50,12 +50,9 @@ class NodeInjection(GlobalAttack):
     revision = 2
 
     def __init__(self, rate: float = 0.15, num_nodes: int | None = None, degree: int | None = None) -> None:
-        name = type(self).__name__
-        require_range(f"{name}'s rate", rate, 0, 1)
-        if num_nodes is not None:
-            require_range(f"{name}'s num_nodes", num_nodes, 0)
-        if degree is not None:
-            require_range(f"{name}'s degree", degree, 1)
+        require_within(self, 0, 1, rate=rate)
+        require_within(self, 0, num_nodes=num_nodes)
+        require_within(self, 1, degree=degree)
         self.rate, self.num_nodes, self.degree = float(rate), num_nodes, degree
 
     @one_thread()
@@ -64,9 +61,9 @@ class NodeInjection(GlobalAttack):
         if count == 0:
             return Flips()
         with fork_seed(seed):
-            return self._injected(graph, columns, count, seed)
+            return self._inject(graph, columns, count, seed)
 
-    def _injected(self, graph: Graph, columns: Columns, count: int, seed: int) -> Flips:
+    def _inject(self, graph: Graph, columns: Columns, count: int, seed: int) -> Flips:
         nodes = torch.from_numpy(held_out_nodes(graph))
         return _Plan(graph, columns, nodes, count, self._degree(graph, nodes), seed).flips(0.0)
 
@@ -108,54 +105,54 @@ class AdaptiveNodeInjection(NodeInjection):
 
     def __init__(self, defense: Defense | None, aim: Aim = "test", **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        self.defense, self.aim = defense or Defense(), checked_aim(self, aim)
+        self.defense, self.aim = defense or Defense(), require_option(self, "aim", aim, Aim)
 
-    def _injected(self, graph: Graph, columns: Columns, count: int, seed: int) -> Flips:
+    def _inject(self, graph: Graph, columns: Columns, count: int, seed: int) -> Flips:
         attacker = Attacker(self.defense, graph, self.aim, seed)
-        nodes, belief = attacker.nodes, attacker.belief
-        plan = _Plan(graph, columns, nodes, count, self._degree(graph, nodes), seed)
-        # The defense may check itself on the validation nodes, so they get the guessed labels.
-        guessed = replace(attacker.graph, y=belief.argmax(1).where(attacker.graph.val_mask, graph.y))
+        plan = _Plan(graph, columns, attacker.nodes, count, self._degree(graph, attacker.nodes), seed)
         accuracies = []
         for disguise in progress(DISGUISES, what=type(self).__name__, unit="disguise"):
-            logits = self._logits_on(plan.flips(disguise).applied_to(guessed), attacker.victim.model)
-            accuracies.append(round(float(belief[nodes, logits[nodes].argmax(1)].mean()), 4))
+            logits = self._logits_on(
+                plan.flips(disguise).applied_to(attacker.labelled), attacker.victim.model
+            )
+            accuracies.append(round(attacker.accuracy_of(logits), 4))
         disguise = DISGUISES[accuracies.index(min(accuracies))]
         flips = plan.flips(disguise)
         return replace(flips, notes=flips.notes | {"disguise": disguise, "guessed_accuracies": accuracies})
 
     def _logits_on(self, graph: Graph, trained: nn.Module) -> Tensor:
-        """With no retraining: the fake nodes keep away from the training nodes, so it would change little."""
+        """Return the logits with no retraining, which would change little: fake nodes avoid the training nodes."""
         with silence():
             prepared = self.defense.prepare(replace(graph, edge_attr=None))
-            backbone = GCN(prepared.x.size(1), max(HIDDEN, graph.num_classes), 2, graph.num_classes)
-            model = with_weights_of(trained, self.defense.wrap(backbone, prepared))
-        return Victim.of(self.defense, model, graph, prepared).logits
+            model = with_weights_of(trained, build_model(self.defense, prepared))
+        return forward(model.eval(), prepared).detach()
 
 
 class _Plan:
-    """Whom each fake node links to, and how much harm each of its features would do, in the surrogate Â²XW."""
+    """The neighbours of each fake node, and the harm of each of its features in the surrogate Â²XW."""
 
     def __init__(
         self, graph: Graph, columns: Columns, nodes: Tensor, count: int, degree: int, seed: int
     ) -> None:
         self._graph, self._columns, self._ones = graph, columns, math.ceil(columns.ones - 1e-6)
-        model = blended_surrogate(graph, seed, _MARGIN)
+        model = train_blended_surrogate(graph, seed, _MARGIN)
         pull = model.first.T
         logits = model(graph.x, graph.edge_index, graph.edge_weight)[nodes]
         label, *rivals = logits.topk(min(1 + _RIVALS, graph.num_classes)).indices.T
         # What a node made for each class would add to the logits, and how much of that gets to each victim.
-        push = self._most_harmful(pull - pull.mean(0)) @ pull.T
+        push = self._worst_features(pull - pull.mean(0)) @ pull.T
         own = graph.edge_index[1].bincount(minlength=graph.num_nodes)[nodes] + 2
         fake = 1 if graph.directed else degree + 1
         reach = (1 / own + 1 / fake) / (own * fake).sqrt()
 
-        def chance_right(after: Tensor) -> Tensor:
-            """An unsure node may be wrong already, and turning it may well put it right."""
+        def probability_right(after: Tensor) -> Tensor:
+            # An unsure node may be wrong already, and changing its class may put it right.
             return (logits.softmax(1) * (_SHARPNESS * after).softmax(1)).sum(1)
 
-        left, best = torch.stack([chance_right(logits + reach[:, None] * push[its]) for its in rivals]).min(0)
-        gain, rival = chance_right(logits) - left, torch.stack(rivals).gather(0, best[None])[0]
+        left, best = torch.stack(
+            [probability_right(logits + reach[:, None] * push[its]) for its in rivals]
+        ).min(0)
+        gain, rival = probability_right(logits) - left, torch.stack(rivals).gather(0, best[None])[0]
         # Through a neighbour a fake node would reach a training node, and the model would learn to distrust it.
         exposed = torch.zeros_like(graph.train_mask)
         exposed[graph.edge_index[0, graph.train_mask[graph.edge_index[1]]]] = True
@@ -171,7 +168,7 @@ class _Plan:
 
     def flips(self, disguise: float) -> Flips:
         graph, (count, degree) = self._graph, self._victims.shape
-        x = self._disguised(disguise) if disguise else self._most_harmful(self._harm)
+        x = self._disguise(disguise) if disguise else self._worst_features(self._harm)
         fakes, (rows, places) = graph.num_nodes + torch.arange(count), x.nonzero().T
         return Flips(
             torch.stack([fakes.repeat_interleave(degree), self._victims.reshape(-1)]),
@@ -181,22 +178,22 @@ class _Plan:
             injected=count,
         )
 
-    def _most_harmful(self, harm: Tensor) -> Tensor:
+    def _worst_features(self, harm: Tensor) -> Tensor:
         """The allowed features [R, D] with the largest product with `harm` [R, D]."""
         columns = self._columns
         best, places = harm.where(columns.binary, 0).topk(self._ones)
         words = torch.zeros_like(harm).scatter_(1, places, (best > 0).float())
         return words.where(columns.binary, columns.high.where(harm > 0, columns.low))
 
-    def _disguised(self, share: float) -> Tensor:
-        """Each neighbour in turn lends the most harmful of its ones. Other values move towards their mean."""
+    def _disguise(self, share: float) -> Tensor:
+        """Return features that copy the most harmful ones of each neighbour in turn, and approach their mean."""
         x, columns, harm = self._graph.x, self._columns, self._harm.clone()
         turns, rows = self._victims.T, torch.arange(len(harm))
         for turn in range(math.ceil(share * self._ones)):
             offered = (x[turns[turn % len(turns)]] == 1) & columns.binary & harm.isfinite()
             best, place = harm.where(offered, -torch.inf).max(1)
             harm[rows[best.isfinite()], place[best.isfinite()]] = torch.inf
-        forged, mean = self._most_harmful(harm), sum(x[turn] for turn in turns) / len(turns)
+        forged, mean = self._worst_features(harm), sum(x[turn] for turn in turns) / len(turns)
         # The ends of the ranges are far from any real node, so most of the way is needed to look like one.
         near = forged.lerp(mean, 1 - (1 - share) ** 2).clamp_(columns.low, columns.high)  # type: ignore[arg-type]
         return near.where(columns.continuous, forged)

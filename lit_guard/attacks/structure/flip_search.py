@@ -28,10 +28,8 @@ class _Best:
         top = _largest(scores, self._size)
         scores = np.concatenate([self.scores, scores[top]])
         order = np.argsort(-scores, kind="stable")[: self._size]
-        self.scores, self.entries = (
-            scores[order],
-            np.hstack([self.entries, [rows[top], columns[top]]])[:, order],
-        )
+        self.scores = scores[order]
+        self.entries = np.hstack([self.entries, [rows[top], columns[top]]])[:, order]
 
 
 class FlipSearch:
@@ -94,11 +92,11 @@ class FlipSearch:
         best.offer(-gradient.at_entries[chosen] * adjacency.data[chosen], rows[chosen], columns[chosen])
 
     def _offer_additions(self, gradient: MetaGradient, best: _Best, room: np.ndarray) -> None:
-        """Score rows from the highest ceiling down, until no row that is left can beat what was found."""
+        """Score rows from the highest upper bound down, until no row that is left can beat what was found."""
         size = len(room)
-        order = np.argsort(-gradient.ceiling, kind="stable")
+        order = np.argsort(-gradient.upper_bound, kind="stable")
         start, height = 0, FIRST_BLOCK
-        while start < size and gradient.ceiling[order[start]] > best.threshold:
+        while start < size and gradient.upper_bound[order[start]] > best.threshold:
             nodes = order[start : start + height]
             scores = gradient.rows(nodes)
             for edges in (self.adjacency[nodes], self._clean[nodes]):

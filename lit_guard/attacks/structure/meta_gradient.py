@@ -42,7 +42,7 @@ class MetaGradient:
 
     Attributes:
         at_entries: The gradient at each stored entry of `adjacency`.
-        ceiling: A number for each node. No pair's gradient is above the ceilings of both its nodes.
+        upper_bound: A number for each node. No pair's gradient is above the upper bounds of both its nodes.
     """
 
     def __init__(
@@ -61,20 +61,20 @@ class MetaGradient:
         left, right = self._backpropagate(first, second)
         counts, columns = np.diff(norm.indptr), norm.indices
         g = np.einsum("ec,ec->e", left.repeat(counts, axis=0), right.take(columns, axis=0))
-        training_ceiling = self._add_training_term(g)
+        training_bound = self._add_training_term(g)
         weighted = with_values(norm, g * norm.data)
         offset = -(weighted.sum(1) + weighted.sum(0)) * scale**2 / 2
         self.at_entries = g * scale.repeat(counts) * scale[columns] + offset.repeat(counts)
 
         left, right = left * scale[:, None], right * scale[:, None]
         by_channel = np.ascontiguousarray(right.T)
-        logit_ceiling = np.maximum(left * by_channel.max(1), left * by_channel.min(1)).sum(1)
-        self.ceiling = logit_ceiling + scale * training_ceiling + offset
+        logit_bound = np.maximum(left * by_channel.max(1), left * by_channel.min(1)).sum(1)
+        self.upper_bound = logit_bound + scale * training_bound + offset
         self._left = np.column_stack([left, offset])
         self._right = np.column_stack([right, np.ones_like(offset)])
         if not objective.directed:
             self.at_entries += with_values(norm, self.at_entries).T.tocsr().data
-            self.ceiling *= 2
+            self.upper_bound *= 2
             self._left, self._right = (
                 np.hstack([self._left, self._right]),
                 np.hstack([self._right, self._left]),
@@ -109,7 +109,7 @@ class MetaGradient:
         counts = np.diff(norm.indptr)
         walks = counts[self._train_hop.indices].sum() // len(train)
         width = max(16, BLOCK_ENTRIES // max(len(scale), walks))
-        ceiling, largest = np.zeros_like(self._scale), []
+        upper_bound, largest = np.zeros_like(self._scale), []
         for start in range(0, len(train), width):
             block = slice(start, start + width)
             values = times(self._objective.features, self._d_inputs_by_feature[:, block])
@@ -122,9 +122,9 @@ class MetaGradient:
             cells = norm.indices.take(second_step) * values.shape[1] + position.repeat(lengths)
             reached = values.take(cells)
             np.add.at(g, second_step, hop.data.repeat(lengths) * reached)
-            ceiling[train[block]] = np.multiply(hopped, scale, out=hopped).max(0)
+            upper_bound[train[block]] = np.multiply(hopped, scale, out=hopped).max(0)
             largest.append(np.multiply(values, scale, out=values).max(0))
-        return ceiling + self._to_train @ np.concatenate(largest)
+        return upper_bound + self._to_train @ np.concatenate(largest)
 
     def rows(self, nodes: np.ndarray) -> np.ndarray:
         """The gradient's rows for `nodes`, dense."""

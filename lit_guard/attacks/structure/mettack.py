@@ -11,6 +11,7 @@ from lit_guard._utils.console import progress, say
 from lit_guard.attacks.common.adjacency import adjacency_of, features_of
 from lit_guard.attacks.common.budget import BudgetedAttack
 from lit_guard.attacks.common.constraints import Restrictable, restriction_of
+from lit_guard.attacks.common.options import require_option, require_within
 from lit_guard.attacks.common.surrogate import (
     HIDDEN,
     guessed_labels,
@@ -23,7 +24,7 @@ from lit_guard.attacks.structure.flip_search import FlipSearch
 from lit_guard.attacks.structure.meta_gradient import MetaGradient, Objective
 from lit_guard.data.graph import Graph
 from lit_guard.data.scenario import Flips
-from lit_guard.errors import LitGuardError, nearest, require_range
+from lit_guard.errors import LitGuardError
 
 Variant = Literal["self", "train"]
 #: The gradient at the graph that a search has reached, for two initial weights.
@@ -32,12 +33,6 @@ Gradients = Callable[[FlipSearch, np.ndarray, np.ndarray], MetaGradient]
 MIN_STEPS = 100
 #: What an attack may cost before it takes several flips a step: about a minute of one core.
 AFFORDABLE_WORK = 6e9
-
-
-def require_variant(attack: object, variant: str) -> None:
-    if variant not in ("self", "train"):
-        hint = nearest(variant, ["self", "train"])
-        raise LitGuardError(f"{type(attack).__name__} has no variant {variant}. {hint}")
 
 
 class Mettack(BudgetedAttack, Restrictable):
@@ -66,10 +61,8 @@ class Mettack(BudgetedAttack, Restrictable):
         flips_per_step: int | None = None,
     ) -> None:
         super().__init__(rate, num_flips)
-        require_variant(self, variant)
-        if flips_per_step is not None:
-            require_range(f"{type(self).__name__}'s flips_per_step", flips_per_step, 1)
-        self.variant = variant
+        require_within(self, 1, flips_per_step=flips_per_step)
+        self.variant = require_option(self, "variant", variant, Variant)
         self.degree_constraint = degree_constraint
         self.flips_per_step = flips_per_step
 
@@ -90,7 +83,7 @@ class Mettack(BudgetedAttack, Restrictable):
                 first = _initial_weights(random, graph.x.size(1), HIDDEN)
                 second = _initial_weights(random, HIDDEN, graph.num_classes)
                 gradient = gradient_at(search, first, second)
-                if not np.isfinite(gradient.ceiling).all():
+                if not np.isfinite(gradient.upper_bound).all():
                     raise LitGuardError(
                         f"{name}: the gradient overflowed. Scale the features or weights down."
                     )
@@ -120,6 +113,6 @@ def _initial_weights(random: np.random.Generator, fan_in: int, fan_out: int) -> 
 
 
 def _automatic_flips_per_step(graph: Graph, budget: int) -> int:
-    """Decided by sizes and not by the clock, so that every machine takes the same steps."""
+    """Choose the flips a step from the graph's size, not the clock, so that every machine takes the same steps."""
     work_per_step = 1e6 + graph.num_nodes * int(graph.train_mask.sum()) + 45 * graph.edge_index.size(1)
     return math.ceil(budget / max(MIN_STEPS, AFFORDABLE_WORK // work_per_step))

@@ -9,17 +9,21 @@ import torch
 from torch import nn
 
 from lit_guard._utils.console import progress
-from lit_guard.attacks.common.blended_surrogate import blended_surrogate
 from lit_guard.attacks.common.budget import BudgetedAttack
-from lit_guard.attacks.common.surrogate import fork_seed, guessed_labels, held_out_nodes, train_surrogate
+from lit_guard.attacks.common.options import require_within
+from lit_guard.attacks.common.surrogate import (
+    fork_seed,
+    guessed_labels,
+    held_out_nodes,
+    train_blended_surrogate,
+    train_surrogate,
+)
 from lit_guard.data.graph import Graph
 from lit_guard.data.scenario import Flips
-from lit_guard.errors import LitGuardError, require_range
+from lit_guard.errors import LitGuardError
 
 MIN_BLOCK = 100_000
 BLOCK_PER_FLIP = 5
-
-
 #: The share of the test nodes left alone. The least sure are often wrong already, and turning them puts some right.
 _SPARED = 0.4
 _MARGIN = 3.0
@@ -52,11 +56,9 @@ class PRBCD(BudgetedAttack):
         lr: float = 1000.0,
     ) -> None:
         super().__init__(rate, num_flips)
-        name = type(self).__name__
-        if block_size is not None:
-            require_range(f"{name}'s block_size", block_size, 2)
-        require_range(f"{name}'s epochs", epochs, 1)
-        require_range(f"{name}'s lr", lr, 1e-9)
+        require_within(self, 2, block_size=block_size)
+        require_within(self, 1, epochs=epochs)
+        require_within(self, 1e-9, lr=lr)
         self.block_size = block_size
         self.epochs = epochs
         self.loss = loss
@@ -121,7 +123,7 @@ def _attack_class(name: str) -> Any:
 
 
 class EvadingPRBCD(PRBCD):
-    """No retraining spreads its harm, so it must turn each node itself, and in a model that may have stopped early."""
+    """PRBCD for evasion. With no retraining it must misclassify each node itself, in a model that may stop early."""
 
     _model: nn.Module
 
@@ -131,7 +133,7 @@ class EvadingPRBCD(PRBCD):
     def flips(self, graph: Graph, seed: int) -> Flips:
         graph = replace(graph, val_mask=torch.zeros_like(graph.val_mask))
         nodes = torch.from_numpy(held_out_nodes(graph))
-        self._model = blended_surrogate(graph, seed, _MARGIN)
+        self._model = train_blended_surrogate(graph, seed, _MARGIN)
         logits = self._model(graph.x, graph.edge_index, graph.edge_weight)
         first, second = logits[nodes].topk(2).values.T
         aimed_at = torch.zeros_like(graph.test_mask)

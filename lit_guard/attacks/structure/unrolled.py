@@ -13,7 +13,7 @@ MOMENTUM = 0.9
 
 
 def softmax(logits: np.ndarray) -> np.ndarray:
-    """Over the first axis. The floor keeps later products out of the slow subnormal range."""
+    """Softmax over the first axis. The lower bound keeps later products out of the slow subnormal range."""
     raised = np.exp(np.maximum(logits - logits.max(0), -40))
     raised /= raised.sum(0)
     return raised
