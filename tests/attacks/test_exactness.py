@@ -76,8 +76,8 @@ def test_meta_gradient_is_autograds_through_training(seed, directed, num_feature
     tolerance = 1e-8 * np.abs(expected).max()
     assert np.abs(np.vstack([ours.rows(np.array([node])) for node in range(40)]) - expected).max() < tolerance
     assert np.abs(ours.at_entries - expected[entry_rows(sparse), sparse.indices]).max() < tolerance
-    ceilings = ours.upper_bound[:, None] if directed else np.maximum.outer(ours.ceiling, ours.ceiling)
-    assert (expected <= ceilings + tolerance).all()
+    bounds = ours.upper_bound[:, None] if directed else np.maximum.outer(ours.upper_bound, ours.upper_bound)
+    assert (expected <= bounds + tolerance).all()
 
 
 def likelihood_ratio(clean, poisoned):

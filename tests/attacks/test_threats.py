@@ -247,7 +247,7 @@ def fitted_by_deeprobust():
 
 def test_many_targets_on_cora_are_pro_gnns(real_data):
     data = Cora(root=str(real_data), attack=PublishedNettack(0))
-    assert MultiTargetNettack()._by_degree(data.clean(), 0) == sorted(data.scenario.flips.targets)
+    assert MultiTargetNettack()._choose_by_degree(data.clean(), 0) == sorted(data.scenario.flips.targets)
 
 
 def test_an_unset_later_setting_stays_out_of_the_cache_key():

@@ -12,6 +12,7 @@ import lit_guard
 from benchmarks import defenses
 from lit_guard.benchmarking import benchmark, suite
 from lit_guard.cli import main
+from lit_guard.reports.text import markdown_table
 from tests.benchmarking.small import shrink_suite
 
 DOCS = Path(__file__).parents[2] / "docs"
@@ -63,4 +64,4 @@ def test_every_shipped_defense_is_measured_in_every_case_and_the_page_shows_it()
     assert all(list(scores) == list(suite.CASES) for scores in benchmark.read_measurements().values())
     page = defenses.PAGE.read_text("utf-8")
     assert "| EdgeFree (baseline) |" in page
-    assert defenses.with_table(page) == page
+    assert markdown_table(benchmark.table_of(benchmark.rank_defenses(benchmark.read_measurements()))) in page
