@@ -16,12 +16,13 @@ from torch import Tensor
 
 from lit_guard._utils.files import cache_folder, lock_for
 from lit_guard.data.assemble import assemble, subgraph
+from lit_guard.data.conversion import dense_features, encode_labels
 from lit_guard.data.datamodule import GraphDataModule
 from lit_guard.data.download import PublishedFile
 from lit_guard.data.graph import Graph
 from lit_guard.data.io.ogb_folder import read_ogb_split
-from lit_guard.data.io.tables import read_matrix
-from lit_guard.data.parts import GraphParts, dense_features, encode_labels
+from lit_guard.data.parts import GraphParts
+from lit_guard.data.tables import read_matrix
 from lit_guard.errors import LitGuardError
 
 FOLDER = "ogbn_arxiv"
@@ -38,7 +39,7 @@ LAST_YEAR = 2013
 
 
 def paper_subset(years: np.ndarray) -> np.ndarray:
-    """The 31,971 nodes that the GNNGuard paper uses."""
+    """Return the 31,971 nodes that the GNNGuard paper uses."""
     return np.flatnonzero(years.reshape(-1) <= LAST_YEAR)
 
 
@@ -81,15 +82,15 @@ class Arxiv(GraphDataModule):
             )
         parts = GraphParts(str(folder), raw["edge_index"], labels, class_names, features)
         if self.full:
-            parts.split = read_ogb_split(folder / "split" / "time", parts.num_nodes)
+            parts.splits = [read_ogb_split(folder / "split" / "time", parts.num_nodes)]
         else:
             parts = subgraph(parts, paper_subset(raw["node_year"]))
-        parts.remarks.append("OGB's split" if self.full else f"papers up to {LAST_YEAR}")
-        self.remarks = parts.remarks
+        parts.log.remarks.append("OGB's split" if self.full else f"papers up to {LAST_YEAR}")
+        self.remarks = parts.log.remarks
         return assemble(parts, self.seed, directed=self.directed)
 
     def evaluate(self, predicted: Tensor) -> float:
-        """The score that OGB's evaluator gives the test nodes, from every node's class index, [N]."""
+        """Return the score that OGB's evaluator gives the test nodes, from every node's class index, [N]."""
         graph = self.clean()
         truth, guess = graph.y[graph.test_mask], predicted.cpu().view(-1)[graph.test_mask]
         evaluator = _ogb("ogb.nodeproppred").Evaluator("ogbn-arxiv")

@@ -9,16 +9,16 @@ import numpy as np
 import torch
 
 from lit_guard._utils.console import format_count
-from lit_guard.data.assemble import simplify_edges
+from lit_guard.data.assemble import as_graph, simplify_edges
 from lit_guard.data.checksums import SHA256
 from lit_guard.data.datamodule import GraphDataModule
 from lit_guard.data.download import GNNGUARD, PublishedFile
 from lit_guard.data.graph import Graph
 from lit_guard.data.graphlets import standardised_logs
-from lit_guard.data.io.tables import Table, read_matrix
-from lit_guard.data.io.tables.orbits import read_orbit_counts
 from lit_guard.data.parts import GraphParts
 from lit_guard.data.splits import stratified_split
+from lit_guard.data.tables import TextTable, read_matrix
+from lit_guard.data.tables.orbits import read_orbit_counts
 from lit_guard.errors import LitGuardError, nearest
 
 FOLDER = "disease_pathways"
@@ -87,10 +87,8 @@ class DiseasePathways(GraphDataModule):
         labels = np.full(network.num_nodes, -1)
         labels[rng.choice(others, len(disease.proteins), replace=False)] = 0
         labels[disease.proteins] = 1
-        train, val, test = (
-            torch.from_numpy(np.isin(np.arange(network.num_nodes), nodes))
-            for nodes in stratified_split(labels, int(rng.integers(2**32)))
-        )
+        split = stratified_split(labels, int(rng.integers(2**32)))
+        train, val, test = (torch.from_numpy(np.isin(np.arange(len(labels)), nodes)) for nodes in split)
         return replace(network, y=torch.from_numpy(labels), train_mask=train, val_mask=val, test_mask=test)
 
     @cached_property
@@ -110,18 +108,9 @@ class DiseasePathways(GraphDataModule):
     def _unlabelled(self) -> Graph:
         """The tensors that all tasks share."""
         network = self._network
-        self.remarks = [*network.remarks, format_count(len(self._chosen), "task")]
-        nobody = torch.zeros(network.num_nodes, dtype=torch.bool)
-        return Graph(
-            x=standardised_logs(self._orbit_counts()),
-            edge_index=torch.from_numpy(network.edges),
-            y=torch.from_numpy(network.labels),
-            train_mask=nobody,
-            val_mask=nobody,
-            test_mask=nobody,
-            class_names=network.class_names,
-            node_ids=network.node_ids,
-        )
+        self.remarks = [*network.log.remarks, format_count(len(self._chosen), "task")]
+        graph = as_graph(network, self.seed, needs_labels=False)
+        return replace(graph, x=standardised_logs(self._orbit_counts()))
 
     def _orbit_counts(self) -> np.ndarray:
         network = self._network
@@ -159,11 +148,11 @@ class DiseasePathways(GraphDataModule):
 
     @cached_property
     def _all_diseases(self) -> list[_Disease]:
-        table = Table(ASSOCIATIONS.fetch(self.root), ("Disease ID", "Disease Name"))
+        table = TextTable(ASSOCIATIONS.fetch(self.root), ("Disease ID", "Disease Name"))
         numbers = {gene: number for number, gene in enumerate(self._network.node_ids or ())}
         diseases = []
-        for block in table.blocks():
-            for code, name, genes in zip(*map(block.column, range(3)), strict=True):
-                proteins = {numbers[gene] for gene in map(str.strip, genes.split(",")) if gene in numbers}
-                diseases.append(_Disease(code, name, np.array(sorted(proteins), dtype=np.int64)))
+        table.read(range(3))
+        for code, name, genes in zip(*map(table.cells, range(3)), strict=True):
+            proteins = {numbers[gene] for gene in map(str.strip, genes.split(",")) if gene in numbers}
+            diseases.append(_Disease(code, name, np.array(sorted(proteins), dtype=np.int64)))
         return diseases

@@ -15,20 +15,9 @@ from lit_guard.errors import require_range
 ROLES = ("hook", "beside hook", "between hooks", "roof", "eave", "floor")
 #: One stretch of the graph: five nodes of the cycle, then a house. Node 10 starts the next stretch.
 STRETCH_ROLES = (0, 1, 2, 2, 1, 3, 4, 4, 5, 5)
-STRETCH_EDGES = (
-    (0, 1),
-    (1, 2),
-    (2, 3),
-    (3, 4),
-    (4, 10),
-    (0, 5),
-    (5, 6),
-    (5, 7),
-    (6, 7),
-    (6, 8),
-    (7, 9),
-    (8, 9),
-)
+_CYCLE_EDGES = ((0, 1), (1, 2), (2, 3), (3, 4), (4, 10))
+_HOUSE_EDGES = ((5, 6), (5, 7), (6, 7), (6, 8), (7, 9), (8, 9))
+STRETCH_EDGES = (*_CYCLE_EDGES, (0, 5), *_HOUSE_EDGES)
 
 
 class Houses(GraphDataModule):

@@ -25,8 +25,8 @@ from lit_guard.data.io.objects import read_object
 from lit_guard.data.io.split_files import splits_of_masks
 from lit_guard.data.loading import load
 from lit_guard.data.options import Names, Options
-from lit_guard.data.parts import SPLIT_NAMES, GraphParts
-from lit_guard.data.splits import stratified_split
+from lit_guard.data.parts import GraphParts
+from lit_guard.data.splits import SPLIT_NAMES, stratified_split
 from lit_guard.errors import LitGuardError, nearest
 
 _EXAMPLE = "--data.name=Planetoid --data.args.name=PubMed"
@@ -72,31 +72,33 @@ class PyGDataset(GraphDataModule):
     def load(self, task: str) -> Graph:
         options, data = self._options(), self._read()
         if hasattr(data, "node_types"):
-            raise self._unfit("has several types of node or edge")
+            raise self._unfit_error("has several types of node or edge")
         if not isinstance(data, Data) or isinstance(data, HyperGraphData):
-            raise self._unfit(f"is a {type(data).__name__}, not a plain graph")
+            raise self._unfit_error(f"is a {type(data).__name__}, not a plain graph")
         if not _has_node_labels(data):
-            raise self._unfit("has no label for each node")
+            raise self._unfit_error("has no label for each node")
         masks = [
             data.pop(key).numpy() if key in data else None for key in (f"{its}_mask" for its in SPLIT_NAMES)
         ]
         try:
             parts = read_object(data, options)
         except LitGuardError as error:
-            raise self._unfit(f"cannot be used ({str(error).partition(': ')[2].split('. ')[0]})") from None
+            raise self._unfit_error(
+                f"cannot be used ({str(error).partition(': ')[2].split('. ')[0]})"
+            ) from None
         parts.source = self.name
         if options.shares is None:
-            parts.splits = _completed_splits(parts, masks, self.seed)
+            parts.splits = _complete_splits(parts, masks, self.seed)
         loaded = load(Source(parts), options, self.seed)
         title = " ".join(str(its) for its in (self.name, self.args.get("name")) if its)
-        self.remarks, self.warnings = [title, *loaded.remarks], list(loaded.warnings)
+        self.remarks, self.warnings = [title, *loaded.log.remarks], list(loaded.log.warnings)
         return loaded.graph
 
     def _options(self) -> Options:
         names = ("split_index", "split_shares", "directed", "largest_component", "no_label", "needs_labels")
         return Options.of({name: getattr(self, name) for name in names})
 
-    def _unfit(self, cause: str) -> LitGuardError:
+    def _unfit_error(self, cause: str) -> LitGuardError:
         return LitGuardError(
             f"data.name: {self.name} {cause}. Choose one graph with one class for each node, as in {_EXAMPLE}."
         )
@@ -104,7 +106,7 @@ class PyGDataset(GraphDataModule):
     def _read(self) -> Any:
         kind = _class_named(self.name)
         if "root" not in inspect.signature(kind).parameters:
-            return self._built(kind)
+            return self._build(kind)
         # PyG would serve what it stored under other arguments, or generated from another seed.
         seed = self.seed if kind.download is Dataset.download else None
         key = json.dumps([self.args, seed], sort_keys=True, default=repr).encode()
@@ -113,25 +115,25 @@ class PyGDataset(GraphDataModule):
             with lock_for(folder):
                 if not folder.exists():
                     self._fetch(kind, folder)
-                return self._built(kind, folder, folder)
+                return self._build(kind, folder, folder)
         except OSError as error:
             raise LitGuardError(
                 f"{folder}: cannot be written ({error.strerror}). Set LIT_GUARD_CACHE to a folder that can."
             ) from None
 
     def _fetch(self, kind: type[Dataset], folder: Path) -> None:
-        """PyG takes any file that is there for a whole one, so only a finished download gets the folder's name."""
+        """Download into a scratch folder first, since PyG takes any file that it finds for a whole one."""
         partial = folder.with_name(f".partial-{folder.name}")
         shutil.rmtree(partial, ignore_errors=True)
         try:
             partial.mkdir()
-            self._built(kind, partial, folder)
+            self._build(kind, partial, folder)
             partial.rename(folder)
         finally:
             shutil.rmtree(partial, ignore_errors=True)
 
-    def _built(self, kind: type[Dataset], root: Path | None = None, home: Path | None = None) -> Any:
-        """The dataset's one graph. `home` is where its files stay."""
+    def _build(self, kind: type[Dataset], root: Path | None = None, home: Path | None = None) -> Any:
+        """Return the dataset's one graph. `home` is where its files stay."""
         try:
             with isolate_state(), warnings.catch_warnings(action="ignore"):
                 random.seed(self.seed)
@@ -156,7 +158,7 @@ class PyGDataset(GraphDataModule):
                 fix = f"Check data.args and the connection, or copy PyG's root folder for it to {home}."
             raise LitGuardError(f"data: PyG could not load {self.name} ({cause}). {fix}") from None
         if data is None:
-            raise self._unfit(f"has {count:,} graphs")
+            raise self._unfit_error(f"has {count:,} graphs")
         return data
 
 
@@ -203,16 +205,16 @@ def _check_arguments(kind: type[Dataset], args: dict[str, Any]) -> None:
             raise LitGuardError(f"data.args: {kind.__name__} needs {key}. Give --data.args.{key}=VALUE.")
 
 
-def _completed_splits(parts: GraphParts, masks: list[np.ndarray | None], seed: int) -> list[list[np.ndarray]]:
-    """The dataset's own splits, with the parts that they lack drawn from the seed. Empty if none trains."""
+def _complete_splits(parts: GraphParts, masks: list[np.ndarray | None], seed: int) -> list[list[np.ndarray]]:
+    """Return the dataset's own splits, with the parts that they lack drawn from the seed. Empty if none trains."""
     given = [None if mask is None or not mask.any() else mask for mask in masks]
     if given[0] is None:
-        parts.remarks.append("no split of its own, so one is drawn")
+        parts.log.remarks.append("no split of its own, so one is drawn")
         return []
     if lacking := [name for name, mask in zip(SPLIT_NAMES, given, strict=True) if mask is None]:
-        parts.remarks.append(f"no {' or '.join(lacking)} nodes of its own, so they are drawn")
+        parts.log.remarks.append(f"no {' or '.join(lacking)} nodes of its own, so they are drawn")
 
-    def drawn_from(nodes: np.ndarray, share: float) -> np.ndarray:
+    def draw_from(nodes: np.ndarray, share: float) -> np.ndarray:
         labels = np.full(parts.num_nodes, -1)
         labels[nodes] = parts.labels[nodes]
         return stratified_split(labels, seed, (share, share, 1 - 2 * share))[1]
@@ -222,9 +224,7 @@ def _completed_splits(parts: GraphParts, masks: list[np.ndarray | None], seed: i
     for train, val, test in splits_of_masks(parts.source, filled, parts.num_nodes):
         if "val" in lacking:
             val = (
-                drawn_from(np.setdiff1d(labelled, train), 0.1)
-                if "test" in lacking
-                else drawn_from(train, 0.2)
+                draw_from(np.setdiff1d(labelled, train), 0.1) if "test" in lacking else draw_from(train, 0.2)
             )
         if "test" in lacking:
             test = np.setdiff1d(labelled, np.union1d(train, val))

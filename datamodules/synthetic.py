@@ -7,7 +7,8 @@ import numpy as np
 from lit_guard.data.assemble import assemble
 from lit_guard.data.datamodule import GraphDataModule
 from lit_guard.data.graph import Graph
-from lit_guard.data.parts import MAX_CELLS, MAX_CLASSES, MAX_NODES, GraphParts
+from lit_guard.data.limits import MAX_CELLS, MAX_CLASSES, MAX_NODES
+from lit_guard.data.parts import GraphParts
 from lit_guard.errors import require_range
 
 TOPIC_SIZE = 14

@@ -8,12 +8,9 @@ import torch
 
 from lit_guard._utils.console import format_count
 from lit_guard.data.graph import Graph
-from lit_guard.data.io.split_files import read_split_file
 from lit_guard.data.parts import GraphParts
 from lit_guard.data.splits import (
     USUAL_SHARES,
-    number_nodes,
-    one_of,
     require_nodes_exist,
     require_trainable,
     split_masks,
@@ -22,75 +19,51 @@ from lit_guard.data.splits import (
 from lit_guard.errors import LitGuardError
 
 
-def assemble(
-    parts: GraphParts,
-    seed: int,
-    *,
-    directed: bool | None = None,
-    largest_component: bool = False,
-    split_file: Path | None = None,
-    needs_labels: bool = True,
-) -> Graph:
-    """Build the graph, and add what was dropped or merged to `parts.remarks`."""
-    parts = clean_parts(parts, directed)
-    if split_file is not None:
-        parts = with_split_file(parts, split_file, None, largest_component)
-    parts = keep_largest_component(parts) if largest_component else parts
-    return as_graph(parts, seed, needs_labels, split_source=split_file)
+def assemble(parts: GraphParts, seed: int, directed: bool | None = None) -> Graph:
+    """Build the graph, and add what was dropped or merged to the remarks."""
+    return as_graph(clean_parts(parts, directed), seed)
 
 
 def clean_parts(parts: GraphParts, directed: bool | None) -> GraphParts:
-    """Checked and simplified."""
+    """Check the arrays against one another, and simplify the edges."""
     _require_consistent(parts)
     directed = bool(parts.directed) if directed is None else directed
     return replace(simplify_edges(parts, directed), directed=directed)
 
 
-def with_split_file(parts: GraphParts, path: Path, index: int | None, restricts: bool) -> GraphParts:
-    file = read_split_file(path)
-    lists = [
-        *one_of(path, file.splits, index, parts.remarks),
-        *([] if file.targets is None else [file.targets]),
-    ]
-    lists = number_nodes(path, file, lists, parts, largest_component_of(parts), restricts)
-    require_nodes_exist(path, lists, parts.num_nodes)
-    return replace(parts, split=lists[:3], targets=next(iter(lists[3:]), None))
-
-
-def keep_largest_component(parts: GraphParts) -> GraphParts:
-    """The largest component, with the classes that it has."""
-    if len(kept := largest_component_of(parts)) < parts.num_nodes:
-        parts.remarks.append(
-            f"{format_count(parts.num_nodes - len(kept), 'node')} outside the largest component dropped"
-        )
-        parts = subgraph(parts, kept)
-    present = np.unique(parts.labels[parts.labels >= 0])
-    labels = np.where(parts.labels < 0, -1, present.searchsorted(parts.labels))
-    return replace(parts, labels=labels, class_names=tuple(parts.class_names[index] for index in present))
+def keep_component(parts: GraphParts, component: np.ndarray) -> GraphParts:
+    """Restrict the graph to its largest component, and to the classes that this has."""
+    if dropped := parts.num_nodes - len(component):
+        parts.log.remarks.append(f"{format_count(dropped, 'node')} outside the largest component dropped")
+        parts = subgraph(parts, component)
+    present = {parts.class_names[index] for index in np.unique(parts.labels[parts.labels >= 0])}
+    parts.drop_classes(set(parts.class_names) - present)
+    return parts
 
 
 def as_graph(
     parts: GraphParts,
     seed: int,
-    needs_labels: bool,
+    needs_labels: bool = True,
     shares: tuple[float, ...] = USUAL_SHARES,
     split_source: Path | None = None,
 ) -> Graph:
-    """The graph of cleaned parts. If they have no split, one is drawn."""
+    """Return the graph of cleaned parts. If they have no split, one is drawn."""
     if needs_labels and len(np.unique(parts.labels[parts.labels >= 0])) < 2:
         raise LitGuardError(f"{parts.source}: the labels hold fewer than two classes. Label more nodes.")
     source = split_source or parts.source
-    masks = split_masks(source, parts.split or stratified_split(parts.labels, seed, shares), parts)
+    masks = split_masks(
+        source, parts.splits[0] if parts.splits else stratified_split(parts.labels, seed, shares), parts
+    )
     if needs_labels:
         require_trainable(source, masks, parts)
     if unlabelled := int((parts.labels < 0).sum()):
-        parts.remarks.append(f"{format_count(unlabelled, 'node')} without a label")
-    edge_index = torch.from_numpy(parts.edges)
+        parts.log.remarks.append(f"{format_count(unlabelled, 'node')} without a label")
     features = np.empty((parts.num_nodes, 0)) if parts.features is None else parts.features
     train, val, test = (torch.from_numpy(mask.copy()) for mask in masks)
     return Graph(
         x=torch.from_numpy(np.ascontiguousarray(features, dtype=np.float32)),
-        edge_index=edge_index,
+        edge_index=torch.from_numpy(parts.edges),
         y=torch.from_numpy(parts.labels),
         train_mask=train,
         val_mask=val,
@@ -123,7 +96,7 @@ def require_feature_rows(parts: GraphParts) -> None:
 def _require_consistent(parts: GraphParts) -> None:
     source, edges = parts.source, parts.edges
     require_feature_rows(parts)
-    for split in [*parts.splits, parts.split or []]:
+    for split in parts.splits:
         require_nodes_exist(source, split, parts.num_nodes)
     if (unknown := edges[(edges < 0) | (edges >= parts.num_nodes)]).size:
         raise LitGuardError(
@@ -155,12 +128,14 @@ def simplify_edges(parts: GraphParts, directed: bool) -> GraphParts:
     rows = np.flatnonzero(~loops & ~absent)
     weights = None if parts.weights is None else parts.weights[rows].astype(np.float32)
     keys = sources[rows] * size + targets[rows]
-    keys, firsts, weights = _merged(keys, None if parts.edge_features is None else rows, weights, np.add)
+    keys, firsts, weights = _merge_repeats(
+        keys, None if parts.edge_features is None else rows, weights, np.add
+    )
     repeats = len(loops) - int(loops.sum() + absent.sum()) - len(keys)
     mutual = 0
     if not directed:
         given, total = len(keys), None if weights is None else weights.sum(dtype=np.float64)
-        keys, firsts, weights = _merged(
+        keys, firsts, weights = _merge_repeats(
             np.concatenate([keys, keys % size * size + keys // size]),
             None if firsts is None else np.tile(firsts, 2),
             None if weights is None else np.tile(weights, 2),
@@ -176,7 +151,7 @@ def simplify_edges(parts: GraphParts, directed: bool) -> GraphParts:
         (mutual, "reverse edge", "merged"),
     ):
         if count:
-            parts.remarks.append(f"{format_count(count, noun)} {fate}")
+            parts.log.remarks.append(f"{format_count(count, noun)} {fate}")
     return replace(
         parts,
         edges=np.stack(np.divmod(keys, size)),
@@ -185,10 +160,10 @@ def simplify_edges(parts: GraphParts, directed: bool) -> GraphParts:
     )
 
 
-def _merged(
+def _merge_repeats(
     keys: np.ndarray, rows: np.ndarray | None, weights: np.ndarray | None, combine: np.ufunc
 ) -> tuple[np.ndarray, np.ndarray | None, np.ndarray | None]:
-    """The distinct keys in order, with the first row and the combined weight of each."""
+    """Return the distinct keys in order, with the first row and the combined weight of each."""
     # Sorting the keys alone is several times faster than finding their order.
     order = None if rows is None and weights is None else keys.argsort()
     keys = np.sort(keys) if order is None else keys[order]
@@ -208,11 +183,14 @@ def largest_component_of(parts: GraphParts) -> np.ndarray:
 
 
 def subgraph(parts: GraphParts, kept: np.ndarray) -> GraphParts:
-    """The graph among the nodes `kept`, in ascending order. They keep their ids."""
+    """Return the graph among the nodes `kept`, in ascending order. They keep their ids."""
     position = np.full(parts.num_nodes, -1)
     position[kept] = np.arange(len(kept))
     edges = position[parts.edges]
     inside = (edges >= 0).all(0)
+    if (rows := parts.tables.edge_rows) is not None:
+        ends = np.where(np.isin(rows.ends, kept).all(0), position[rows.ends], -1)
+        parts.tables.edge_rows = replace(rows, ends=ends)
     return replace(
         parts,
         edges=np.ascontiguousarray(edges[:, inside]),
@@ -222,6 +200,5 @@ def subgraph(parts: GraphParts, kept: np.ndarray) -> GraphParts:
         edge_features=None if parts.edge_features is None else parts.edge_features[inside],
         node_ids=tuple(parts.node_id(node) for node in kept.tolist()),
         targets=None if parts.targets is None else position[parts.targets][position[parts.targets] >= 0],
-        kept=kept,
-        split=parts.split and [position[nodes][position[nodes] >= 0] for nodes in parts.split],
+        splits=[[position[nodes][position[nodes] >= 0] for nodes in split] for split in parts.splits],
     )

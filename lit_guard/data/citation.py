@@ -8,14 +8,16 @@ import numpy as np
 import torch
 
 from lit_guard._utils.files import read_json
-from lit_guard.data.assemble import assemble
+from lit_guard.data.assemble import as_graph, clean_parts, keep_component, largest_component_of
 from lit_guard.data.checksums import SHA256
 from lit_guard.data.datamodule import GraphDataModule
 from lit_guard.data.download import GNNGUARD, METTACK, PROGNN, PublishedFile
 from lit_guard.data.graph import Graph
 from lit_guard.data.io.arrays import Archive, read_array
 from lit_guard.data.io.npz import read_archive
+from lit_guard.data.io.overlay import changed_pairs
 from lit_guard.data.io.split_files import read_split_file
+from lit_guard.data.io.split_nodes import with_split_file
 from lit_guard.data.scenario import Flips
 from lit_guard.data.threat import Attack
 from lit_guard.errors import LitGuardError
@@ -92,14 +94,13 @@ class CitationGraph(GraphDataModule):
     def load(self, task: str) -> Graph:
         site = GNNGUARD if self._name in ("cora", "citeseer") else METTACK
         parts = read_archive(Archive(self._fetch(site, ".npz")))
+        parts = clean_parts(replace(parts, weights=None, node_ids=None), directed=None)
         split_file = None
         if not self.random_split:
             split_file = Path(self.split).expanduser() if self.split else self._published_split()
-        graph = assemble(
-            replace(parts, weights=None, node_ids=None),
-            self.seed,
-            largest_component=True,
-            split_file=split_file,
+            parts = with_split_file(parts, split_file, None, restricts=True)
+        graph = as_graph(
+            keep_component(parts, largest_component_of(parts)), self.seed, split_source=split_file
         )
         self.remarks = ["largest component"]
         if parts.features is None:
@@ -123,10 +124,7 @@ class CitationGraph(GraphDataModule):
         if strength == 0:
             return Flips().pairs
         poisoned = read_array(self._fetch(f"{PROGNN}/{attack}", f"_{attack}_adj_{strength}.npz"))
-        poisoned_keys = clean.pair_keys(torch.from_numpy(np.stack(poisoned.nonzero())).long())
-        changed = np.setxor1d(poisoned_keys.numpy(), clean.pair_keys(clean.edge_index).numpy())
-        pairs = torch.from_numpy(np.stack(np.divmod(changed, clean.num_nodes)))
-        return pairs[:, pairs[0] < pairs[1]]
+        return changed_pairs(clean, np.stack(poisoned.nonzero()).astype(np.int64))
 
     def _published_split(self) -> Path:
         return self._fetch(f"{PROGNN}/splits", "_prognn_splits.json")

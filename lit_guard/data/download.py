@@ -31,10 +31,10 @@ class PublishedFile:
     checksum: str | None
 
     def fetch(self, root: Path | None) -> Path:
-        """The file's path. `root` is only read."""
+        """Return the file's path. `root` is only read."""
         cached = cache_folder() / "downloads" / self.name
         if root is not None and (root / self.name).exists():
-            return self._verified(root / self.name)
+            return self._verify(root / self.name)
         try:
             if not cached.exists():
                 with lock_for(cached):
@@ -45,9 +45,9 @@ class PublishedFile:
                 f"{cached.parent}: cannot store {cached.name} ({error.strerror}). "
                 "Set LIT_GUARD_CACHE to a folder that can be written."
             ) from None
-        return self._verified(cached)
+        return self._verify(cached)
 
-    def _verified(self, path: Path) -> Path:
+    def _verify(self, path: Path) -> Path:
         if not self._matches(path):
             raise LitGuardError(
                 f"{path}: corrupt or truncated (its checksum is not the published one). "
@@ -62,9 +62,8 @@ class PublishedFile:
         try:
             digest = hashlib.sha1(b"blob %d\0" % path.stat().st_size) if is_blob else hashlib.sha256()
             with path.open("rb") as file:
-                return hashlib.file_digest(file, lambda: digest).hexdigest() == self.checksum.removeprefix(
-                    "git:"
-                )
+                found = hashlib.file_digest(file, lambda: digest).hexdigest()
+            return found == self.checksum.removeprefix("git:")
         except OSError as error:
             raise LitGuardError(f"{path}: {error.strerror}. Make it a file that can be read.") from None
 

@@ -13,7 +13,7 @@ _WHOLE_NUMBER = re.compile(r"0|-?[1-9][0-9]{0,17}")
 
 
 def with_tables(data: Any, keywords: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
-    """DataFrames given as `nodes=` and `edges=` are the graph. Numbers under those names are Synthetic's sizes."""
+    """Take DataFrames given as `nodes=` and `edges=` as the graph. Numbers there are Synthetic's sizes."""
     tables = {name: keywords[name] for name in ("nodes", "edges") if hasattr(keywords.get(name), "columns")}
     if tables and data is not None:
         raise LitGuardError(f"data and {min(tables)} each give the graph. Write data=(nodes, edges).")
@@ -21,7 +21,7 @@ def with_tables(data: Any, keywords: dict[str, Any]) -> tuple[Any, dict[str, Any
 
 
 def as_given(names: Sequence[str]) -> np.ndarray:
-    """Whole numbers if every name is one, so that they join with the user's own tables. 007 stays text."""
+    """Return whole numbers if every name is one, so that they join with the user's own tables. 007 stays text."""
     if all(map(_WHOLE_NUMBER.fullmatch, names)):
         return np.array(list(map(int, names)), dtype=np.int64)
     return np.array(names, dtype=object)

@@ -20,7 +20,7 @@ from torch import Tensor
 from lit_guard._utils.console import progress, say
 from lit_guard._utils.files import atomic_path, cache_folder, lock_for
 from lit_guard.data.graph import Graph
-from lit_guard.data.io.tables.orbits import read_orbit_counts
+from lit_guard.data.tables.orbits import read_orbit_counts
 from lit_guard.errors import LitGuardError
 
 __all__ = ["graphlet_vectors"]

@@ -11,45 +11,30 @@ import torch
 from lit_guard.data.assemble import (
     as_graph,
     clean_parts,
-    keep_largest_component,
+    keep_component,
+    largest_component_of,
     require_feature_rows,
-    with_split_file,
 )
-from lit_guard.data.encoding.featurising import FORMAT, featurise
+from lit_guard.data.encoding.features import FORMAT, featurise
 from lit_guard.data.graph import Graph
 from lit_guard.data.io.locate import Source
-from lit_guard.data.io.overlay import laid_over
+from lit_guard.data.io.overlay import apply_overlay
+from lit_guard.data.io.split_nodes import with_split_file
 from lit_guard.data.options import Options
 from lit_guard.data.parts import EdgeRows, GraphParts
+from lit_guard.data.read_log import ReadLog
 from lit_guard.data.scenario import Flips
-from lit_guard.data.splits import USUAL_SHARES, one_of
+from lit_guard.data.splits import USUAL_SHARES, choose_split
 from lit_guard.data.structure import DERIVED_WIDTH, is_identity, with_derived_features, with_features_by_row
+from lit_guard.data.tables.numbers import GAPS
 from lit_guard.errors import LitGuardError
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
 #: Text that often stands for no label, but may be a class: NA is also North America.
-MAYBE_MISSING = frozenset(
-    {
-        "na",
-        "n/a",
-        "#n/a",
-        "<na>",
-        "nan",
-        "none",
-        "null",
-        "?",
-        "-",
-        "-1",
-        "-1.0",
-        "\\n",
-        "unknown",
-        "unk",
-        "missing",
-    }
-    | {"unlabeled", "unlabelled", "undefined", "tbd", "pending", "unclassified", "not labeled", "no label"}
-)
+MAYBE_MISSING = GAPS | {"-1", "-1.0", "unk", "unlabeled", "unlabelled", "undefined", "tbd", "pending"}
+MAYBE_MISSING |= {"unclassified", "not labeled", "no label"}
 
 
 @dataclass(frozen=True)
@@ -65,9 +50,7 @@ class Loaded:
 
     graph: Graph
     encoding: dict[str, Any]
-    remarks: list[str]
-    notes: list[str]
-    warnings: list[str]
+    log: ReadLog
     flips: Flips
     poisoned: Graph | None
     rows: EdgeRows | None
@@ -80,30 +63,33 @@ class Loaded:
 def load(source: Source, options: Options, seed: int) -> Loaded:
     parts, overlay = source.parts, source.overlay
     require_feature_rows(parts)
-    _drop_classes(parts, options.words("no_label"))
-    for name in options.unused(parts.takes):
-        parts.problems.append(f"data.{name} is given, but {parts.source} has no table for it. Leave it out.")
+    parts.drop_classes(options.words("no_label"))
+    for name in options.unused(parts.tables.options):
+        parts.log.problems.append(
+            f"data.{name} is given, but {parts.source} has no table for it. Leave it out."
+        )
     encoding = featurise(parts, options)
-    parts.problems.raise_any()
+    parts.log.raise_problems()
     trained_directed = (options.stored or {}).get("directed") if parts.directed is None else None
     parts = clean_parts(parts, trained_directed if options.directed is None else options.directed)
     restricts = options.largest_component or (overlay is not None and overlay.of_component)
     split_file = source.split_file if options.split is None else Path(options.split).expanduser()
     parts = _with_split(parts, split_file, options, restricts)
-    parts = keep_largest_component(parts) if restricts else parts
+    kept = largest_component_of(parts) if restricts else None
+    parts = parts if kept is None else keep_component(parts, kept)
     graph = as_graph(parts, seed, options.needs_labels, options.shares or USUAL_SHARES, split_file)
     graph = _with_features(graph, parts, options)
-    parts.remarks += _doubts_about_classes(graph)
+    parts.log.remarks += _remarks_on_classes(graph)
     targets = () if parts.targets is None else tuple(dict.fromkeys(parts.targets.tolist()))
     if options.needs_labels and (bare := [node for node in targets if graph.y[node] < 0]):
         raise LitGuardError(
             f"{split_file}: the attacked node {graph.node_id(bare[0])} has no label. Remove it."
         )
-    flips, poisoned, rows = Flips(targets=targets), None, _edge_rows(parts)
+    flips, poisoned, rows = Flips(targets=targets), None, parts.tables.edge_rows
     if overlay is not None:
-        poisoned, pairs = laid_over(graph, overlay, parts.kept)
+        poisoned, pairs = apply_overlay(graph, overlay, kept)
         removed = int(graph.has_edges(pairs).sum())
-        parts.remarks.append(
+        parts.log.remarks.append(
             f"{overlay.name} laid over it, with {poisoned.num_edges:,} edges: "
             f"{pairs.size(1) - removed:,} added and {removed:,} removed"
         )
@@ -113,66 +99,53 @@ def load(source: Source, options: Options, seed: int) -> Loaded:
     elif options.stored is None:
         encoding = encoding | {"directed": graph.directed}
     by_row = options.unencoded and parts.features is None
-    return Loaded(graph, encoding, parts.remarks, parts.notes, parts.warnings, flips, poisoned, rows, by_row)
-
-
-def _drop_classes(parts: GraphParts, names: tuple[str, ...]) -> None:
-    """For the sources whose classes get their names late."""
-    if not set(names).isdisjoint(parts.class_names):
-        kept = np.array([name not in names for name in parts.class_names])
-        parts.labels = np.append(np.where(kept, kept.cumsum() - 1, -1), -1)[parts.labels]
-        parts.class_names = tuple(name for name in parts.class_names if name not in names)
+    return Loaded(graph, encoding, parts.log, flips, poisoned, rows, by_row)
 
 
 def _with_split(parts: GraphParts, file: Path | None, options: Options, restricts: bool) -> GraphParts:
-    own = parts.splits or ([parts.split] if parts.split else [])
+    own = parts.splits
     if own and (file is not None or options.shares):
-        parts.remarks.append("its own split not used")
+        parts.log.remarks.append("its own split not used")
     try:
         if file is not None:
             parts = with_split_file(parts, file, options.split_index, restricts)
             targets = "" if parts.targets is None else f", and {len(parts.targets):,} attacked nodes"
-            parts.notes.append(f"{file.name}: the split{targets}")
+            parts.log.notes.append(f"{file.name}: the split{targets}")
             return parts
         if options.shares or not (own or options.split_index is not None):
-            return replace(parts, split=None)
-        return replace(parts, split=one_of(parts.source, own, options.split_index, parts.remarks))
+            return replace(parts, splits=[])
+        return replace(
+            parts, splits=[choose_split(parts.source, own, options.split_index, parts.log.remarks)]
+        )
     except LitGuardError:
         if not options.predicting:
             raise
-    parts.remarks.append("the split named does not fit this graph, and is not used")
-    return replace(parts, split=next(iter(own), None))
+    parts.log.remarks.append("the split named does not fit this graph, and is not used")
+    return parts
 
 
 def _with_features(graph: Graph, parts: GraphParts, options: Options) -> Graph:
     if parts.features is None:
-        parts.remarks.append("no features given, so these are derived from the edges")
+        parts.log.remarks.append("no features given, so these are derived from the edges")
         return with_features_by_row(graph) if options.unencoded else with_derived_features(graph)
     if options.unencoded:
         return graph
     if is_identity(parts.features):
-        parts.remarks.append("the features only tell the nodes apart, so they are no evidence about edges")
+        parts.log.remarks.append(
+            "the features only tell the nodes apart, so they are no evidence about edges"
+        )
         return replace(graph, derived_features=True)
     # A file that was written before derived features were marked.
-    unmarked = parts.is_ours and graph.x.size(1) == DERIVED_WIDTH and not parts.derived
+    unmarked = parts.origin.is_ours and graph.x.size(1) == DERIVED_WIDTH and not parts.origin.derived
     return replace(
         graph,
-        derived_features=parts.derived
+        derived_features=parts.origin.derived
         or (unmarked and torch.allclose(graph.x, with_features_by_row(graph).x, atol=1e-4)),
     )
 
 
-def _edge_rows(parts: GraphParts) -> EdgeRows | None:
-    if parts.edge_rows is None or parts.kept is None:
-        return parts.edge_rows
-    ends = parts.edge_rows.ends
-    return replace(
-        parts.edge_rows, ends=np.where(np.isin(ends, parts.kept).all(0), parts.kept.searchsorted(ends), -1)
-    )
-
-
-def _doubts_about_classes(graph: Graph) -> list[str]:
-    """Labels are any text, so a slip makes a class of its own."""
+def _remarks_on_classes(graph: Graph) -> list[str]:
+    """Return remarks on classes that look like a slip in typing, or like a word for no label."""
     doubts = []
     alike: dict[str, str] = {}
     sizes = graph.y[graph.y >= 0].bincount(minlength=graph.num_classes).tolist()

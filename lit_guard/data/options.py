@@ -8,8 +8,8 @@ from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
-from lit_guard.data.io.tables import Grid
-from lit_guard.data.io.tables.numbers import GAPS
+from lit_guard.data.tables import BaseTable
+from lit_guard.data.tables.numbers import GAPS
 from lit_guard.errors import LitGuardError, nearest
 
 Name = int | str
@@ -92,7 +92,7 @@ class Options:
 
     @property
     def predicting(self) -> bool:
-        """The options may then be those of the training, and name what the new graph rightly lacks."""
+        """Whether the graph is read for a checkpoint, whose options may name what it rightly lacks."""
         return not self.needs_labels and (self.unencoded or self.stored is not None)
 
     @property
@@ -106,7 +106,7 @@ class Options:
 
     @property
     def shares(self) -> tuple[float, ...] | None:
-        """Of training, validation and test, with a sum of 1."""
+        """The shares of training, validation and test, with a sum of 1."""
         if (given := self.split_shares) is None:
             return None
         try:
@@ -127,19 +127,19 @@ class Options:
             )
         return tuple(share / total for share in shares)
 
-    def listed(self, option: str) -> list[Name]:
+    def as_list(self, option: str) -> list[Name]:
         given = getattr(self, option)
         return [given] if isinstance(given, int | str) else [] if given is None else list(given)
 
     def words(self, option: str) -> tuple[str, ...]:
-        """An option's values as text. One with commas also stands for its parts."""
-        given = list(map(str, self.listed(option)))
+        """Return an option's values as text. One with commas also stands for its parts."""
+        given = list(map(str, self.as_list(option)))
         return tuple(dict.fromkeys([*given, *(part.strip() for its in given for part in its.split(","))]))
 
-    def names(self, option: str, tables: Sequence[Grid]) -> list[Name]:
-        """The columns that an option lists. `a,b` is two, unless a column is called so."""
+    def names(self, option: str, tables: Sequence[BaseTable]) -> list[Name]:
+        """Return the columns that an option lists. `a,b` is two, unless a column is called so."""
         names: list[Name] = []
-        for name in self.listed(option):
+        for name in self.as_list(option):
             if isinstance(name, int) or "," not in name or any(name in (its.header or ()) for its in tables):
                 names.append(name)
             else:
@@ -147,12 +147,12 @@ class Options:
                 names += [int(part) if re.fullmatch(r"-?\d{1,9}", part) else part for part in parts]
         return names
 
-    def role(self, option: str) -> list[str]:
-        """The name that the column of an option such as `id_column` had in training, if it is known."""
+    def trained_name(self, option: str) -> list[str]:
+        """Return the name that the column of an option such as `id_column` had in training, if it is known."""
         name = (self.stored or {}).get("roles", {}).get(option)
         return [] if name is None else [name]
 
     def unused(self, taken: Collection[str]) -> list[str]:
-        """The options given that are not among those that the source takes."""
+        """Return the options given that are not among those that the source takes."""
         wanted = (FOR_NODES | FOR_EDGES | FOR_COLUMNS | FOR_TEXT) - set(taken)
-        return [] if self.predicting else sorted(name for name in wanted if self.listed(name))
+        return [] if self.predicting else sorted(name for name in wanted if self.as_list(name))

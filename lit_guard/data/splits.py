@@ -1,21 +1,45 @@
 """Which nodes train, validate and test."""
 
-from pathlib import Path
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from lit_guard.data.io.split_files import SplitFile
-from lit_guard.data.io.tables import canonical
-from lit_guard.data.parts import SPLIT_NAMES, GraphParts, listing, nodes_of_rows
+from lit_guard._utils.console import format_list
+from lit_guard.data.parts import GraphParts
 from lit_guard.errors import LitGuardError
 
 USUAL_SHARES = (0.1, 0.1, 0.8)
+SPLIT_NAMES = ("train", "val", "test")
+_SPLIT_WORDS = {
+    **dict.fromkeys(("train", "training"), 0),
+    **dict.fromkeys(("val", "valid", "validation", "dev"), 1),
+    **dict.fromkeys(("test", "testing"), 2),
+    **dict.fromkeys(("", "-", "none", "na", "nan", "unused", "unlabelled", "unlabeled"), -1),
+}
+
+
+def split_part(word: str) -> int | None:
+    """Return the index in `SPLIT_NAMES` of what a word names; -1 for no split, None if it is unknown."""
+    return _SPLIT_WORDS.get(word.strip().lower())
+
+
+def split_from_names(words: Sequence[str], place: Callable[[int], str]) -> list[np.ndarray] | None:
+    """Return the split that a word for each node gives, if any. `place` says where a node's word stands."""
+    known = {word: split_part(word) for word in dict.fromkeys(words)}
+    for word, part in known.items():
+        if part is None:
+            raise LitGuardError(
+                f"{place(words.index(word))}: the split {word!r:.40} is unknown. "
+                "Use train, val or test, or leave it empty."
+            )
+    parts = np.array([known[word] for word in words])
+    return [np.flatnonzero(parts == index) for index in range(3)] if (parts >= 0).any() else None
 
 
 def stratified_split(
     labels: np.ndarray, seed: int, shares: tuple[float, ...] = USUAL_SHARES
 ) -> list[np.ndarray]:
-    """The shares within each class. Every class trains; one of three nodes or more is in all three parts."""
+    """Draw the shares within each class. Every class trains; one of three nodes is in all three parts."""
     shuffled = np.random.default_rng(seed).permutation(np.flatnonzero(labels >= 0))
     nodes = shuffled[labels[shuffled].argsort(kind="stable")]
     sizes = np.bincount(labels[nodes])
@@ -27,7 +51,7 @@ def stratified_split(
     return [np.sort(nodes[part == index]) for index in range(3)]
 
 
-def one_of(
+def choose_split(
     source: object, splits: list[list[np.ndarray]], index: int | None, remarks: list[str]
 ) -> list[np.ndarray]:
     if not 0 <= (index or 0) < len(splits):
@@ -37,65 +61,6 @@ def one_of(
         which = "the first" if index is None else f"number {index}"
         remarks.append(f"{which} of {len(splits)} splits (--data.split_index=0 to {len(splits) - 1})")
     return splits[index or 0]
-
-
-def number_nodes(
-    path: Path,
-    file: SplitFile,
-    lists: list[np.ndarray],
-    parts: GraphParts,
-    component: np.ndarray,
-    restricts: bool,
-) -> list[np.ndarray]:
-    """The nodes that a file's lists mean. Pro-GNN numbers those of the largest `component`, others all."""
-    if file.is_ours:
-        return lists
-    if file.size is not None:
-        if file.size not in (parts.num_nodes, len(component)):
-            raise LitGuardError(
-                f"{path}: has masks for {file.size:,} nodes, but the graph has {parts.num_nodes:,}. "
-                "Use the split that was made for this graph."
-            )
-        order = nodes_of_rows(parts.node_ids or ()) if parts.from_table else None
-        order = order if file.size == parts.num_nodes else component
-        return lists if order is None else [order[nodes] for nodes in lists]
-    if any(nodes.dtype == object for nodes in lists):
-        if (by_id := _by_id(parts, lists)) is not None:
-            return by_id
-        known = set(map(canonical, parts.node_ids or ()))
-        texts = [str(node) for nodes in lists for node in nodes.tolist()]
-        if not all(text.isdecimal() and len(text) < 19 for text in texts) or 2 * len(
-            known.intersection(texts)
-        ) > len(texts):
-            unknown = [
-                text for text in texts if text not in known and (known or not text.isdecimal())
-            ] or texts
-            raise LitGuardError(
-                f"{path}: names nodes that the graph lacks: {listing(unknown, 3)}. Remove them."
-            )
-        lists = [np.array(list(map(int, nodes.tolist())), dtype=np.int64) for nodes in lists]
-    named = np.concatenate(lists[:3])
-    # Numbers that can only be ids, or ids that are the row numbers shuffled.
-    may_be_ids = named.max(initial=0) >= parts.num_nodes or nodes_of_rows(parts.node_ids or ()) is not None
-    if parts.from_table and may_be_ids and (by_id := _by_id(parts, lists)) is not None:
-        parts.remarks.append("the split file's numbers taken as ids, not rows")
-        return by_id
-    if len(component) == parts.num_nodes or np.concatenate(lists).max(initial=0) >= len(component):
-        return lists
-    if not restricts:
-        # Pro-GNN's rounding leaves a node or two in no split.
-        if len(named) < len(component) - 2 or (parts.labels[component[named]] < 0).any():
-            return lists
-        parts.remarks.append("the split file numbers the nodes of the largest component")
-    return [component[nodes] for nodes in lists]
-
-
-def _by_id(parts: GraphParts, lists: list[np.ndarray]) -> list[np.ndarray] | None:
-    rows = {canonical(name): row for row, name in enumerate(parts.node_ids or ())}
-    found = [
-        np.array([rows.get(str(node), -1) for node in nodes.tolist()], dtype=np.int64) for nodes in lists
-    ]
-    return None if any((nodes < 0).any() for nodes in found) else found
 
 
 def require_nodes_exist(source: object, split: list[np.ndarray], num_nodes: int) -> None:
@@ -108,7 +73,7 @@ def require_nodes_exist(source: object, split: list[np.ndarray], num_nodes: int)
 
 
 def split_masks(source: object, split: list[np.ndarray], parts: GraphParts) -> np.ndarray:
-    """The masks [3, N] of a split's labelled nodes."""
+    """Return the masks [3, N] of a split's labelled nodes."""
     masks = np.zeros((3, parts.num_nodes), dtype=bool)
     for mask, nodes in zip(masks, split, strict=True):
         mask[nodes] = True
@@ -128,14 +93,14 @@ def require_trainable(source: object, masks: np.ndarray, parts: GraphParts) -> N
                 f"{source}: the {name} split has no labelled node. Label more nodes, or move some to {name}."
             )
     if (untrained := np.setdiff1d(parts.labels[masks.any(0)], parts.labels[masks[0]])).size:
-        names = listing([repr(parts.class_names[label]) for label in untrained], 5)
+        names = format_list([repr(parts.class_names[label]) for label in untrained], 5)
         if len(np.unique(parts.labels[masks[0]])) < 2:
             raise LitGuardError(
                 f"{source}: class {names} has no training node, so only one class trains. Move some to train."
             )
         node = parts.node_id(np.flatnonzero(parts.labels == untrained[0])[0])
-        parts.remarks.append(f"no training node in class {names}")
-        parts.warnings.append(
+        parts.log.remarks.append(f"no training node in class {names}")
+        parts.log.warnings.append(
             f"Class {names} has no training node, so it cannot be learnt. Move one of its nodes, such as {node}, to "
             "train, or draw a split with --data.split_shares=60,20,20."
         )

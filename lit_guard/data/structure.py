@@ -19,7 +19,7 @@ POSITION_LENGTH = 0.8
 
 
 def refresh_features(graph: Graph) -> Graph:
-    """The graph with its derived features derived again, after its edges changed. Any other is unchanged."""
+    """Return the graph with its derived features derived again, after its edges changed. Any other is unchanged."""
     if not graph.derived_features or is_identity(graph.x.numpy(force=True)):
         return graph
     if graph.x.size(1) == ORBITS:  # As Houses has them.
@@ -34,27 +34,27 @@ def with_derived_features(graph: Graph) -> Graph:
 
 
 def with_features_by_row(graph: Graph) -> Graph:
-    """The features that checkpoints with no stored encoding were trained on: they follow the row number."""
+    """Return the features that checkpoints with no stored encoding were trained on: they follow the row number."""
     start = np.random.default_rng(0).standard_normal((graph.num_nodes, POSITION_SIZE), dtype=np.float32)
     return replace(graph, x=structural_features(graph.edge_index, start))
 
 
 def is_identity(x: np.ndarray) -> bool:
-    """Whether each node has at most one feature, which no other node has."""
+    """Return whether each node has at most one feature, which no other node has."""
     if 2 * x.shape[1] < len(x) or not 0 < np.count_nonzero(x) <= len(x):
         return False
     return bool(np.count_nonzero(x, axis=0).max() == np.count_nonzero(x, axis=1).max() == 1)
 
 
 def _vectors_of_ids(ids: Sequence[str]) -> np.ndarray:
-    """Random numbers of mean 0 that depend on the id alone: the bytes of its hash."""
+    """Return random numbers of mean 0 that depend on the id alone: the bytes of its hash."""
     digests = (hashlib.blake2b(name.encode(errors="replace"), digest_size=POSITION_SIZE) for name in ids)
     codes = np.frombuffer(b"".join(digest.digest() for digest in digests), np.uint8)
     return codes.reshape(-1, POSITION_SIZE).astype(np.float32) - 127.5
 
 
 def structural_features(edge_index: Tensor, position: np.ndarray) -> Tensor:
-    """What each node's surroundings are like (5 columns), and where it lies (64 columns).
+    """Return each node's degree profile (5 columns) and position (64 columns).
 
     The first are its degree and its neighbours' degrees (Cai and Wang 2018), which tell roles apart. The
     others are the random vectors `position` [N, 64], averaged in place over short walks, so nodes of one

@@ -9,10 +9,10 @@ import numpy as np
 
 from lit_guard._utils.files import require_format
 from lit_guard.data.datamodule import GraphDataModule
-from lit_guard.data.encoding.featurising import FORMAT
+from lit_guard.data.encoding.features import FORMAT
 from lit_guard.data.graph import Graph
 from lit_guard.data.in_memory import with_attributes
-from lit_guard.data.io.locate import FileNames, Source, read_graph
+from lit_guard.data.io.locate import Source, read_graph
 from lit_guard.data.io.objects import read_object
 from lit_guard.data.loading import Loaded, load
 from lit_guard.data.options import Name, Names, Options
@@ -23,6 +23,10 @@ from lit_guard.errors import LitGuardError
 
 if TYPE_CHECKING:
     from pandas import DataFrame
+
+
+def _options_among(arguments: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in arguments.items() if name in Options.__dataclass_fields__}
 
 
 class _UserGraph(GraphDataModule):
@@ -86,7 +90,7 @@ class _UserGraph(GraphDataModule):
         split_index: int | None = None,
         **kwargs: Any,
     ) -> None:
-        given = {name: value for name, value in locals().items() if name in Options.__dataclass_fields__}
+        given = _options_among(locals())
         super().__init__(**kwargs)
         self.split = split
         self.directed = directed
@@ -95,11 +99,13 @@ class _UserGraph(GraphDataModule):
         self._loaded: Loaded | None = None
 
     def read(self) -> GraphParts:
-        """What the source holds, before it is encoded, cleaned and split."""
-        raise NotImplementedError
+        """Return what the source holds, before it is encoded, cleaned and split."""
+        parts = self._source().parts
+        parts.log.raise_problems()
+        return parts
 
     def _source(self) -> Source:
-        return Source(self.read())
+        raise NotImplementedError
 
     def _current_options(self) -> Options:
         changeable = ("split", "directed", "largest_component", "needs_labels")
@@ -107,7 +113,7 @@ class _UserGraph(GraphDataModule):
 
     def load(self, task: str) -> Graph:
         self._loaded = load(self._source(), self._current_options(), self.seed)
-        self.remarks, self.warnings = list(self._loaded.remarks), list(self._loaded.warnings)
+        self.remarks, self.warnings = list(self._loaded.log.remarks), list(self._loaded.log.warnings)
         return self._loaded.graph
 
     @property
@@ -152,7 +158,7 @@ class _UserGraph(GraphDataModule):
         return super()._poisoned(clean, flips) if given is None else self.after_attack(given)
 
     def _summary(self, graph: Graph) -> str:
-        return "\n  ".join([super()._summary(graph), *(self._loaded.notes if self._loaded else ())])
+        return "\n  ".join([super()._summary(graph), *(self._loaded.log.notes if self._loaded else ())])
 
 
 class GraphFiles(_UserGraph):
@@ -219,27 +225,16 @@ class GraphFiles(_UserGraph):
         decimal: Literal["point", "comma"] | None = None,
         **kwargs: Any,
     ) -> None:
-        super().__init__(
-            id_column=id_column,
-            label_column=label_column,
-            split_column=split_column,
-            source_column=source_column,
-            target_column=target_column,
-            weight_column=weight_column,
-            edge_feature_columns=edge_feature_columns,
-            ignore_columns=ignore_columns,
-            no_label=no_label,
-            decimal=decimal,
-            **kwargs,
-        )
+        given = _options_among(locals())
+        super().__init__(**kwargs)
         self.path = path
-        self._names = FileNames(edges_file, nodes_file, features_file, labels_file)
-        self._options = replace(self._options, encoding=encoding)
-
-    def read(self) -> GraphParts:
-        parts = self._source().parts
-        parts.problems.raise_any()
-        return parts
+        self._names = {
+            "edges": edges_file,
+            "nodes": nodes_file,
+            "features": features_file,
+            "labels": labels_file,
+        }
+        self._options = replace(self._options, **given)
 
     def _source(self) -> Source:
         return read_graph(Path(self.path).expanduser(), self._names, self._current_options())
@@ -268,5 +263,5 @@ class GraphObject(_UserGraph):
         self._object = graph
         self._options = Options(**with_attributes(vars(self._options), label, features))
 
-    def read(self) -> GraphParts:
-        return read_object(self._object, self._current_options())
+    def _source(self) -> Source:
+        return Source(read_object(self._object, self._current_options()))

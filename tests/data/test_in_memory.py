@@ -1,5 +1,6 @@
 """Graphs in memory, and graphs with no features of their own."""
 
+import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,9 +8,10 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from torch_geometric import EdgeIndex
-from torch_geometric.data import Data
+from torch_geometric.data import Batch, Data
 from torch_geometric.transforms import ToSparseTensor
 
+import lit_guard
 from datamodules import CoraML, GraphFiles, GraphObject, Houses, Polblogs, PublishedMettack, Synthetic
 from lit_guard import LitGuardError
 from lit_guard.attacks import DICE, NettackDirect
@@ -127,3 +129,33 @@ def test_published_sizes(kind, sizes):
     scenario = kind(attack=PublishedMettack(0.2)).scenario
     assert (scenario.clean.num_nodes, scenario.clean.num_edges, scenario.graph.derived_features) == sizes
     assert scenario.flips.pairs.size(1) == int(0.2 * sizes[1])
+
+
+def test_attributes_that_go_unused_are_named_in_a_warning(graph):
+    kinds = torch.zeros(graph.edge_index.size(1), dtype=torch.long)
+    data = Data(graph.x, graph.edge_index, y=graph.y, edge_type=kinds, pos=graph.x)
+    result = lit_guard.train(data=data, defense=None, runs=1, max_epochs=2)
+    assert "Not used from the Data object: edge_type, pos." in result.warnings
+
+    network = nx.karate_club_graph()
+    nx.set_node_attributes(network, {node: [node, 1.0] for node in network}, "x")
+    nx.set_node_attributes(network, 3, "age")
+    nx.set_edge_attributes(network, "friend", "kind")
+    poisoned = lit_guard.poison(Data(graph.x, graph.edge_index, y=graph.y), attack=DICE())
+    for source, warnings in (
+        (GraphObject(network, label="club"), ["Not used from the NetworkX graph: age, kind."]),
+        (GraphObject(network, label="club", features="x", edge_feature_columns="kind"), []),
+        (GraphObject(poisoned), []),
+    ):
+        source.clean()
+        assert source.warnings == warnings
+
+
+@pytest.mark.parametrize("job", [lit_guard.poison, lit_guard.repair, lit_guard.audit, lit_guard.train])
+def test_a_batch_of_graphs_is_not_taken_for_one(graph, job):
+    data = Data(graph.x, graph.edge_index, y=graph.y)
+    batch = Batch.from_data_list([data, data])
+    for source in (batch, Data(batch.x, batch.edge_index, y=batch.y, ptr=batch.ptr)):
+        with pytest.raises(LitGuardError, match="is a batch of 2 graphs"):
+            job(data=source, attack=DICE())
+    assert GraphObject(Batch.from_data_list([data])).clean().num_nodes == 30

@@ -14,7 +14,7 @@ from scipy import sparse
 from datamodules import Cora, GraphFiles, GraphObject, PublishedNettack
 from lit_guard import LitGuardError
 from lit_guard.attacks import DICE, NettackDirect
-from lit_guard.data.io.tables import formats
+from lit_guard.data.tables import formats
 from tests.data.exports import for_checkpoint, pairs, ring, saved, shop
 
 RING = {frozenset((str(n), str((n + 1) % 8))) for n in range(8)}
@@ -234,7 +234,8 @@ def test_masks_and_names_in_an_archive(tmp_path):
     first, second = GraphFiles(path), GraphFiles(path, split_index=1).clean()
     assert (first.clean().node_ids[:2], second.class_names) == (("a", "b"), ("ok", "bad"))
     assert [graph.train_mask.sum() for graph in (first.clean(), second)] == [2, 4]
-    assert first.remarks == ["arrays not used: other", "the first of 2 splits (--data.split_index=0 to 1)"]
+    assert first.remarks == ["the first of 2 splits (--data.split_index=0 to 1)"]
+    assert first.warnings[0].endswith(".npz: other.")
     assert GraphFiles(path, split_shares="50,25,25").clean().val_mask.sum() == 2
     with pytest.raises(LitGuardError, match=r"split_index is 2, but .* has 2"):
         GraphFiles(path, split_index=2).clean()

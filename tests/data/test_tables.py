@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 
 from datamodules import GraphFiles
 from lit_guard._utils.files import write_csv
-from lit_guard.data.io.tables import Table, table, text
+from lit_guard.data.tables import TextTable, text, text_table
 from lit_guard.errors import LitGuardError
 
 NODES = """id,label,split,age,score
@@ -288,9 +288,10 @@ def test_cells_and_lines_are_those_of_the_csv_module(rows, separator, block_size
         lines.append(content.getvalue().count("\n") + 1)
         writer.writerow(row)
     with tempfile.TemporaryDirectory() as folder, pytest.MonkeyPatch.context() as patch:
-        patch.setattr(table, "BLOCK_CHARACTERS", block_size)
+        patch.setattr(text_table, "BLOCK_CHARACTERS", block_size)
         (path := Path(folder) / "t.csv").write_bytes(content.getvalue().encode())
-        blocks = list(Table(path, ["id", "label"]).blocks())
+        table = TextTable(path, ["id", "label"])
+        table.read(range(table.width))
     assert [cell for block in blocks for cell in block.cells] == [cell for row in rows for cell in row]
     assert [line for block in blocks for line in block.lines] == lines[1:]
 

@@ -4,19 +4,19 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from lit_guard.data.io.tables import Grid, column_key, unescaped
-from lit_guard.data.io.tables.dates import looks_like_date, read_dates
-from lit_guard.data.io.tables.frames import as_text
-from lit_guard.data.io.tables.layout import name_words
-from lit_guard.data.io.tables.numbers import looks_numeric, not_a_number, read_numbers
+from lit_guard.data.limits import require_size
 from lit_guard.data.options import Options
-from lit_guard.data.parts import require_size
+from lit_guard.data.tables import BaseTable, column_key, unescape
+from lit_guard.data.tables.column import Column, Values
+from lit_guard.data.tables.dates import looks_like_date, read_dates
+from lit_guard.data.tables.frames import as_text
+from lit_guard.data.tables.layout import name_words
+from lit_guard.data.tables.numbers import looks_numeric, not_a_number, read_numbers
 from lit_guard.errors import LitGuardError
 
 #: The rows by which to tell a column's kind.
@@ -34,76 +34,21 @@ _NUMBER = r"-?(?:0|[1-9]\d*)(?:\.\d*)?(?:[eE][-+]?\d+)?"
 _PACKED = re.compile(rf"\[.*\]|\{{[^:]*\}}|{_NUMBER}(?:[,;|\s]+{_NUMBER})*", re.DOTALL)
 
 
-@dataclass(frozen=True)
-class Values:
-    """A column's values.
-
-    Attributes:
-        kind: number, date or vector, with a dense `matrix` that has NaN at gaps; category or tags, with a
-            sparse one that has a column for each of `names`.
-    """
-
-    kind: str
-    matrix: Any
-    names: list[str] = field(default_factory=list)
-    is_yes_no: bool = False
-    day_first: bool | None = None
-
-    @property
-    def is_dense(self) -> bool:
-        return isinstance(self.matrix, np.ndarray)
-
-    def of_nodes(self, nodes: np.ndarray | None, count: int) -> "Values":
-        """A row for each of `count` nodes, given each row's node. A node with no row gets a gap."""
-        size = self.matrix.shape[0]
-        if nodes is None and size == count:
-            return self
-        nodes = np.arange(size) if nodes is None else nodes
-        rows = np.flatnonzero(nodes >= 0)
-        if not self.is_dense:
-            moves = csr_array((np.ones(len(rows), np.float32), (nodes[rows], rows)), shape=(count, size))
-            return replace(self, matrix=moves @ self.matrix)
-        matrix = np.full((count, self.matrix.shape[1]), np.nan, self.matrix.dtype)
-        matrix[nodes[rows]] = self.matrix[rows]
-        return replace(self, matrix=matrix)
-
-
-@dataclass(frozen=True)
-class Column:
-    """A column of a table, or the `values` of a file that holds nothing else.
-
-    Attributes:
-        nodes: The node or edge of each row, or -1. By default they are in order.
-        kind: What the user says that it holds.
-        wanted: The user listed it as a feature, so it is never left out.
-        scaled: Whether it may be scaled.
-    """
-
-    name: str
-    table: Grid | None = None
-    index: int = 0
-    values: Values | None = None
-    nodes: np.ndarray | None = None
-    kind: str | None = None
-    wanted: bool = False
-    scaled: bool = True
-
-
 def read_column(column: Column, options: Options, kind: str | None = None) -> Values | str:
-    """The values as `kind`, or as whatever they are. A text is the reason to leave the column out."""
+    """Return the values as `kind`, or as whatever they are. A text is the reason to leave the column out."""
     if column.values is not None:
         return column.values
     assert column.table is not None
     table, index, kind = column.table, column.index, kind or column.kind
     if kind is None:
-        found = _inferred(table, index, options)
+        found = _infer_values(table, index, options)
         return _categories(table, index, options) if isinstance(found, str) and column.wanted else found
     if kind in ("vector", "tags"):
         return from_lists(_lists(table, index, options), f"{table.source}, {table.name(index)}", kind)
     return {"number": _numbers, "date": _dates, "category": _categories}[kind](table, index, options)
 
 
-def _inferred(table: Grid, index: int, options: Options) -> Values | str:
+def _infer_values(table: BaseTable, index: int, options: Options) -> Values | str:
     typed, name = table.typed(index), table.heading(index)
     if typed is not None and typed.dtype.kind == "M":
         return "empty" if np.isnat(typed).all() else _dates(table, index, options)
@@ -139,7 +84,7 @@ def _inferred(table: Grid, index: int, options: Options) -> Values | str:
             return _text(table, index, options)
         if not any(character.isdigit() for cell in cells for character in cell):
             return _text(table, index, options)
-        raise _text_among_numbers(table, index, numbers.is_text)
+        return _numbers(table, index, options)
     if not len(filled):
         return "empty"
     if _is_code(name, filled):
@@ -147,21 +92,21 @@ def _inferred(table: Grid, index: int, options: Options) -> Values | str:
     return Values("number", numbers.values[:, None], is_yes_no=numbers.is_yes_no)
 
 
-def _probe(table: Grid, index: int, options: Options) -> Counter[str]:
-    """Some of the cells that are no gaps, from all over the column."""
+def _probe(table: BaseTable, index: int, options: Options) -> Counter[str]:
+    """Return some of the cells that are no gaps, from all over the column."""
     gaps = options.gaps
 
-    def filled(cells: list[str]) -> Counter[str]:
+    def count_filled(cells: list[str]) -> Counter[str]:
         return Counter(
             {cell: n for cell, n in Counter(map(str.strip, cells)).items() if cell.lower() not in gaps}
         )
 
-    counts = filled(table.some(index, PROBE))
-    return counts if counts.total() >= FEW else filled(table.cells(index))
+    counts = count_filled(table.spread_sample(index, PROBE))
+    return counts if counts.total() >= FEW else count_filled(table.cells(index))
 
 
 def _is_code(name: str, values: np.ndarray) -> bool:
-    """Whole numbers that name something and measure nothing. A count of the word "key" is none."""
+    """Return whether whole numbers are codes and no amounts. A count of the word "key" is an amount."""
     words = name_words(name)
     last = words[-1] if words else ""
     if last not in _CODE_WORDS | _ID_WORDS | _COUNTER_WORDS or (values % 1).any():
@@ -174,8 +119,8 @@ def _is_code(name: str, values: np.ndarray) -> bool:
     return last in _CODE_WORDS and (len(words) > 1 or largest >= 100)
 
 
-def _text(table: Grid, index: int, options: Options) -> Values | str:
-    """Categories, unless the texts mostly name single rows."""
+def _text(table: BaseTable, index: int, options: Options) -> Values | str:
+    """Return categories, unless the texts mostly name single rows."""
     codes, cells = table.distinct(index)
     counts = np.bincount(codes, minlength=len(cells))
     if "" in cells:
@@ -188,51 +133,44 @@ def _text(table: Grid, index: int, options: Options) -> Values | str:
         return "free text"
     if is_rare:
         return "ids or names"
-    values = _one_hot(codes, cells, options)
+    values = _categories(table, index, options)
     return values if len(values.names) > 1 and column_key(table.heading(index)) != ":ignore" else "one value"
 
 
-def _numbers(table: Grid, index: int, options: Options) -> Values:
+def _numbers(table: BaseTable, index: int, options: Options) -> Values:
     numbers = read_numbers(table, index, options.mark, options.gaps)
     if numbers.is_text.any():
-        raise _text_among_numbers(table, index, numbers.is_text)
+        raise not_a_number(
+            table, index, numbers.is_text, _advice(table, index, int(numbers.is_text.argmax()))
+        )
     return Values("number", numbers.values[:, None], is_yes_no=numbers.is_yes_no)
 
 
-def _text_among_numbers(table: Grid, index: int, is_text: np.ndarray) -> LitGuardError:
-    return not_a_number(table, index, is_text, _ways_out(table, index, int(is_text.argmax())))
-
-
-def _ways_out(table: Grid, index: int, row: int) -> str:
+def _advice(table: BaseTable, index: int, row: int) -> str:
     name = (table.header and table.header[index]) or str(index + 1)
     return (
-        f"Correct it, or give --data.no_value={_quoted(table.cells(index)[row].strip())} if it means a gap, "
-        f"--data.category_columns={_quoted(name)} or --data.ignore_columns={_quoted(name)}."
+        f"Correct it, or give --data.no_value={_quote(table.cells(index)[row].strip())} if it means a gap, "
+        f"--data.category_columns={_quote(name)} or --data.ignore_columns={_quote(name)}."
     )
 
 
-def _quoted(text: str) -> str:
+def _quote(text: str) -> str:
     return text if re.fullmatch(r"[\w.-]{1,60}", text) else f"{text[:60]!r}"
 
 
-def _dates(table: Grid, index: int, options: Options) -> Values:
+def _dates(table: BaseTable, index: int, options: Options) -> Values:
     dates = read_dates(table, index, options.day_first, options.gaps)
     if dates.is_text.any():
         row = int(dates.is_text.argmax())
         cell = table.cells(index)[row].strip()
-        message = (
-            f"{table.name(index)} holds {cell!r:.40}, which is not a date. {_ways_out(table, index, row)}"
-        )
+        message = f"{table.name(index)} holds {cell!r:.40}, which is not a date. {_advice(table, index, row)}"
         raise table.row_error(row, message)
     return Values("date", dates.days[:, None], day_first=dates.day_first)
 
 
-def _categories(table: Grid, index: int, options: Options) -> Values:
-    return _one_hot(*table.distinct(index), options)
-
-
-def _one_hot(codes: np.ndarray, cells: list[str], options: Options) -> Values:
-    """A gap is the category with no name."""
+def _categories(table: BaseTable, index: int, options: Options) -> Values:
+    """Return the column one-hot. A gap is the category with no name."""
+    codes, cells = table.distinct(index)
     gaps = _NO_CATEGORY | (options.gaps - Options().gaps)
     numbers: dict[str, int] = {}
     names = ("" if name in gaps else name for name in map(_category_name, cells))
@@ -244,8 +182,8 @@ def _one_hot(codes: np.ndarray, cells: list[str], options: Options) -> Values:
 
 
 def _category_name(cell: str) -> str:
-    """The same whatever the letter case, and whether a code passed through a column of numbers or not."""
-    name = " ".join(unicodedata.normalize("NFKC", unescaped(cell)).casefold().split())
+    """Return a category's name, in lower case and the same for a code that passed through numbers."""
+    name = " ".join(unicodedata.normalize("NFKC", unescape(cell)).casefold().split())
     return (
         (match[1] if (match := re.fullmatch(r"0*(\d+)(\.0)?", name)) else name)
         if name[:1].isdigit()
@@ -253,7 +191,7 @@ def _category_name(cell: str) -> str:
     )
 
 
-def _lists(table: Grid, index: int, options: Options) -> list[Any]:
+def _lists(table: BaseTable, index: int, options: Options) -> list[Any]:
     if (lists := table.lists(index)) is not None:
         return lists
     gaps = options.gaps
@@ -267,7 +205,7 @@ def _lists(table: Grid, index: int, options: Options) -> list[Any]:
 
 
 def from_lists(rows: list[Any], source: str, kind: str | None = None) -> Values:
-    """Vectors if the lists are numbers and of one length, and otherwise tags. A gap is None."""
+    """Return vectors if the lists are numbers and of one length, and otherwise tags. A gap is None."""
     given = [row for row in rows if row is not None]
     lengths = sorted(set(map(len, given)))
     if kind != "tags" and len(lengths) == 1:

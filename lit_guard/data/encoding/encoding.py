@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from lit_guard._utils.console import format_count
-from lit_guard.data.encoding.columns import Column, Values
+from lit_guard._utils.console import format_count, format_list
+from lit_guard.data.conversion import numbers_first
 from lit_guard.data.encoding.scaling import differ_widely, fit_scaling, scale_column, sizes_of
-from lit_guard.data.parts import MAX_FEATURES, listing, numbers_first, require_size
+from lit_guard.data.limits import MAX_FEATURES, require_size
+from lit_guard.data.tables.column import Column, Values
 from lit_guard.errors import LitGuardError
 
 #: The commonest categories each get a feature, and the others none.
@@ -31,7 +32,7 @@ def need_scaling(columns: Sequence[tuple[Column, Values]]) -> bool:
 
 
 def fit_encoding(columns: Sequence[tuple[Column, Values]], scale: bool | None) -> list[Step]:
-    """By default, numbers are scaled only if their scales differ widely, and dates always."""
+    """Fit a step for each column. By default, numbers are scaled only if their scales differ widely, and dates always."""
     scales_numbers = need_scaling(columns) if scale is None else scale
     steps = []
     for column, values in columns:
@@ -75,7 +76,7 @@ def width_of(step: Step) -> int:
 
 
 def apply_encoding(source: str, steps: Sequence[Step], columns: Sequence[Values], rows: int) -> np.ndarray:
-    """The features, [rows, D]."""
+    """Return the features, [rows, D]."""
     total = sum(map(width_of, steps))
     require_size(source, rows, total)
     if total > MAX_FEATURES:
@@ -91,7 +92,7 @@ def apply_encoding(source: str, steps: Sequence[Step], columns: Sequence[Values]
             if step["marks_gaps"]:
                 part[:, -1] = np.isnan(values.matrix).any(1)
         else:
-            places = _places(step, values)
+            places = _feature_indices(step, values)
             entries = csr_array(values.matrix).tocoo()
             known = places[entries.col] >= 0
             part[entries.row[known], places[entries.col[known]]] = 1
@@ -117,38 +118,34 @@ def _dense(source: str, step: Step, matrix: np.ndarray) -> np.ndarray:
     return result
 
 
-def _places(step: Step, values: Values) -> np.ndarray:
-    """The feature of each of the column's names, or -1."""
+def _feature_indices(step: Step, values: Values) -> np.ndarray:
+    """Return the feature of each of the column's names, or -1."""
     places = {name: place for place, name in enumerate(step["names"])}
     return np.array([places.get(name, -1) for name in values.names], dtype=np.int64)
 
 
 def describe_step(step: Step, values: Values) -> str:
-    """What is done to a column, for the user."""
+    """Describe what is done to a column, for the user."""
     if not values.is_dense:
         text = f"{len(step['names']):,} {'tags' if values.kind == 'tags' else 'categories'}"
-        others = [name for name, place in zip(values.names, _places(step, values), strict=True) if place < 0]
-        shown = listing([name or "(gap)" for name in sorted(others)], 3)
+        others = [
+            name
+            for name, place in zip(values.names, _feature_indices(step, values), strict=True)
+            if place < 0
+        ]
+        shown = format_list([name or "(gap)" for name in sorted(others)], 3)
         return (
             f"{text}; no feature for {format_count(len(others), 'rare or new one')} ({shown})"
             if others
             else text
         )
-    kind = (
-        "yes/no"
-        if values.is_yes_no
-        else format_count(step["width"], "number")
-        if values.kind == "vector"
-        else values.kind
-    )
-    scalings = [its for its in step["scaling"] or () if its]
-    text = kind + (
-        ", log-scaled"
-        if any(its[1] for its in scalings)
-        else ", scaled"
-        if scalings
-        else ", unscaled" * (not values.is_yes_no)
-    )
+    text = format_count(step["width"], "number") if values.kind == "vector" else values.kind
+    if values.is_yes_no:
+        text = "yes/no"
+    elif scalings := [its for its in step["scaling"] or () if its]:
+        text += ", log-scaled" if any(its[1] for its in scalings) else ", scaled"
+    else:
+        text += ", unscaled"
     if gaps := int(np.isnan(values.matrix).any(1).sum()):
         text += f"; {format_count(gaps, 'gap')} filled" + " and marked" * step["marks_gaps"]
     return text

@@ -20,7 +20,7 @@ Scaling = list[float]
 
 
 def sizes_of(matrix: np.ndarray) -> np.ndarray:
-    """For each column, the root mean square of the values that are neither 0 nor gaps."""
+    """Return each column's root mean square of the values that are neither 0 nor gaps."""
     squares, counts = np.zeros((2, matrix.shape[1]))
     step = max(1, 2**22 // max(1, matrix.shape[1]))
     for start in range(0, len(matrix), step):
@@ -41,7 +41,7 @@ def differ_widely(sizes: np.ndarray) -> bool:
 
 
 def fit_scaling(column: np.ndarray) -> Scaling | None:
-    """None for a column of 0 and 1. One that is mostly 0 is not shifted, and so keeps its zeros."""
+    """Fit a scaling, or None for a column of 0 and 1. A column that is mostly 0 keeps its zeros."""
     values = np.sort(column[np.isfinite(column)].astype(np.float64))
     if ((values == 0) | (values == 1)).all():
         return None
@@ -51,31 +51,31 @@ def fit_scaling(column: np.ndarray) -> Scaling | None:
     is_sparse = 2 * len(nonzero) < len(values)
     centre, unit = _logarithm(nonzero if is_sparse else values, keep_zero=is_sparse)
     if is_sparse:
-        size = np.sqrt(np.mean(_tamed(nonzero, centre, unit) ** 2))
+        size = np.sqrt(np.mean(_compress(nonzero, centre, unit) ** 2))
         return [centre, unit, 0.0, float(size * max(math.sqrt(len(nonzero) / len(values)), 1 / MAX_RARE))]
-    tamed = _tamed(values, centre, unit)
-    return [centre, unit, float(tamed.mean()), float(tamed.std()) or 1.0]
+    compressed = _compress(values, centre, unit)
+    return [centre, unit, float(compressed.mean()), float(compressed.std()) or 1.0]
 
 
 def scale_column(column: np.ndarray, scaling: Scaling) -> np.ndarray:
     centre, unit, shift, spread = scaling
-    return ((_tamed(column.astype(np.float64), centre, unit) - shift) / spread).clip(-CLIP, CLIP)
+    return ((_compress(column.astype(np.float64), centre, unit) - shift) / spread).clip(-CLIP, CLIP)
 
 
-def _tamed(values: np.ndarray, centre: float, unit: float) -> np.ndarray:
-    """Linear near the centre, and logarithmic far from it on either side."""
+def _compress(values: np.ndarray, centre: float, unit: float) -> np.ndarray:
+    """Compress the tails: linear near the centre, and logarithmic far from it on either side."""
     return np.arcsinh((values - centre) / unit) if unit else values
 
 
 def _logarithm(values: np.ndarray, keep_zero: bool) -> tuple[float, float]:
-    """The centre and unit that tame a heavy tail best: about 0, as for money, or about the median."""
+    """Return the centre and unit that tame a heavy tail best: about 0, as for money, or about the median."""
     if _kurtosis(values) < HEAVY_KURTOSIS:
         return 0.0, 0.0
     choices = []
     for centre, share in ((0.0, 0.1), (float(np.median(values)), 0.5))[: 2 - keep_zero]:
         distances = np.abs(values[values != centre] - centre)
         choices.append((centre, float(np.quantile(distances, share))))
-    return min(choices, key=lambda choice: _kurtosis(_tamed(values, *choice)))
+    return min(choices, key=lambda choice: _kurtosis(_compress(values, *choice)))
 
 
 def _kurtosis(values: np.ndarray) -> float:

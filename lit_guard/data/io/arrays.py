@@ -10,9 +10,10 @@ from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
+from scipy import sparse
 
-from lit_guard.data.io.tables.frames import as_text
-from lit_guard.data.parts import MAX_CELLS, require_size
+from lit_guard.data.limits import MAX_CELLS, require_size
+from lit_guard.data.tables.frames import as_text
 from lit_guard.errors import LitGuardError
 
 ARRAYS = (".npz", ".npy")
@@ -28,7 +29,7 @@ class Archive:
         with _reading(path), zipfile.ZipFile(path) as archive:
             members = archive.namelist()
         if any(member.endswith("data.pkl") for member in members):
-            raise _pickle_error(path)
+            raise pickle_error(path)
         self.names = [member.removesuffix(".npy") for member in members if member.endswith(".npy")]
         #: The arrays read so far.
         self.used: set[str] = set()
@@ -49,7 +50,7 @@ class Archive:
         return array
 
     def text(self, name: str) -> tuple[str, ...] | None:
-        """An array of names, unless it is absent or a pickle."""
+        """Return an array of names, unless it is absent or a pickle."""
         try:
             values = self[name].ravel()
         except LitGuardError:
@@ -60,9 +61,7 @@ class Archive:
         return next((self[name] for name in names if name in self), None)
 
     def sparse(self, prefix: str = "") -> Any:
-        """A matrix in the layout of `scipy.sparse.save_npz`, or CSR arrays named with a `prefix`."""
-        from scipy import sparse
-
+        """Return a matrix in the layout of `scipy.sparse.save_npz`, or CSR arrays named with a `prefix`."""
         with _reading(self.path):
             rows, columns = (int(size) for size in self[f"{prefix}shape"].ravel())
             require_size(self.path, rows)
@@ -81,7 +80,7 @@ class Archive:
 
 
 def read_array(path: Path) -> Any:
-    """The one dense or sparse array in a .npy or .npz file."""
+    """Return the one dense or sparse array in a .npy or .npz file."""
     if not zipfile.is_zipfile(path):
         with _reading(path), path.open("rb") as file:
             return _read_array(str(path), file, path.stat().st_size)
@@ -100,7 +99,7 @@ def _read_array(source: str, file: IO[bytes], room: int) -> np.ndarray:
     read_header = formats.read_array_header_1_0 if formats.read_magic(file) == (1, 0) else None
     shape, _, dtype = (read_header or formats.read_array_header_2_0)(file)
     if dtype.hasobject:
-        raise _pickle_error(source)
+        raise pickle_error(source)
     if math.prod(shape) > MAX_CELLS or math.prod(shape) * max(dtype.itemsize, 1) > room:
         raise LitGuardError(
             f"{source}: declares the shape {shape}, more than the file holds or than the limit of "
@@ -110,9 +109,10 @@ def _read_array(source: str, file: IO[bytes], room: int) -> np.ndarray:
     return formats.read_array(file, allow_pickle=False)
 
 
-def _pickle_error(source: object) -> LitGuardError:
+def pickle_error(source: object) -> LitGuardError:
     return LitGuardError(
-        f"{source}: is a pickle, which can run code and is never loaded. Save plain numbers or text instead."
+        f"{source}: is a pickle, which can run code and is never loaded. Export it as CSV tables or plain "
+        "arrays in a .npz, or load it yourself and pass it to datamodules.GraphObject."
     )
 
 
@@ -121,7 +121,7 @@ def _reading(path: Path) -> Iterator[None]:
     try:
         with path.open("rb") as file:
             if file.read(1) == b"\x80":
-                raise _pickle_error(path)
+                raise pickle_error(path)
     except OSError as error:
         raise LitGuardError(f"{path}: {error.strerror}. Check the path.") from None
     try:

@@ -2,58 +2,75 @@
 
 import io
 import re
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from lit_guard._utils.console import format_list
 from lit_guard.data.io import roles
 from lit_guard.data.io.edge_table import ROLES
 from lit_guard.data.io.folder import role_of
-from lit_guard.data.io.table_graph import Tables
-from lit_guard.data.io.tables import FrameTable, Grid, open_table
-from lit_guard.data.io.tables.formats import (
+from lit_guard.data.options import Options
+from lit_guard.data.tables import BaseTable, FrameTable, open_table
+from lit_guard.data.tables.formats import (
     JSON_LINES,
     WORKBOOKS,
-    library,
+    import_for,
     parsing,
     read_json_values,
     sheet_names,
     suffix_of,
 )
-from lit_guard.data.io.tables.frames import as_text, records_table
-from lit_guard.data.io.tables.text import MAX_DOCUMENT_BYTES, TextFile, pieces
-from lit_guard.data.options import Options
-from lit_guard.data.parts import listing
+from lit_guard.data.tables.frames import as_text, records_table
+from lit_guard.data.tables.text import MAX_DOCUMENT_BYTES, TextFile, read_chunks
 from lit_guard.errors import LitGuardError
 
 #: How Gephi draws a node, and when.
 _GEXF_EXTRAS = ("viz", "spells", "parents", "slices")
 
 
-def open_edges(path: Path, options: Options, sheet: str | None = None) -> Grid:
+@dataclass(frozen=True)
+class Tables:
+    """A source's tables.
+
+    Attributes:
+        directed: Whether the edges have a direction, if the source says.
+        has_array_labels: Whether the label -1 means none, as it does in arrays.
+        adjacency_size: If the edges are the entries of a matrix, its number of rows.
+    """
+
+    edges: BaseTable
+    nodes: BaseTable | None = None
+    directed: bool | None = None
+    has_array_labels: bool = False
+    adjacency_size: int | None = None
+
+
+def open_edges(path: Path, options: Options, sheet: str | None = None) -> BaseTable:
     return open_table(path, roles.header_names(options, roles.EDGE_HEADER, *ROLES), options.encoding, sheet)
 
 
-def open_nodes(path: Path, options: Options, sheet: str | None = None) -> Grid:
+def open_nodes(path: Path, options: Options, sheet: str | None = None) -> BaseTable:
     names = roles.header_names(options, roles.NODE_HEADER, "id_column", "label_column", "split_column")
     if sheet is None and suffix_of(path) in WORKBOOKS:
         sheet = next((name for name in sheet_names(path) if role_of(name) == "nodes"), None)
     return open_table(path, names, options.encoding, sheet)
 
 
-def tables_in(path: Path, options: Options) -> Tables:
-    """The table of edges in a file, and that of the nodes if it has one too."""
+def open_tables(path: Path, options: Options) -> Tables:
+    """Return the table of edges in a file, and that of the nodes if it has one too."""
     suffix = suffix_of(path)
     if suffix in (".graphml", ".gexf", ".xml"):
-        return of_networkx(_read_xml(path, options.encoding), str(path), path.name)
+        return networkx_tables(_read_xml(path, options.encoding), str(path), path.name)
     if suffix in (".json", *JSON_LINES):
-        return _of_json(path, options)
+        return _from_json(path, options)
     if suffix in WORKBOOKS:
-        return _of_workbook(path, options)
+        return _from_workbook(path, options)
     table = open_edges(path, options)
-    return _of_apoc_table(table) if {"_id", "_start", "_end"} <= set(table.header or ()) else Tables(table)
+    return _from_apoc_table(table) if {"_id", "_start", "_end"} <= set(table.header or ()) else Tables(table)
 
 
-def of_networkx(graph: Any, source: str, title: str | None = None) -> Tables:
+def networkx_tables(graph: Any, source: str, title: str | None = None) -> Tables:
     ids = {node: str(node) for node in graph.nodes}
     if len(set(ids.values())) < len(ids):
         raise LitGuardError(f"{source}: two nodes have the same id as text, such as 1 and '1'. Rename one.")
@@ -63,10 +80,12 @@ def of_networkx(graph: Any, source: str, title: str | None = None) -> Tables:
         {":START_ID": ids[u], ":END_ID": ids[v], **edge_default, **values}
         for u, v, values in graph.edges(data=True)
     ]
-    return _of_records(nodes, edges, source, title or source, graph.is_directed())
+    return _from_records(nodes, edges, source, title or source, graph.is_directed())
 
 
-def _of_records(nodes: list[Any], edges: list[Any], source: str, title: str, directed: bool | None) -> Tables:
+def _from_records(
+    nodes: list[Any], edges: list[Any], source: str, title: str, directed: bool | None
+) -> Tables:
     import pandas as pd
 
     if not nodes:
@@ -80,8 +99,8 @@ def _of_records(nodes: list[Any], edges: list[Any], source: str, title: str, dir
 
 
 def _read_xml(path: Path, encoding: str | None) -> Any:
-    networkx, safe_xml = library("networkx", path), library("defusedxml.ElementTree", path)
-    content = b"".join(pieces(path, MAX_DOCUMENT_BYTES))
+    networkx, safe_xml = import_for("networkx", path), import_for("defusedxml.ElementTree", path)
+    content = b"".join(read_chunks(path, MAX_DOCUMENT_BYTES))
     if encoding or not re.match(rb"<\?xml[^>]*encoding=.(?![uU][tT][fF])", content):
         # An editor that saves in another encoding leaves the declaration as it was.
         with TextFile(path, encoding, long_lines=True).open() as text:
@@ -105,7 +124,7 @@ def _read_xml(path: Path, encoding: str | None) -> Any:
     return graph
 
 
-def _of_json(path: Path, options: Options) -> Tables:
+def _from_json(path: Path, options: Options) -> Tables:
     content, lines = read_json_values(path, options.encoding)
     if isinstance(content, list) and all(
         isinstance(its, dict) and its.get("type") in ("node", "relationship") for its in content
@@ -121,16 +140,16 @@ def _of_json(path: Path, options: Options) -> Tables:
         )
         if not isinstance(graph.get("nodes"), list) or not isinstance(links, list):
             raise LitGuardError(
-                f"{path}: has the keys {listing(list(graph))}, but a graph needs a list `nodes` and a list `edges` "
+                f"{path}: has the keys {format_list(list(graph))}, but a graph needs a list `nodes` and a list `edges` "
                 "or `links`, as networkx.node_link_data writes them."
             )
-        nodes, edges = (list(map(_flat, records)) for records in (graph["nodes"], links))
+        nodes, edges = (list(map(_flatten, records)) for records in (graph["nodes"], links))
     directed = content.get("directed")
-    return _of_records(nodes, edges, str(path), path.name, directed if isinstance(directed, bool) else None)
+    return _from_records(nodes, edges, str(path), path.name, directed if isinstance(directed, bool) else None)
 
 
-def _flat(record: Any) -> Any:
-    """A record without the wrappers of Cytoscape, Sigma and APOC."""
+def _flatten(record: Any) -> Any:
+    """Return a record without the wrappers of Cytoscape, Sigma and APOC."""
     if not isinstance(record, dict):
         return record if isinstance(record, list) else {"id": record}
     if record.get("type") == "node":
@@ -157,7 +176,7 @@ def _flat(record: Any) -> Any:
     return {key: as_text(its) if key in ("id", "source", "target") else its for key, its in flat.items()}
 
 
-def _of_workbook(path: Path, options: Options) -> Tables:
+def _from_workbook(path: Path, options: Options) -> Tables:
     sheets = sheet_names(path)
     if len(sheets) < 2:
         return Tables(open_edges(path, options))
@@ -170,18 +189,18 @@ def _of_workbook(path: Path, options: Options) -> Tables:
         return Tables(open_edges(path, options, *edges))
     if len(nodes) > 1 or len(edges) != 1:
         raise LitGuardError(
-            f"{path}: has the sheets {listing(sheets)}. Name one of them nodes and one edges."
+            f"{path}: has the sheets {format_list(sheets)}. Name one of them nodes and one edges."
         )
     tables = Tables(
         open_edges(path, options, edges[0]), open_nodes(path, options, nodes[0]) if nodes else None
     )
     if others := [name for name in sheets if name not in nodes + edges]:
-        tables.edges.remarks.append(f"sheets not used: {listing(others)}")
+        tables.edges.remarks.append(f"sheets not used: {format_list(others)}")
     return tables
 
 
-def _of_apoc_table(table: Grid) -> Tables:
-    """The nodes' rows and the relationships' rows share one file, each with the other's columns empty."""
+def _from_apoc_table(table: BaseTable) -> Tables:
+    """Split APOC's one table, in which nodes and relationships each leave the other's columns empty."""
     frame = table.frame()
     table.read([])
     is_edge = (frame["_start"].map(as_text) != "").to_numpy()

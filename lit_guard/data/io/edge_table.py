@@ -1,18 +1,18 @@
 """A table with a row for each edge: its ends, and perhaps a weight and features."""
 
 from collections.abc import Callable, Collection
-from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from lit_guard._utils.console import format_count
+from lit_guard._utils.console import format_count, format_list
 from lit_guard.data.io import roles
 from lit_guard.data.io.node_ids import NodeIds
-from lit_guard.data.io.tables import Grid, canonical, is_number
-from lit_guard.data.io.tables.numbers import not_a_number, read_numbers
 from lit_guard.data.options import Options
-from lit_guard.data.parts import EdgeRows, GraphParts, listing
+from lit_guard.data.parts import EdgeRows, GraphParts
+from lit_guard.data.tables import BaseTable, canonical, is_number
+from lit_guard.data.tables.column import Column
+from lit_guard.data.tables.numbers import not_a_number, read_numbers
 from lit_guard.errors import LitGuardError
 
 if TYPE_CHECKING:
@@ -21,17 +21,9 @@ if TYPE_CHECKING:
 ROLES = ("source_column", "target_column", "weight_column")
 
 
-@dataclass(frozen=True)
-class EdgeColumns:
-    """The columns that are features, and the edge of each row, or -1."""
-
-    columns: list[int]
-    edges: np.ndarray | None
-
-
-def answered_by(table: Grid, options: Options) -> Callable[[list[str]], float]:
-    """A measure of a column of ids: the share of the first edges' ends that it holds."""
-    given = [roles.chosen(table, options, role, may_lack=True) for role in ROLES[:2]]
+def end_coverage(table: BaseTable, options: Options) -> Callable[[list[str]], float]:
+    """Return a measure of a column of ids: the share of the first edges' ends that it holds."""
+    given = [roles.given_column(table, options, role, may_lack=True) for role in ROLES[:2]]
     named = roles.named_ends(table.header or [])
     ends = [[column] if column is not None else side for column, side in zip(given, named, strict=True)]
     columns = {column for side in ends for column in side} if all(ends) else range(min(table.width, 50))
@@ -46,8 +38,8 @@ def answered_by(table: Grid, options: Options) -> Callable[[list[str]], float]:
     return share
 
 
-def read_edges(table: Grid, nodes: NodeIds, options: Options, parts: GraphParts) -> EdgeColumns:
-    """Set the edges and weights of `parts`."""
+def read_edges(table: BaseTable, nodes: NodeIds, options: Options, parts: GraphParts) -> list[Column]:
+    """Set the edges and weights of `parts`, and return the columns that are edge features."""
     if table.width < 2:
         raise LitGuardError(
             f"{table.header_place}: has one column, but an edge needs a source and a target. "
@@ -59,19 +51,19 @@ def read_edges(table: Grid, nodes: NodeIds, options: Options, parts: GraphParts)
     ends, weight, features = _columns(table, ids, options, parts)
     table.read([*ends, *features, *([] if weight is None else [weight])])
     listed = len(nodes.ids)
-    found = nodes.look_up(table, ends, "edge", parts.problems)
+    found = nodes.look_up(table, ends, "edge", parts.log)
     kept = found[0] >= 0
     if 2 * kept.sum() < len(kept):
-        parts.warnings.append(
+        parts.log.warnings.append(
             f"Only {int(kept.sum()):,} of the {len(kept):,} edges in {table.title} join known nodes. "
             "Check that both tables write the ids alike."
         )
     if options.unknown_nodes == "add" and listed and kept.any() and found[:, kept].min() >= listed:
-        parts.warnings.append(
+        parts.log.warnings.append(
             f"No edge in {table.title} touches a node of {nodes.title}. Check that both tables write the ids alike."
         )
     parts.edges = found if kept.all() else found[:, kept]
-    with parts.problems.noted():
+    with parts.log.collect_problem():
         parts.weights = None if weight is None else _weights(table, weight, options, parts)[kept]
     names = dict(zip(ends, ("source", "target"), strict=True)) | (
         {} if weight is None else {weight: "weight"}
@@ -83,13 +75,14 @@ def read_edges(table: Grid, nodes: NodeIds, options: Options, parts: GraphParts)
             rows.columns = [names.get(column, table.heading(column)) for column in range(table.width)]
         return rows
 
-    parts.edge_rows = EdgeRows(frame, found)
+    parts.tables.edge_rows = EdgeRows(frame, found)
     if not features:
         table.release()
-    return EdgeColumns(features, None if kept.all() else np.where(kept, kept.cumsum() - 1, -1))
+    edges = None if kept.all() else np.where(kept, kept.cumsum() - 1, -1)
+    return [Column(table.heading(index), table, index, nodes=edges, wanted=True) for index in features]
 
 
-def _starts_with_names(table: Grid, ids: Collection[str] | None, options: Options) -> bool:
+def _starts_with_names(table: BaseTable, ids: Collection[str] | None, options: Options) -> bool:
     first, *rest = table.sample
     if any(map(is_number, first)) or (ids is not None and any(canonical(cell) in ids for cell in first)):
         return False
@@ -106,9 +99,9 @@ def _starts_with_names(table: Grid, ids: Collection[str] | None, options: Option
 
 
 def _columns(
-    table: Grid, ids: Collection[str] | None, options: Options, parts: GraphParts
+    table: BaseTable, ids: Collection[str] | None, options: Options, parts: GraphParts
 ) -> tuple[list[int], int | None, list[int]]:
-    *given, weight = (roles.chosen(table, options, role) for role in ROLES)
+    *given, weight = (roles.given_column(table, options, role) for role in ROLES)
     picked = [column for column in (*given, weight) if column is not None]
     if len(set(picked)) < len(picked):
         raise LitGuardError(
@@ -131,23 +124,23 @@ def _columns(
     if table.header is None and weight is None and len(free) == 1 and given[0] is None:
         weight = free.pop()
         table.remarks.append(f"{table.title} has no header, so column {weight + 1} is the weight")
-    if weight is None and options.role("weight_column"):
-        parts.warnings.append(
-            f"The checkpoint was trained with the weights in {options.role('weight_column')[0]!r:.40}, and "
+    if weight is None and options.trained_name("weight_column"):
+        parts.log.warnings.append(
+            f"The checkpoint was trained with the weights in {options.trained_name('weight_column')[0]!r:.40}, and "
             f"{table.title} has none. Add that column, or name yours with --data.weight_column."
         )
     used = {role: table.heading(c) for role, c in zip(ROLES, (*ends, weight), strict=True) if c is not None}
-    parts.roles |= used if table.header else {}
+    parts.tables.roles |= used if table.header else {}
     note = ", ".join(f"{role.removesuffix('_column')} is {name}" for role, name in used.items())
-    unused = f"; not used: {listing(list(map(table.heading, free)))}" if free else ""
-    parts.notes.append(f"{table.title}: {note}{unused}")
+    unused = f"; not used: {format_list(list(map(table.heading, free)))}" if free else ""
+    parts.log.notes.append(f"{table.title}: {note}{unused}")
     kind = table.find(["type"])
     if kind is not None and options.directed is None and any(row[kind] == "Directed" for row in table.sample):
         table.remarks.append("read as undirected (--data.directed=true keeps the direction)")
     return ends, weight, features
 
 
-def _weights(table: Grid, column: int, options: Options, parts: GraphParts) -> np.ndarray:
+def _weights(table: BaseTable, column: int, options: Options, parts: GraphParts) -> np.ndarray:
     numbers = read_numbers(table, column, options.mark, options.gaps)
     if numbers.is_text.any():
         raise not_a_number(table, column, numbers.is_text, "Replace it with a number.")
@@ -157,5 +150,5 @@ def _weights(table: Grid, column: int, options: Options, parts: GraphParts) -> n
             f"the weight is negative. Make it positive, or name {table.name(column)} otherwise to leave it out.",
         )
     if (gaps := np.isnan(numbers.values)).any():
-        parts.remarks.append(f"{format_count(int(gaps.sum()), 'missing weight')} taken as 1")
+        parts.log.remarks.append(f"{format_count(int(gaps.sum()), 'missing weight')} taken as 1")
     return np.where(gaps, 1, numbers.values).astype(np.float32)

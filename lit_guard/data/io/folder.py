@@ -2,10 +2,10 @@
 
 from pathlib import Path
 
+from lit_guard._utils.console import format_list
 from lit_guard.data.io.arrays import ARRAYS
-from lit_guard.data.io.tables.formats import JSON_LINES, PARQUET, TEXT, WORKBOOKS, suffix_of
-from lit_guard.data.io.tables.layout import name_words
-from lit_guard.data.parts import listing
+from lit_guard.data.tables.formats import JSON_LINES, PARQUET, TEXT, WORKBOOKS, suffix_of
+from lit_guard.data.tables.layout import name_words
 from lit_guard.errors import LitGuardError, nearest
 
 TABLES = (*TEXT, *PARQUET, *WORKBOOKS, *JSON_LINES, ".json", ".edges", ".edgelist", ".cites", ".content")
@@ -38,7 +38,7 @@ def _stem(name: str) -> str:
 
 
 def role_of(name: str) -> str | None:
-    """What a file or a sheet holds, by the last telling word of its name: `user_links.csv` has edges."""
+    """Return what a file or a sheet holds, by the last telling word of its name: `user_links.csv` has edges."""
     for role, stems in _STEMS.items():
         if _stem(name) in stems:
             return role
@@ -71,12 +71,12 @@ class Folder:
         ]
 
     @property
-    def left(self) -> list[Path]:
+    def unread(self) -> list[Path]:
         taken = {path.resolve() for path in self.taken}
         return [file for file in self.files if file.resolve() not in taken]
 
-    def given(self, name: str | None, option: str) -> Path | None:
-        """The file that the user named, in the current folder or in this one."""
+    def take_named(self, name: str | None, option: str) -> Path | None:
+        """Return the file that the user named, in the current folder or in this one."""
         if name is None:
             return None
         wanted = Path(name).expanduser()
@@ -88,7 +88,7 @@ class Folder:
         raise LitGuardError(f"data.{option}: {name} is not in {self.path}. {nearest(wanted.name, beside)}")
 
     def find(self, role: str, suffixes: tuple[str, ...], by_words: bool = True) -> Path | None:
-        files = [file for file in self.left if suffix_of(file) in suffixes and role_of(file.name) == role]
+        files = [file for file in self.unread if suffix_of(file) in suffixes and role_of(file.name) == role]
         found = [file for file in files if _stem(file.name) in _STEMS[role]]
         if by_words and not found:
             # shop_edges.csv goes with shop_nodes.csv, and not with bank_nodes.csv.
@@ -96,10 +96,10 @@ class Folder:
             found = [file for file in files if _other_words(file.name) == ours]
             found = found or (files if self.is_whole or (role == "nodes" and not ours) else [])
         option = {"graph": "path", "split": "split"}.get(role, f"{role}_file")
-        return self.one_of(found, option)
+        return self.take_one(found, option)
 
-    def one_of(self, found: list[Path], option: str) -> Path | None:
-        """Of one table in several formats: the one in the format of the edges, or else the text."""
+    def take_one(self, found: list[Path], option: str) -> Path | None:
+        """Take the one file found. Of a table in several formats, prefer that of the edges, then text."""
         if len({_stem(file.name) for file in found}) == 1:
             for suffixes in (
                 [suffix_of(file) for file in self.taken[:1] if suffix_of(file) in TABLES],
@@ -114,14 +114,14 @@ class Folder:
         return found[0] if found else None
 
     def remarks(self) -> list[str]:
-        """Names the files that were not read. Beside a file, only those that seem to belong to it."""
+        """Name the files that were not read. Beside a file, only those that seem to belong to it."""
         names = [
             file.name
-            for file in self.left
+            for file in self.unread
             if self.is_whole
             or any(_stem(file.name) in _STEMS[role] for role in ("nodes", "features", "labels", "split"))
         ]
-        return [f"not read: {listing(names)}"] if names else []
+        return [f"not read: {format_list(names)}"] if names else []
 
 
 def _other_words(name: str) -> list[str]:

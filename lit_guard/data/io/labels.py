@@ -3,30 +3,35 @@
 import re
 from collections import Counter
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from lit_guard.data.io.arrays import read_array
-from lit_guard.data.io.tables import canonical, is_number, read_column
+from lit_guard.data.conversion import encode_labels
+from lit_guard.data.io.arrays import ARRAYS, read_array
+from lit_guard.data.tables import canonical, is_number, read_column
 from lit_guard.errors import LitGuardError
 
 _WHOLE_FLOAT = re.compile(r"-?\d+\.\d+e[-+]\d+|-?\d+\.0|nan|")
 
 
-def one_spelling(labels: list[str]) -> np.ndarray:
-    """The labels, each in the Unicode form in which it first appears."""
+def unify_spelling(labels: list[str]) -> np.ndarray:
+    """Return the labels, each in the Unicode form in which it first appears."""
     first: dict[str, str] = {}
     spelling = {label: first.setdefault(canonical(label), label) for label in dict.fromkeys(labels)}
     return np.array([spelling[label] for label in labels], dtype=object)
 
 
-def read_labels(path: Path, num_nodes: int, encoding: str | None = None) -> Any:
-    """An array, or a text file with a label on each line."""
-    if path.suffix.lower() in (".npy", ".npz"):
-        return read_array(path)
+def read_labels(
+    path: Path, num_nodes: int, encoding: str | None = None
+) -> tuple[np.ndarray, tuple[str, ...]]:
+    """Return class indices and names from an array, or from a text file with a label on each line."""
+    is_array = path.suffix.lower() in ARRAYS
+    return encode_labels(path, read_array(path) if is_array else _read_lines(path, num_nodes, encoding))
+
+
+def _read_lines(path: Path, num_nodes: int, encoding: str | None) -> np.ndarray:
     lines = read_column(path, encoding)
-    labels = _fitted(lines, num_nodes)
+    labels = _align_lines(lines, num_nodes)
     if labels is None:
         raise LitGuardError(
             f"{path}: has {sum(map(bool, lines)):,} labels on {len(lines):,} lines, for {num_nodes:,} nodes. "
@@ -34,11 +39,11 @@ def read_labels(path: Path, num_nodes: int, encoding: str | None = None) -> Any:
         )
     if all(map(_WHOLE_FLOAT.fullmatch, labels)):  # As NumPy and OGB write numbers when some are NaN.
         return np.array([float(label or "nan") for label in labels])
-    return one_spelling(["" if label == "nan" else label for label in labels])
+    return unify_spelling(["" if label == "nan" else label for label in labels])
 
 
-def _fitted(lines: list[str], num_nodes: int) -> list[str] | None:
-    """One line for each node, below any title or header: those are words that no other line repeats."""
+def _align_lines(lines: list[str], num_nodes: int) -> list[str] | None:
+    """Return one line for each node, below any title or header: those are words that no other line repeats."""
     uses = Counter(lines)
     start = 0
     while start < len(lines) - num_nodes and _is_title(lines[start], uses):

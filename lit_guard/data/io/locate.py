@@ -6,30 +6,22 @@ from pathlib import Path
 
 import numpy as np
 
+from lit_guard._utils.console import format_list
+from lit_guard.data.conversion import dense_features
 from lit_guard.data.io import roles
-from lit_guard.data.io.arrays import ARRAYS, Archive, read_array
-from lit_guard.data.io.documents import open_nodes, tables_in
+from lit_guard.data.io.arrays import ARRAYS, Archive, pickle_error, read_array
+from lit_guard.data.io.documents import Tables, open_nodes, open_tables
 from lit_guard.data.io.folder import GRAPHS, PICKLES, TABLES, UNREAD, Folder, role_of
 from lit_guard.data.io.labels import read_labels
 from lit_guard.data.io.npz import edge_array, from_adjacency, holds_graph, read_archive
 from lit_guard.data.io.ogb_folder import raw_folder, read_ogb
 from lit_guard.data.io.overlay import Overlay, read_overlay
-from lit_guard.data.io.table_graph import Tables, read_tables
-from lit_guard.data.io.tables import FrameTable, column_key, read_matrix
-from lit_guard.data.io.tables.formats import JSON_LINES, PARQUET, TEXT, WORKBOOKS, suffix_of
+from lit_guard.data.io.table_graph import read_tables
 from lit_guard.data.options import FOR_TEXT, Options
-from lit_guard.data.parts import GraphParts, dense_features, encode_labels, listing, require_size
+from lit_guard.data.parts import GraphParts
+from lit_guard.data.tables import FrameTable, column_key, read_matrix
+from lit_guard.data.tables.formats import JSON_LINES, PARQUET, TEXT, WORKBOOKS, suffix_of
 from lit_guard.errors import LitGuardError, nearest
-
-
-@dataclass(frozen=True)
-class FileNames:
-    """The files that the user named; see `GraphFiles`."""
-
-    edges: str | None = None
-    nodes: str | None = None
-    features: str | None = None
-    labels: str | None = None
 
 
 @dataclass(frozen=True)
@@ -41,20 +33,18 @@ class Source:
     split_file: Path | None = None
 
 
-def read_graph(path: Path, names: FileNames, options: Options) -> Source:
+def read_graph(path: Path, names: dict[str, str | None], options: Options) -> Source:
+    """Read a graph. `names` are the files that the user gave for the edges, the nodes, the features and the labels."""
     if not path.exists():
         beside = [entry.name for entry in path.parent.glob("*")]
         raise LitGuardError(
             f"{path}: no such file or folder. {nearest(path.name, beside) if beside else 'Check data.path.'}"
         )
     folder = Folder(path)
-    given = {role: folder.given(name, f"{role}_file") for role, name in vars(names).items()}
+    given = {role: folder.take_named(name, f"{role}_file") for role, name in names.items()}
     for file in folder.taken:
         if suffix_of(file) in PICKLES:
-            raise LitGuardError(
-                f"{file}: is a pickle, which can run code and is never loaded. Export it as CSV tables or .npz, "
-                "or load it yourself and pass it to datamodules.GraphObject."
-            )
+            raise pickle_error(file)
         if suffix_of(file) in UNREAD:
             raise LitGuardError(
                 f"{file}: {suffix_of(file)} files are not read. Unpack it or save it as CSV, Parquet, .xlsx or "
@@ -71,27 +61,27 @@ def read_graph(path: Path, names: FileNames, options: Options) -> Source:
     if suffix_of(main) in ARRAYS:
         parts = _read_arrays(main, folder, given, options)
     elif other_edges is None or suffix_of(other_edges) in ARRAYS:
-        parts = _read_tables(tables_in(main, options), main, folder, given, options)
+        parts = _read_tables(open_tables(main, options), main, folder, given, options)
     else:
         # A table in place of another, such as the audit's cleaned list.
-        own = tables_in(main, options) if suffix_of(main) not in TEXT else None
-        edges = tables_in(other_edges, options).edges
+        own = open_tables(main, options) if suffix_of(main) not in TEXT else None
+        edges = open_tables(other_edges, options).edges
         parts = _read_tables(
             Tables(edges) if own is None else replace(own, edges=edges), main, folder, given, options
         )
-        parts.remarks.append(f"the edges of {other_edges.name} in place of those of {main.name}")
+        parts.log.remarks.append(f"the edges of {other_edges.name} in place of those of {main.name}")
         other_edges = None
     if any(suffix_of(file) not in (*ARRAYS, *PARQUET, *WORKBOOKS) for file in folder.taken):
-        parts.takes |= FOR_TEXT
+        parts.tables.options |= FOR_TEXT
     split_file = _split_beside(parts, main, folder, options)
     if options.split is not None:
         folder.taken.append(Path(options.split).expanduser())
-    parts.remarks += [] if parts.is_ours else folder.remarks()
+    parts.log.remarks += [] if parts.origin.is_ours else folder.remarks()
     return Source(parts, read_overlay(other_edges, parts, options) if other_edges else None, split_file)
 
 
 def _main_file(path: Path, folder: Folder, given: dict[str, Path | None]) -> Path:
-    """The file with the graph's own edges."""
+    """Return the file with the graph's own edges."""
     edges = given["edges"]
     if not folder.is_whole:
         is_table = suffix_of(path) in TABLES and suffix_of(path) not in (*WORKBOOKS, ".json")
@@ -100,17 +90,19 @@ def _main_file(path: Path, folder: Folder, given: dict[str, Path | None]) -> Pat
         given["nodes"] = path
     if edges is not None and suffix_of(edges) not in ARRAYS:
         # A table needs no other edges, unless the folder's graph is an archive.
-        has_tables = given["nodes"] or any(role_of(file.name) in ("nodes", "edges") for file in folder.left)
+        has_tables = given["nodes"] or any(role_of(file.name) in ("nodes", "edges") for file in folder.unread)
         return edges if has_tables else folder.find("graph", ARRAYS, by_words=False) or edges
     found = (
         folder.find("edges", TABLES, by_words=False)
         or folder.find("graph", ARRAYS, by_words=False)
         or edges
         or folder.find("edges", TABLES + ARRAYS)
-        or folder.one_of(_possible_graphs(folder, given), "path" if given["nodes"] is None else "edges_file")
+        or folder.take_one(
+            _possible_graphs(folder, given), "path" if given["nodes"] is None else "edges_file"
+        )
     )
     if found is None:
-        held = listing(sorted(entry.name for entry in folder.path.glob("[!.]*"))) or "nothing"
+        held = format_list(sorted(entry.name for entry in folder.path.glob("[!.]*"))) or "nothing"
         raise LitGuardError(
             f"{folder.path}: has no edges.csv, graph.npz, adj.npz or raw/edge.csv.gz. It holds {held}. "
             "Name your tables with --data.edges_file and --data.nodes_file."
@@ -119,9 +111,9 @@ def _main_file(path: Path, folder: Folder, given: dict[str, Path | None]) -> Pat
 
 
 def _possible_graphs(folder: Folder, given: dict[str, Path | None]) -> list[Path]:
-    unknown = [file for file in folder.left if role_of(file.name) in (None, "graph")]
+    unknown = [file for file in folder.unread if role_of(file.name) in (None, "graph")]
     whole = [its for its in unknown if suffix_of(its) in (".npz", *GRAPHS, *WORKBOOKS, ".json", *JSON_LINES)]
-    has_nodes = given["nodes"] or any(role_of(file.name) == "nodes" for file in folder.left)
+    has_nodes = given["nodes"] or any(role_of(file.name) == "nodes" for file in folder.unread)
     return unknown if has_nodes or len(unknown) == 1 else whole
 
 
@@ -137,34 +129,34 @@ def _read_tables(
             )
         return read_tables(tables, options, features, labels)
     nodes = nodes or folder.find("nodes", TABLES, by_words=not options.unencoded)
-    unknown = [file for file in folder.left if role_of(file.name) is None and suffix_of(file) in TABLES]
-    if nodes is None and folder.is_whole and len(folder.left) == len(unknown) == 1 and options.needs_labels:
-        nodes = folder.one_of(unknown, "nodes_file")
-    grid = None if nodes is None else open_nodes(nodes, options)
+    unknown = [file for file in folder.unread if role_of(file.name) is None and suffix_of(file) in TABLES]
+    if nodes is None and folder.is_whole and len(folder.unread) == len(unknown) == 1 and options.needs_labels:
+        nodes = folder.take_one(unknown, "nodes_file")
+    raw = None if nodes is None else open_nodes(nodes, options)
     if not options.unencoded:
         features = features or folder.find("features", ARRAYS + TABLES)
-        names = [] if grid is None else grid.header or grid.sample[0]
+        names = [] if raw is None else raw.header or raw.sample[0]
         has_labels = (
             any(column_key(name) in roles.LABEL_NAMES for name in names) or options.label_column in names
         )
         labels = labels or (None if has_labels else folder.find("labels", ARRAYS + TABLES))
-    if grid is None and not (labels or features) and options.needs_labels:
+    if raw is None and not (labels or features) and options.needs_labels:
         others = (
-            f" It has {listing([file.name for file in folder.left])}."
-            if folder.is_whole and folder.left
+            f" It has {format_list([file.name for file in folder.unread])}."
+            if folder.is_whole and folder.unread
             else ""
         )
         raise LitGuardError(
             f"{folder.path}: has no nodes.csv with the ids and labels for {main.name}.{others} "
             "Add one, or name yours with --data.nodes_file."
         )
-    return read_tables(replace(tables, nodes=grid), options, features, labels)
+    return read_tables(replace(tables, nodes=raw), options, features, labels)
 
 
 def _read_arrays(path: Path, folder: Folder, given: dict[str, Path | None], options: Options) -> GraphParts:
     if zipfile.is_zipfile(path) and holds_graph(archive := Archive(path)):
         parts = read_archive(archive, options, needs_labels=options.needs_labels and not given["labels"])
-        parts.notes += [f"{path.name}: the graph"] * folder.is_whole
+        parts.log.notes += [f"{path.name}: the graph"] * folder.is_whole
         _complete(parts, given, options)
         return parts
     matrix = read_array(path)
@@ -172,8 +164,7 @@ def _read_arrays(path: Path, folder: Folder, given: dict[str, Path | None], opti
         isinstance(matrix, np.ndarray) and matrix.ndim == 2 and 2 in matrix.shape and matrix.shape != (2, 2)
     )
     if is_list or given["nodes"] or _needs_tables(folder, given, options):
-        edges = edge_array(path, matrix) if is_list else None
-        tables = Tables(_as_table(path, matrix, edges), adjacency_size=None if is_list else matrix.shape[0])
+        tables = Tables(_as_table(path, matrix, is_list), adjacency_size=None if is_list else matrix.shape[0])
         return _read_tables(tables, path, folder, given, options)
     by_words = not options.unencoded
     files = {
@@ -181,34 +172,27 @@ def _read_arrays(path: Path, folder: Folder, given: dict[str, Path | None], opti
     }
     if files["labels"] is None and options.needs_labels:
         raise LitGuardError(f"{path}: holds only edges. Name the nodes' labels with --data.labels_file.")
-    size = matrix.shape[0] if matrix.ndim else 0
-    require_size(path, size)
     found = ", ".join(file.name for file in files.values() if file)
-    parts = from_adjacency(
-        f"{path} with {found}" if found else str(path), matrix, None, np.full(size, np.nan)
-    )
-    parts.notes.append(f"{path.name}: the edges")
+    parts = from_adjacency(f"{path} with {found}" if found else str(path), matrix)
+    parts.log.notes.append(f"{path.name}: the edges")
     _complete(parts, files, options)
     return parts
 
 
 def _needs_tables(folder: Folder, given: dict[str, Path | None], options: Options) -> bool:
-    """Whether the labels for a bare adjacency are in a table of nodes."""
-    found = {role_of(file.name) for file in folder.left}
+    """Return whether the labels for a bare adjacency are in a table of nodes."""
+    found = {role_of(file.name) for file in folder.unread}
     return "nodes" in found and "labels" not in found and not given["labels"] and not options.unencoded
 
 
-def _as_table(path: Path, matrix: np.ndarray, edges: np.ndarray | None) -> FrameTable:
-    """Edges among the nodes with the ids 0 to N-1."""
+def _as_table(path: Path, matrix: np.ndarray, is_list: bool) -> FrameTable:
+    """Return a table of edges among the nodes with the ids 0 to N-1."""
     import pandas as pd
 
-    columns = {}
-    if edges is None:
-        parts = from_adjacency(
-            str(path), matrix, None, np.full(matrix.shape[0] if matrix.ndim else 0, np.nan)
-        )
-        edges, columns = parts.edges, {"weight": parts.weights}
-    return FrameTable(pd.DataFrame({"source": edges[0], "target": edges[1], **columns}), str(path), path.name)
+    parts = None if is_list else from_adjacency(str(path), matrix)
+    sources, targets = edge_array(path, matrix) if parts is None else parts.edges
+    columns = {"source": sources, "target": targets} | ({} if parts is None else {"weight": parts.weights})
+    return FrameTable(pd.DataFrame(columns), str(path), path.name)
 
 
 def _complete(parts: GraphParts, files: dict[str, Path | None], options: Options) -> None:
@@ -223,22 +207,21 @@ def _complete(parts: GraphParts, files: dict[str, Path | None], options: Options
     elif features is not None:
         parts.features = read_matrix(features, encoding=options.encoding, decimal=options.mark)
     if labels is not None:
-        given = read_labels(labels, parts.num_nodes, options.encoding)
-        codes, parts.class_names = encode_labels(labels, given, options.words("no_label"))
+        codes, parts.class_names = read_labels(labels, parts.num_nodes, options.encoding)
         if len(codes) != parts.num_nodes:
             raise LitGuardError(
                 f"{labels}: has {len(codes):,} labels for {parts.num_nodes:,} nodes. Give one for each."
             )
         parts.labels = codes
     for role, file in (("features", features), ("labels", labels)):
-        parts.notes += [f"{file.name}: the {role}"] if file else []
+        parts.log.notes += [f"{file.name}: the {role}"] if file else []
 
 
 def _split_beside(parts: GraphParts, main: Path, folder: Folder, options: Options) -> Path | None:
-    if options.split is not None or options.shares or parts.split or parts.splits:
+    if options.split is not None or options.shares or parts.splits:
         return None
     # `lit-guard attack` writes the split that the poison was made for beside the graph.
-    if parts.is_ours:
+    if parts.origin.is_ours:
         return (
             beside if main.name == "graph.npz" and (beside := folder.path / "split.json").exists() else None
         )

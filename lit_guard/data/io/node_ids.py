@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from lit_guard._utils.console import format_count
-from lit_guard.data.io.tables import Grid, canonical, unescaped
-from lit_guard.data.parts import Problems, require_size
+from lit_guard.data.limits import require_size
+from lit_guard.data.read_log import ReadLog
+from lit_guard.data.tables import BaseTable, canonical, unescape
 from lit_guard.errors import LitGuardError
 
 
@@ -30,22 +31,22 @@ class NodeIds:
         self.drops_gaps = False
 
     @classmethod
-    def of(cls, table: Grid, column: int | None, unknown: str, problems: Problems) -> "NodeIds":
-        """The nodes of a table. With no column of ids, they are numbered from 0."""
+    def of(cls, table: BaseTable, column: int | None, unknown: str, log: ReadLog) -> "NodeIds":
+        """Return the nodes of a table. With no column of ids, they are numbered from 0."""
         rows = len(table.lines)
         require_size(table.source, rows)
         cells = list(map(str, range(rows))) if column is None else table.cells(column)
-        nodes = cls(table.title, unknown, list(map(unescaped if "'" in "".join(cells) else str.strip, cells)))
+        nodes = cls(table.title, unknown, list(map(unescape if "'" in "".join(cells) else str.strip, cells)))
         if "" in nodes.numbers:
             message = "the id is empty. Give the node an id, or delete the row."
-            problems.append(str(table.row_error(nodes.ids.index(""), message)))
-        with problems.noted():
+            log.problems.append(str(table.row_error(nodes.ids.index(""), message)))
+        with log.collect_problem():
             if len(nodes.numbers) < rows:
                 require_no_repeats(table, list(map(canonical, nodes.ids)))
         return nodes
 
-    def look_up(self, table: Grid, columns: Sequence[int], noun: str, problems: Problems) -> np.ndarray:
-        """The nodes that some columns name, [columns, rows]; -1 throughout a row that is dropped."""
+    def look_up(self, table: BaseTable, columns: Sequence[int], noun: str, log: ReadLog) -> np.ndarray:
+        """Return the nodes that some columns name, [columns, rows]; -1 throughout a row that is dropped."""
         before = len(self.ids)
         hashes = _hashes(self.numbers)
         found = np.stack([self._numbers_in(table, column, hashes) for column in columns])
@@ -56,7 +57,7 @@ class NodeIds:
             row = int(lost.argmax())
             column = columns[int(found[:, row].argmin())]
             cause = self._unknown(canonical(table.cells(column)[row]), table.name(column), noun, lost)
-            problems.append(str(table.row_error(row, cause)))
+            log.problems.append(str(table.row_error(row, cause)))
         elif lost.any():
             self.remarks.append(
                 f"{format_count(int(lost.sum()), noun)} of {table.title} with an unknown node dropped"
@@ -64,8 +65,8 @@ class NodeIds:
         found[:, lost] = -1
         return found
 
-    def _numbers_in(self, table: Grid, column: int, hashes: Any) -> np.ndarray:
-        """A dictionary lookup for each cell waits for memory, so 64-bit hashes are looked up together.
+    def _numbers_in(self, table: BaseTable, column: int, hashes: Any) -> np.ndarray:
+        """Return the node of each cell, by 64-bit hashes: a dictionary lookup for each waits for memory.
 
         An unknown id passes for a known one with a probability below 1e-11.
         """
@@ -86,7 +87,7 @@ class NodeIds:
                     number = numbers.get(name := canonical(cells[row]), -1)
                     if number < 0 and name and self.unknown == "add":
                         number = numbers[name] = len(self.ids)
-                        self.ids.append(unescaped(cells[row]))
+                        self.ids.append(unescape(cells[row]))
                 found[row] = number
             pieces.append(found)
         return np.concatenate(pieces)
@@ -116,7 +117,7 @@ def _hashes(texts: Collection[str]) -> Any:
     return pd.Index(np.fromiter(map(hash, texts), np.int64, len(texts)))
 
 
-def require_no_repeats(table: Grid, ids: Sequence[str]) -> None:
+def require_no_repeats(table: BaseTable, ids: Sequence[str]) -> None:
     first: dict[str, int] = {}
     repeats = [
         (row, earlier)
@@ -130,3 +131,11 @@ def require_no_repeats(table: Grid, ids: Sequence[str]) -> None:
             f"{table.place(row)}: the id {ids[row]!r:.60} is repeated from {table.unit} {table.lines[earlier]}{more}. "
             "Give each node one row."
         )
+
+
+def nodes_of_rows(ids: Sequence[str]) -> np.ndarray | None:
+    """Return the node with each id from 0 to N-1, if the ids are those numbers in another order."""
+    numbers = list(map(str, range(len(ids))))
+    if list(ids) == numbers or set(ids) != set(numbers):
+        return None
+    return np.array(list(map(int, ids))).argsort()

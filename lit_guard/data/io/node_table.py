@@ -6,11 +6,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from lit_guard._utils.console import format_list
 from lit_guard.data.io import roles
-from lit_guard.data.io.tables import Grid, column_key, is_number, number_matrix
-from lit_guard.data.io.tables.dates import looks_like_date
 from lit_guard.data.options import Options
-from lit_guard.data.parts import Problems, listing, split_from_names, split_part
+from lit_guard.data.read_log import ReadLog
+from lit_guard.data.splits import split_from_names, split_part
+from lit_guard.data.tables import BaseTable, column_key, is_number, number_matrix
+from lit_guard.data.tables.dates import looks_like_date
 from lit_guard.errors import LitGuardError
 
 MASK_NAMES = (("train_mask",), ("val_mask", "valid_mask"), ("test_mask",))
@@ -28,7 +30,7 @@ class NodeTable:
         unused: The columns that are no features, though they have no role.
     """
 
-    grid: Grid
+    raw: BaseTable
     id: int | None = None
     label: int | None = None
     split: int | None = None
@@ -45,14 +47,14 @@ class NodeTable:
         return nodes[nodes >= 0]
 
     def given_split(self) -> list[np.ndarray] | None:
-        grid, split = self.grid, None
+        raw, split = self.raw, None
         if self.split is not None:
-            split = split_from_names(grid.cells(self.split), grid.place)
+            split = split_from_names(raw.cells(self.split), raw.place)
         if split is None and len(self.masks) == len(MASK_NAMES):
-            split = [np.flatnonzero(mask) for mask in number_matrix(grid, self.masks).T]
+            split = [np.flatnonzero(mask) for mask in number_matrix(raw, self.masks).T]
         elif split is None and self.masks:
             raise LitGuardError(
-                f"{grid.header_place}: has only {' and '.join(map(grid.heading, self.masks))} of train_mask, val_mask "
+                f"{raw.header_place}: has only {' and '.join(map(raw.heading, self.masks))} of train_mask, val_mask "
                 "and test_mask. Give all three, or leave them out with --data.ignore_columns."
             )
         return split and [self.of_rows(rows) for rows in split]
@@ -60,93 +62,93 @@ class NodeTable:
     def note(self, has_features: bool) -> str:
         named = {"id": self.id, "label": self.label, "split": self.split}
         found = [
-            f"{role} is {self.grid.heading(column)}" for role, column in named.items() if column is not None
+            f"{role} is {self.raw.heading(column)}" for role, column in named.items() if column is not None
         ]
         found += ["split by its masks"] * (self.split is None and len(self.masks) == len(MASK_NAMES))
-        others = [] if has_features else sorted(set(range(self.grid.width)) - self.taken)
-        unused = listing(list(map(self.grid.heading, self.unused + others)))
+        others = [] if has_features else sorted(set(range(self.raw.width)) - self.taken)
+        unused = format_list(list(map(self.raw.heading, self.unused + others)))
         found = ["id is the row number"] * (self.id is None) + found
-        return f"{self.grid.title}: {', '.join(found)}{f'; not used: {unused}' if unused else ''}"
+        return f"{self.raw.title}: {', '.join(found)}{f'; not used: {unused}' if unused else ''}"
 
 
-def open_node_table(grid: Grid, options: Options) -> NodeTable:
-    """The table with its header found and its rows read."""
-    if grid.header is None and _starts_with_names(grid, options):
-        grid.take_header()
-    grid.read(range(grid.width))
-    return NodeTable(grid)
+def open_node_table(raw: BaseTable, options: Options) -> NodeTable:
+    """Return the table with its header found and its rows read."""
+    if raw.header is None and _starts_with_names(raw, options):
+        raw.take_header()
+    raw.read(range(raw.width))
+    return NodeTable(raw)
 
 
 def find_id(
     table: NodeTable, options: Options, known: Callable[[list[str]], float], is_main: bool = True
 ) -> None:
-    grid = table.grid
-    table.id = roles.chosen(grid, options, "id_column", may_lack=not is_main)
-    if table.id is None and grid.header is None:
+    raw = table.raw
+    table.id = roles.given_column(raw, options, "id_column", may_lack=not is_main)
+    if table.id is None and raw.header is None:
         table.id = 0
     elif table.id is None:
         others = [
-            roles.chosen(grid, options, name, may_lack=True) for name in ("label_column", "split_column")
+            roles.given_column(raw, options, name, may_lack=True) for name in ("label_column", "split_column")
         ]
-        table.id = roles.id_column(grid, others, known)
+        table.id = roles.id_column(raw, others, known)
 
 
-def find_label_and_split(table: NodeTable, options: Options, problems: Problems, seeks_label: bool) -> None:
-    """A column that the user named and this table lacks may be in another, and is missed by the caller."""
-    grid = table.grid
-    with problems.noted():
-        table.split = roles.chosen(grid, options, "split_column", may_lack=True)
-        label = roles.chosen(grid, options, "label_column", may_lack=True)
+def find_label_and_split(table: NodeTable, options: Options, log: ReadLog, seeks_label: bool) -> None:
+    """Find the label and the split. A named column that this table lacks may be in another."""
+    raw = table.raw
+    with log.collect_problem():
+        table.split = roles.given_column(raw, options, "split_column", may_lack=True)
+        label = roles.given_column(raw, options, "label_column", may_lack=True)
         given = [column for column in (table.id, label, table.split) if column is not None]
         if len(set(given)) < len(given):
-            raise LitGuardError(f"{grid.source}: the id, the label and the split must be different columns.")
+            raise LitGuardError(f"{raw.source}: the id, the label and the split must be different columns.")
         table.label = table.label if label is None else label
-        if grid.header is None:
+        if raw.header is None:
             _find_without_header(table, options, seeks_label)
             return
         table.masks = [
-            c for names in MASK_NAMES if (c := grid.find(names)) is not None and c not in table.unused
+            c for names in MASK_NAMES if (c := raw.find(names)) is not None and c not in table.unused
         ]
         if table.split is None:
-            others = [c for name in _OTHER_SPLIT_NAMES if (c := grid.find([name])) is not None]
-            named = [grid.find(["split"]), *(column for column in others if _holds_splits(grid, column))]
+            others = [c for name in _OTHER_SPLIT_NAMES if (c := raw.find([name])) is not None]
+            named = [raw.find(["split"]), *(column for column in others if _holds_splits(raw, column))]
             table.split = next((column for column in named if column not in {None, *table.taken}), None)
-        keys = list(map(column_key, grid.header))
+        keys = list(map(column_key, raw.header))
         if (
             set(_LAYOUT) <= set(keys)
             and {"label", "id", ":id"} & set(keys)
-            and grid.width < 100
+            and raw.width < 100
             and not options.unencoded
         ):
             table.unused += [
                 column for column, key in enumerate(keys) if key in _LAYOUT and column != table.label
             ]
-        if table.label is None and options.label_column is None and not options.role("label_column"):
+        if table.label is None and options.label_column is None and not options.trained_name("label_column"):
             features = [
-                grid.find([step["name"]])
+                raw.find([step["name"]])
                 for step in (options.stored or {}).get("columns", ())
                 if roles.is_label_name(step["name"])
             ]
             # Where another file has the labels, a category is a feature.
-            kept = [] if seeks_label else [grid.find(["category"])]
-            table.label = roles.label_column(grid, {*table.taken, *features, *kept}, options)
-        if not grid.header[0] and 0 not in table.taken:
+            kept = [] if seeks_label else [raw.find(["category"])]
+            table.label = roles.label_column(raw, {*table.taken, *features, *kept}, options)
+        if not raw.header[0] and 0 not in table.taken:
             table.unused.append(0)
 
 
 def _find_without_header(table: NodeTable, options: Options, seeks_label: bool) -> None:
-    grid = table.grid
-    others = [column for column in range(grid.width) if column not in (table.id, table.label)]
+    raw = table.raw
+    others = [column for column in range(raw.width) if column not in (table.id, table.label)]
     if table.split is None:
-        table.split = next((c for c in others[:2] + others[-2:] if _holds_splits(grid, c)), None)
+        table.split = next((c for c in others[:2] + others[-2:] if _holds_splits(raw, c)), None)
     others = [column for column in others if column != table.split]
     if table.label is None and options.label_column is None and seeks_label and others:
-        table.label = _unnamed_label(grid, others)
-        grid.remarks.append(f"{grid.title} has no header, so column {table.label + 1} is the label")
-        _require_plausible_labels(grid, table.label)
+        table.label = _unnamed_label(raw, others)
+        raw.remarks.append(f"{raw.title} has no header, so column {table.label + 1} is the label")
+        _require_plausible_labels(raw, table.label)
 
 
-def _starts_with_names(table: Grid, options: Options) -> bool:
+def _starts_with_names(table: BaseTable, options: Options) -> bool:
     first, *rest = table.sample
     if {options.id_column, options.label_column} & set(first):
         return True
@@ -172,13 +174,13 @@ def _starts_with_names(table: Grid, options: Options) -> bool:
     return bool(named) and (named == numeric or named[0] == 1)
 
 
-def _holds_splits(table: Grid, column: int) -> bool:
+def _holds_splits(table: BaseTable, column: int) -> bool:
     parts = [split_part(row[column]) for row in table.sample if row[column]]
     return 2 * sum(part is not None and part >= 0 for part in parts) > len(parts)
 
 
-def _unnamed_label(table: Grid, columns: list[int]) -> int:
-    """The column after the id, unless the table is like Cora's own, with the label last."""
+def _unnamed_label(table: BaseTable, columns: list[int]) -> int:
+    """Return the column after the id, unless the table is like Cora's own, with the label last."""
     values = [{row[column] for row in table.sample} - {""} for column in columns]
     is_text = [not all(map(is_number, its)) for its in values]
     are_flags = len(values) > 2 and set().union(*values[:-1]) <= {"0", "1"} and not values[-1] <= {"0", "1"}
@@ -191,8 +193,8 @@ def _unnamed_label(table: Grid, columns: list[int]) -> int:
     return columns[-1] if is_text[-1] else columns[0]
 
 
-def _require_plausible_labels(table: Grid, column: int) -> None:
-    """With no header to go by, fractions mean that the column is a feature."""
+def _require_plausible_labels(table: BaseTable, column: int) -> None:
+    """Refuse a guessed label column that holds fractions: it is a feature."""
     codes, labels = table.distinct(column)
     for code, label in enumerate(map(str.strip, labels)):
         if re.fullmatch(r"-?\d*[.,]0*[1-9]\d*([eE].*)?", label):

@@ -7,23 +7,31 @@ from typing import Any
 import numpy as np
 import torch
 
+from lit_guard.data.conversion import dense_features, encode_labels
 from lit_guard.data.io import roles
-from lit_guard.data.io.documents import of_networkx
-from lit_guard.data.io.npz import from_adjacency
-from lit_guard.data.io.split_files import splits_of_masks
-from lit_guard.data.io.table_graph import Tables, read_tables
-from lit_guard.data.io.tables import FrameTable
+from lit_guard.data.io.documents import Tables, networkx_tables
+from lit_guard.data.io.npz import from_adjacency, require_one_graph
+from lit_guard.data.io.split_files import part_of, read_splits
+from lit_guard.data.io.table_graph import read_tables
 from lit_guard.data.options import Options
-from lit_guard.data.parts import SPLIT_NAMES, GraphParts, dense_features, encode_labels
+from lit_guard.data.parts import GraphParts
+from lit_guard.data.splits import SPLIT_NAMES
+from lit_guard.data.tables import FrameTable
 from lit_guard.errors import LitGuardError
 from lit_guard.sparse.formats import from_matrix, plain_list
 
 _DATA = "the Data object"
+#: What is read from a `Data`, and what `poison` and `repair` leave on one.
+_KNOWN_KEYS = (
+    *("edge_index", "adj_t", "edge_weight", "edge_attr", "num_nodes", "batch", "ptr"),
+    *("node_ids", "class_names", "derived_features"),
+    *("flips", "targets", "edge_forged", "changed_features", "node_injected", "pseudo_y", "pseudo_mask"),
+)
 
 
 def read_object(graph: Any, options: Options) -> GraphParts:
-    if (frames := _frames(graph)) is not None:
-        nodes, edges = frames
+    nodes, edges = _as_pair(graph)
+    if _is_frame(edges) and (nodes is None or _is_frame(nodes)):
         node_table = None if nodes is None else FrameTable(nodes, "the nodes DataFrame")
         return read_tables(Tables(FrameTable(edges, "the edges DataFrame"), node_table), options)
     if hasattr(graph, "is_multigraph"):
@@ -42,22 +50,18 @@ def read_object(graph: Any, options: Options) -> GraphParts:
     )
 
 
-def _frames(graph: Any) -> tuple[Any, Any] | None:
-    def is_frame(value: Any) -> bool:
-        return hasattr(value, "iloc") and hasattr(value, "columns")
+def _is_frame(value: Any) -> bool:
+    return hasattr(value, "iloc") and hasattr(value, "columns")
 
-    if is_frame(graph):
-        return None, graph
-    if isinstance(graph, Mapping) and "edges" in graph and set(graph) <= {"nodes", "edges"}:
-        graph = graph.get("nodes"), graph["edges"]
-    is_pair = isinstance(graph, tuple | list) and len(graph) == 2
-    return (
-        tuple(graph) if is_pair and is_frame(graph[1]) and (graph[0] is None or is_frame(graph[0])) else None
-    )
+
+def _as_pair(graph: Any) -> tuple[Any, Any]:
+    if isinstance(graph, Mapping) and set(graph) <= {"nodes", "edges"}:
+        return graph.get("nodes"), graph.get("edges")
+    return tuple(graph) if isinstance(graph, tuple | list) and len(graph) == 2 else (None, graph)
 
 
 def _array(value: Any) -> Any:
-    """A tensor as a NumPy array; arrays, sparse matrices and None unchanged."""
+    """Return a tensor as a NumPy array; arrays, sparse matrices and None unchanged."""
     if isinstance(value, torch.Tensor):
         value = plain_list(value).detach().cpu().to_dense()
         return (value.float() if value.is_floating_point() else value).numpy()
@@ -68,9 +72,10 @@ def _from_pyg(data: Any, options: Options) -> GraphParts:
     def field(name: str) -> Any:
         return _array(getattr(data, name, None))
 
+    require_one_graph(f"the {type(data).__name__} object", field("batch"), field("ptr"))
     label, names = (
         str(options.label_column or "y"),
-        list(map(str, options.listed("feature_columns"))) or ["x"],
+        list(map(str, options.as_list("feature_columns"))) or ["x"],
     )
     needed = [label] * (options.needs_labels or (label != "y" and not options.predicting))
     for name in (*needed, *(name for name in names if name != "x")):
@@ -82,34 +87,31 @@ def _from_pyg(data: Any, options: Options) -> GraphParts:
         raise LitGuardError(f"{_DATA}: {' and '.join(names)} differ in their rows. Give one for each node.")
     labels = field(label)
     if labels is None:
-        size = (
-            len(columns[0])
-            if columns
-            else data.num_nodes
-            if "num_nodes" in data
-            else edges.max(initial=-1) + 1
-        )
-        size = data.adj_t.size(0) if getattr(data, "adj_t", None) is not None and not columns else size
-        labels = np.full(len(getattr(data, "node_ids", None) or ()) or size, -1)
-    parts = GraphParts(_DATA, edges, *encode_labels(_DATA, labels), weights=weights, encoded=True)
+        labels = np.full(len(columns[0]) if columns else _count_nodes(data, edges), -1)
+    parts = GraphParts(_DATA, edges, *encode_labels(_DATA, labels), weights=weights)
+    parts.origin.encoded = True
     parts.features = np.hstack(columns) if columns else None
     if edge_features is not None:
         parts.edge_features = dense_features(_DATA, edge_features)
-    masks = [field(f"{name}_mask") for name in SPLIT_NAMES]
-    if any(mask is not None and mask.any() for mask in masks):
-        lacking = None if options.needs_labels else np.empty(0, np.int64)
-        parts.splits = splits_of_masks(
-            _DATA, [lacking if its is None else its for its in masks], parts.num_nodes
-        )
+    given = [name for name in getattr(data, "keys", list)() if name != "y"]
+    parts.splits = read_splits(_DATA, given, field, parts.num_nodes, may_lack=not options.needs_labels)
     keys, reverses = edges[0] * parts.num_nodes + edges[1], edges[1] * parts.num_nodes + edges[0]
     parts.directed = not np.isin(reverses, keys).all()
-    parts.takes |= {"label_column", "feature_columns"}
+    parts.tables.options |= {"label_column", "feature_columns"}
     _add_names(parts, data, labels if label == "y" else None)
+    used = {label, "x", *names, *_KNOWN_KEYS}
+    parts.log.warn_of_unused(_DATA, sorted(its for its in given if its not in used and part_of(its) is None))
     return parts
 
 
+def _count_nodes(data: Any, edges: np.ndarray) -> int:
+    if getattr(data, "node_ids", None) is not None:
+        return len(data.node_ids)
+    return data.num_nodes if "num_nodes" in data or "adj_t" in data else int(edges.max(initial=-1)) + 1
+
+
 def _pyg_edges(data: Any) -> tuple[np.ndarray, np.ndarray | None, np.ndarray | None]:
-    """The edges, and their weights and features."""
+    """Return the edges, and their weights and features."""
     names = ("edge_index", "edge_weight", "edge_attr")
     edges, weights, attributes = (_array(getattr(data, name, None)) for name in names)
     if edges is None and (transposed := getattr(data, "adj_t", None)) is not None:
@@ -126,28 +128,24 @@ def _pyg_edges(data: Any) -> tuple[np.ndarray, np.ndarray | None, np.ndarray | N
 
 
 def _add_names(parts: GraphParts, data: Any, labels: np.ndarray | None) -> None:
-    """What `lit_guard.poison` and `lit_guard.repair` put on the Data that they return."""
-    parts.derived = bool(getattr(data, "derived_features", False))
+    """Take what `lit_guard.poison` and `lit_guard.repair` put on the Data that they return."""
+    parts.origin.derived = bool(getattr(data, "derived_features", False))
     if (ids := getattr(data, "node_ids", None)) is not None:
-        parts.node_ids = tuple(map(str, ids.tolist() if hasattr(ids, "tolist") else ids))
-        if not len(set(parts.node_ids)) == len(parts.node_ids) == parts.num_nodes:
-            raise LitGuardError(f"{_DATA}: node_ids does not name each node once. Give one id for each.")
+        parts.set_node_ids(ids.tolist() if hasattr(ids, "tolist") else ids)
     if (names := getattr(data, "class_names", None)) is not None and labels is not None:
-        if labels.size != parts.num_nodes or not np.isin(labels, range(-1, len(names))).all():
-            raise LitGuardError(
-                f"{_DATA}: y does not hold indices into class_names. Give a name for each class."
-            )
-        parts.labels, parts.class_names = labels.reshape(-1).astype(np.int64), tuple(map(str, names))
-        parts.is_ours = True
+        parts.set_classes(labels, names)
+        parts.origin.is_ours = True
 
 
 def _from_deeprobust(dataset: Any, options: Options) -> GraphParts:
     adjacency, features, labels = (_array(value) for value in (dataset.adj, dataset.features, dataset.labels))
-    parts = from_adjacency("the Dataset object", adjacency, features, labels, options.words("no_label"))
-    split = [getattr(dataset, f"idx_{name}", None) for name in SPLIT_NAMES]
-    if all(nodes is not None for nodes in split):
-        parts.split = [np.asarray(_array(nodes), dtype=np.int64) for nodes in split]
-    return replace(parts, encoded=True)
+    parts = from_adjacency("the Dataset object", adjacency, features, labels)
+    names = [f"idx_{name}" for name in SPLIT_NAMES if getattr(dataset, f"idx_{name}", None) is not None]
+    parts.splits = read_splits(
+        parts.source, names, lambda name: _array(getattr(dataset, name)), parts.num_nodes
+    )
+    parts.origin.encoded = True
+    return parts
 
 
 def _from_networkx(graph: Any, options: Options) -> GraphParts:
@@ -160,7 +158,21 @@ def _from_networkx(graph: Any, options: Options) -> GraphParts:
             "Name the one with the classes, as in label='club'."
         )
     vectors: list[Any] = [name for name in ("features", "x") if name in present][:1]
+    named = {*options.words("ignore_columns"), *(present if options.feature_columns is not None else ())}
     if options.feature_columns is None and (vectors or options.unencoded):
         options = replace(options, feature_columns=vectors)
-    parts = read_tables(replace(of_networkx(graph, source), has_array_labels=True), options)
-    return replace(parts, edge_rows=None)
+    parts = read_tables(replace(networkx_tables(graph, source), has_array_labels=True), options)
+    parts.tables.edge_rows = None
+    columns = [
+        column.name.partition(".")[0] for column in (*parts.origin.columns, *parts.origin.edge_columns)
+    ]
+    present |= {str(name) for *_, values in graph.edges(data=True) for name in values}
+    unused = present - {*named, *columns, *parts.tables.roles.values()}
+    parts.log.warn_of_unused(
+        source, sorted(its for its in unused if not (parts.splits and _is_split_name(its)))
+    )
+    return parts
+
+
+def _is_split_name(name: str) -> bool:
+    return name.lower() == "split" or part_of(name) is not None

@@ -6,13 +6,15 @@ import numpy as np
 
 from lit_guard.data.io.arrays import Archive
 from lit_guard.data.io.labels import read_labels
-from lit_guard.data.io.tables import Table, number_matrix, read_matrix
-from lit_guard.data.parts import GraphParts, dense_features, encode_labels, require_size
+from lit_guard.data.io.npz import from_edge_list
+from lit_guard.data.limits import require_size
+from lit_guard.data.parts import GraphParts
+from lit_guard.data.tables import TextTable, number_matrix, read_matrix
 from lit_guard.errors import LitGuardError
 
 
 def raw_folder(folder: Path) -> Path | None:
-    """The folder of raw files, if `folder` is one or holds one."""
+    """Return the folder of raw files, if `folder` is one or holds one."""
     for raw in (folder / "raw", folder):
         if _file(raw, "triplet-type-list") or (raw / "edge_index_dict.npz").exists():
             raise LitGuardError(f"{folder}: has several types of node or edge. Export one type as tables.")
@@ -26,7 +28,7 @@ def read_ogb(raw: Path) -> GraphParts:
     schemes = sorted(path for path in (raw.parent / "split").glob("*") if path.is_dir())
     if raw.name == "raw" and schemes:
         parts.splits = [read_ogb_split(scheme, parts.num_nodes) for scheme in schemes]
-        parts.remarks.append(f"split {', '.join(repr(scheme.name) for scheme in schemes)}")
+        parts.log.remarks.append(f"split {', '.join(repr(scheme.name) for scheme in schemes)}")
     return parts
 
 
@@ -36,8 +38,7 @@ def read_ogb_split(folder: Path, num_nodes: int) -> list[np.ndarray]:
 
 def _read_text(raw: Path) -> GraphParts:
     num_nodes = _declared_nodes(raw, read_matrix(_required(raw, "num-node-list"), np.float64))
-    labels_path = _required(raw, "node-label")
-    codes, class_names = encode_labels(labels_path, read_labels(labels_path, num_nodes))
+    codes, class_names = read_labels(_required(raw, "node-label"), num_nodes)
     edges = _node_numbers(_required(raw, "edge"), 2, num_nodes).T
     if (counts := _file(raw, "num-edge-list")) and read_matrix(counts, np.float64).sum() != edges.shape[1]:
         raise LitGuardError(
@@ -52,15 +53,10 @@ def _read_text(raw: Path) -> GraphParts:
 def _read_binary(raw: Path) -> GraphParts:
     archive = Archive(raw / "data.npz")
     num_nodes = _declared_nodes(raw, archive["num_nodes_list"])
-    codes, class_names = encode_labels(raw, Archive(raw / "node-label.npz")["node_label"])
-    edges = archive["edge_index"]
-    if len(codes) != num_nodes or edges.ndim != 2 or len(edges) != 2 or edges.dtype.kind not in "iu":
-        raise LitGuardError(f"{raw}: needs a label for each node and an edge_index of [2, E] integers.")
-    features, edge_features = (
-        dense_features(archive.path, archive[name]) if name in archive else None
-        for name in ("node_feat", "edge_feat")
-    )
-    return GraphParts(str(raw), edges, codes, class_names, features, edge_features=edge_features)
+    labels = Archive(raw / "node-label.npz")["node_label"]
+    if len(labels) != num_nodes:
+        raise LitGuardError(f"{raw}: has {len(labels):,} labels for {num_nodes:,} nodes. Give one for each.")
+    return from_edge_list(archive, archive.first("node_feat"), labels)
 
 
 def _declared_nodes(raw: Path, sizes: np.ndarray) -> int:
@@ -71,7 +67,7 @@ def _declared_nodes(raw: Path, sizes: np.ndarray) -> int:
 
 
 def _node_numbers(path: Path, width: int, num_nodes: int) -> np.ndarray:
-    table = Table(path)
+    table = TextTable(path)
     if table.width != width:
         raise table.error(table.first_line, f"has {table.width} columns, but OGB's format has {width}.")
     table.read(range(width))

@@ -10,13 +10,13 @@ import torch
 from lit_guard.data.assemble import largest_component_of, simplify_edges
 from lit_guard.data.graph import Graph
 from lit_guard.data.io.arrays import ARRAYS, Archive, read_array
-from lit_guard.data.io.documents import tables_in
+from lit_guard.data.io.documents import open_tables
 from lit_guard.data.io.edge_table import read_edges
-from lit_guard.data.io.node_ids import NodeIds
+from lit_guard.data.io.node_ids import NodeIds, nodes_of_rows
 from lit_guard.data.io.npz import edge_array, from_adjacency, holds_graph, read_archive
-from lit_guard.data.io.tables.formats import suffix_of
 from lit_guard.data.options import FOR_EDGES, Options
-from lit_guard.data.parts import GraphParts, nodes_of_rows, require_size
+from lit_guard.data.parts import GraphParts
+from lit_guard.data.tables.formats import suffix_of
 from lit_guard.errors import LitGuardError
 
 
@@ -44,8 +44,7 @@ def read_overlay(path: Path, clean: GraphParts, options: Options) -> Overlay:
         if isinstance(matrix, np.ndarray) and matrix.ndim == 2 and matrix.shape[0] != matrix.shape[1]:
             found = replace(clean, edges=edge_array(path, matrix), weights=None)
         else:
-            require_size(path, size := matrix.shape[0] if matrix.ndim else 0)
-            found = from_adjacency(str(path), matrix, None, np.full(size, np.nan))
+            found = from_adjacency(str(path), matrix)
     if found.edges.size and not 0 <= found.edges.min() <= found.edges.max() < found.num_nodes:
         raise LitGuardError(f"{path}: an edge names a node outside 0 to {found.num_nodes - 1}. Remove it.")
     if found.weights is not None and not (np.isfinite(found.weights) & (found.weights >= 0)).all():
@@ -60,9 +59,9 @@ def read_overlay(path: Path, clean: GraphParts, options: Options) -> Overlay:
             path.name, np.array([numbers[its] for its in found.node_ids])[found.edges], found.weights
         )
     if found.num_nodes == clean.num_nodes:
-        order = nodes_of_rows(clean.node_ids or ()) if clean.from_table else None
+        order = nodes_of_rows(clean.node_ids or ()) if clean.tables.has_node_rows else None
         return Overlay(path.name, found.edges if order is None else order[found.edges], found.weights)
-    clean.problems.raise_any()
+    clean.log.raise_problems()
     if found.num_nodes != len(component := largest_component_of(clean)):
         raise LitGuardError(
             f"{path}: has {found.num_nodes:,} nodes, but {clean.source} has {clean.num_nodes:,}, and "
@@ -73,23 +72,21 @@ def read_overlay(path: Path, clean: GraphParts, options: Options) -> Overlay:
 
 def _from_table(path: Path, clean: GraphParts, options: Options) -> Overlay:
     unknown = "drop" if options.unknown_nodes == "drop" else "error"
-    nodes = NodeIds(
-        Path(clean.source).name, unknown, [clean.node_id(node) for node in range(clean.num_nodes)]
-    )
+    nodes = NodeIds(Path(clean.source).name, unknown, list(map(clean.node_id, range(clean.num_nodes))))
     if options.unknown_nodes == "add" or options.edge_feature_columns:
         raise LitGuardError(
             f"{path}: is laid over {nodes.title}, so it can add no nodes and no edge features."
         )
     found = replace(clean)
-    table = tables_in(path, options).edges
+    table = open_tables(path, options).edges
     read_edges(table, nodes, options, found)
-    clean.remarks += table.remarks + nodes.remarks
-    clean.takes |= FOR_EDGES
+    clean.log.remarks += table.remarks + nodes.remarks
+    clean.tables.options |= FOR_EDGES
     return Overlay(path.name, found.edges, found.weights)
 
 
-def laid_over(clean: Graph, overlay: Overlay, kept: np.ndarray | None) -> tuple[Graph, torch.Tensor]:
-    """The poisoned graph and the flips [2, F]. `kept` are the source's nodes that `clean` has, if not all."""
+def apply_overlay(clean: Graph, overlay: Overlay, kept: np.ndarray | None) -> tuple[Graph, torch.Tensor]:
+    """Return the poisoned graph and the flips [2, F]. `kept` are the source's nodes that `clean` has, if not all."""
     edges, weights = overlay.edges, overlay.weights
     if kept is not None:
         inside = np.isin(edges, kept).all(0)
@@ -97,10 +94,13 @@ def laid_over(clean: Graph, overlay: Overlay, kept: np.ndarray | None) -> tuple[
     parts = simplify_edges(
         GraphParts(overlay.name, edges, clean.y.numpy(), (), weights=weights), clean.directed
     )
-    before, after = (
-        clean.pair_keys(its).numpy() for its in (clean.edge_index, torch.from_numpy(parts.edges))
-    )
-    pairs = torch.from_numpy(np.stack(np.divmod(np.setxor1d(before, after), clean.num_nodes)))
-    pairs = pairs if clean.directed else pairs[:, pairs[0] < pairs[1]]
+    pairs = changed_pairs(clean, parts.edges)
     weight = None if parts.weights is None else torch.from_numpy(parts.weights)
     return replace(clean.flipped(pairs), edge_weight=weight), pairs
+
+
+def changed_pairs(clean: Graph, edges: np.ndarray) -> torch.Tensor:
+    """Return the pairs [2, F] that are an edge in only one of `clean` and `edges`."""
+    before, after = (clean.pair_keys(its).numpy() for its in (clean.edge_index, torch.from_numpy(edges)))
+    pairs = torch.from_numpy(np.stack(np.divmod(np.setxor1d(before, after), clean.num_nodes)))
+    return pairs if clean.directed else pairs[:, pairs[0] < pairs[1]]

@@ -4,47 +4,20 @@ from collections.abc import Callable, Collection, Sequence
 
 import numpy as np
 
-from lit_guard.data.io.tables import Grid, canonical, column_key
-from lit_guard.data.io.tables.layout import name_words
+from lit_guard._utils.console import format_list
 from lit_guard.data.options import Options
-from lit_guard.data.parts import listing
+from lit_guard.data.tables import BaseTable, canonical, column_key
+from lit_guard.data.tables.layout import name_words
 from lit_guard.errors import LitGuardError
 
 ID_NAMES = (":ID", "id", "node_id", "node", "name")
 LABEL_NAMES = ("label", "labels", "class")
 #: Less sure: where a table has several of these, the user is asked.
+_FLAGS = "fraud fraudster fraudulent illicit spam bot anomaly churn churned malicious fake sar laundering"
 OTHER_LABEL_NAMES = (
-    *(
-        "category",
-        "y",
-        "target",
-        "outcome",
-        "ground_truth",
-        "class_label",
-        "class_name",
-        "node_label",
-        "ml_target",
-    ),
-    *(
-        f"{prefix}{word}"
-        for word in (
-            "fraud",
-            "fraudster",
-            "fraudulent",
-            "illicit",
-            "spam",
-            "bot",
-            "anomaly",
-            "churn",
-            "churned",
-            "malicious",
-            "fake",
-            "sar",
-            "laundering",
-        )
-        for prefix in ("is_", "")
-    ),
-    *("fraud_flag", "fraud_label"),
+    *("category", "y", "target", "outcome", "ground_truth", "class_label", "class_name", "node_label"),
+    *(f"{prefix}{word}" for word in _FLAGS.split() for prefix in ("is_", "")),
+    *("ml_target", "fraud_flag", "fraud_label"),
 )
 END_NAMES = (
     (":START_ID", "source", "src", "from", "source_id", "from_node_id"),
@@ -52,17 +25,8 @@ END_NAMES = (
 )
 WEIGHT_NAMES = ("weight", "edge_weight", "weights")
 NODE_HEADER = (*ID_NAMES, *LABEL_NAMES, "category", "y", "split", ":LABEL")
-EDGE_HEADER = (
-    *END_NAMES[0],
-    *END_NAMES[1],
-    *WEIGHT_NAMES,
-    "sender",
-    "receiver",
-    "node1",
-    "node2",
-    "id1",
-    "id2",
-)
+_OTHER_END_NAMES = ("sender", "receiver", "node1", "node2", "id1", "id2")
+EDGE_HEADER = (*END_NAMES[0], *END_NAMES[1], *_OTHER_END_NAMES, *WEIGHT_NAMES)
 
 _ID_WORDS = frozenset(
     {"id", "key", "uuid", "guid", "account", "user", "username", "vertex", "address", "number", "no"}
@@ -98,20 +62,20 @@ _NO_END_WORDS = _TIME_WORDS | {
 
 
 def header_names(options: Options, usual: Sequence[str], *keys: str) -> list[str]:
-    """The names by which to know a header: the usual ones, and those that the options `keys` give."""
-    given = [name for key in keys for name in (*options.listed(key), *options.role(key))]
+    """Return the names by which to know a header: the usual ones, and those that the options `keys` give."""
+    given = [name for key in keys for name in (*options.as_list(key), *options.trained_name(key))]
     return [*usual, *(name for name in given if isinstance(name, str))]
 
 
-def chosen(table: Grid, options: Options, option: str, may_lack: bool = False) -> int | None:
-    """The column that the user named, or else the one that had this role in training."""
+def given_column(table: BaseTable, options: Options, option: str, may_lack: bool = False) -> int | None:
+    """Return the column that the user named, or else the one that had this role in training."""
     if (wanted := getattr(options, option)) is None:
-        return table.find(options.role(option))
+        return table.find(options.trained_name(option))
     try:
         return table.column(wanted, f"data.{option}")
     except LitGuardError:
         # The option may come from the checkpoint, and the new graph be of another kind.
-        if may_lack or (options.predicting and options.role(option) == [wanted]):
+        if may_lack or (options.predicting and options.trained_name(option) == [wanted]):
             return None
         raise
 
@@ -125,8 +89,10 @@ def is_label_name(name: str) -> bool:
     return column_key(name) in map(column_key, (*LABEL_NAMES, *OTHER_LABEL_NAMES))
 
 
-def id_column(table: Grid, taken: Collection[int | None], known: Callable[[list[str]], float]) -> int | None:
-    """Of the columns that may be ids, the first of those that the rest of the graph refers to most.
+def id_column(
+    table: BaseTable, taken: Collection[int | None], known: Callable[[list[str]], float]
+) -> int | None:
+    """Return the column of ids: the first of those that the rest of the graph refers to most.
 
     `known` gives the share of the references that a column's cells answer.
     """
@@ -145,25 +111,25 @@ def id_column(table: Grid, taken: Collection[int | None], known: Callable[[list[
     return next(iter(usual + likely), None)
 
 
-def _all_differ(table: Grid, column: int) -> bool:
+def _all_differ(table: BaseTable, column: int) -> bool:
     return len({row[column] for row in table.sample}) == len(table.sample)
 
 
-def label_column(table: Grid, taken: Collection[int | None], options: Options) -> int | None:
-    """A column with a usual name whose values can be classes: Gephi's `Label` is a caption, and cannot."""
+def label_column(table: BaseTable, taken: Collection[int | None], options: Options) -> int | None:
+    """Return a column with a usual name whose values can be classes: Gephi's `Label` is a caption, and cannot."""
 
-    def named(names: Sequence[str]) -> list[int]:
+    def find_named(names: Sequence[str]) -> list[int]:
         found = dict.fromkeys(table.find([name]) for name in names)
         return [column for column in found if column is not None and column not in taken]
 
     if options.unencoded:
-        return next(iter(named((*LABEL_NAMES, "category", "y"))), None)
-    sizes = {column: _classes_in(table, column) for column in named((*LABEL_NAMES, *OTHER_LABEL_NAMES))}
+        return next(iter(find_named((*LABEL_NAMES, "category", "y"))), None)
+    sizes = {column: _classes_in(table, column) for column in find_named((*LABEL_NAMES, *OTHER_LABEL_NAMES))}
     sure, others = (
-        [column for column in named(its) if sizes[column]] for its in (LABEL_NAMES, OTHER_LABEL_NAMES)
+        [column for column in find_named(its) if sizes[column]] for its in (LABEL_NAMES, OTHER_LABEL_NAMES)
     )
     # An empty column of labels is that of a graph to classify, unless another has the labels.
-    empty = [column for column in named(LABEL_NAMES) if sizes[column] == 0]
+    empty = [column for column in find_named(LABEL_NAMES) if sizes[column] == 0]
     if len(sure + others) > 1 and sure and table.heading(sure[0]).lower() == "label":
         is_gephi = {"Id", "Label", "timeset"} <= set(table.header or ())
         if is_gephi or (sizes[sure[0]] or 0) > max(8, len(table.lines) / 5):
@@ -175,34 +141,34 @@ def label_column(table: Grid, taken: Collection[int | None], options: Options) -
         raise LitGuardError(
             f"{table.header_place}: {' or '.join(names)} may be the label. Choose with --data.label_column=NAME."
         )
-    kinds = [column for column in named([":LABEL"]) if (_classes_in(table, column) or 0) > 1]
+    kinds = [column for column in find_named([":LABEL"]) if (_classes_in(table, column) or 0) > 1]
     return next(iter(others + kinds + empty), None)
 
 
-def _classes_in(table: Grid, column: int) -> int | None:
-    """The number of different labels in a column; None if they are too many to be classes."""
+def _classes_in(table: BaseTable, column: int) -> int | None:
+    """Return the number of different labels in a column; None if they are too many to be classes."""
     codes, texts = table.distinct(column)
     counts = np.bincount(codes, minlength=len(texts))[[bool(text.strip()) for text in texts]]
     too_many = len(counts) == counts.sum() > 2 or len(counts) > max(8, 0.8 * counts.sum())
     return None if too_many else len(counts)
 
 
-def no_label_error(table: Grid, taken: Collection[int | None]) -> LitGuardError:
+def no_label_error(table: BaseTable, taken: Collection[int | None]) -> LitGuardError:
     free = [column for column in range(min(table.width, 200)) if column not in taken]
     sizes = {column: len({row[column] for row in table.sample} - {""}) for column in free}
     few = sorted(
         (c for c in free if 2 <= sizes[c] <= max(2, min(20, len(table.sample) / 3))), key=sizes.__getitem__
     )
     caption = table.find(LABEL_NAMES)
-    cause = f"no column is named label among {listing(table.header or [], 12)}"
+    cause = f"no column is named label among {format_list(table.header or [], 12)}"
     if caption is not None and caption not in taken:
         cause = f"{table.name(caption)} differs in nearly every row, so it holds captions and no classes"
-    hint = f" These have few values: {listing(list(map(table.heading, few)))}." if few else ""
+    hint = f" These have few values: {format_list(list(map(table.heading, few)))}." if few else ""
     return LitGuardError(f"{table.header_place}: {cause}. Name yours with --data.label_column=NAME.{hint}")
 
 
 def named_ends(names: Sequence[str]) -> list[list[int]]:
-    """The columns whose names suggest a source, and those that suggest a target."""
+    """Return the columns whose names suggest a source, and those that suggest a target."""
     words = [{*name_words(name), *(name[:1].lower() if name[1:2] == "." else ())} for name in names]
     every = set().union(*words)
     # These mean something only as a pair.
@@ -220,9 +186,9 @@ def named_ends(names: Sequence[str]) -> list[list[int]]:
 
 
 def end_columns(
-    table: Grid, given: list[int | None], taken: Collection[int | None], ids: Collection[str] | None
+    table: BaseTable, given: list[int | None], taken: Collection[int | None], ids: Collection[str] | None
 ) -> list[int]:
-    """The source and the target. `given` are the user's choices, and `ids` the nodes' if there is a table of them."""
+    """Return the source and the target. `given` are the user's choices, and `ids` the nodes' if there is a table of them."""
     has_index = table.header is not None and not table.header[0] and table.width > 2
     free = [column for column in range(has_index, table.width) if column not in (*taken, *given)]
     if len(free) < given.count(None):
@@ -260,7 +226,7 @@ def end_columns(
         if end is None
     ]
     raise LitGuardError(
-        f"{table.header_place}: cannot tell which of {listing([table.heading(c) for c in free], 12)} are an edge's "
+        f"{table.header_place}: cannot tell which of {format_list([table.heading(c) for c in free], 12)} are an edge's "
         f"ends. Give {' and '.join(wanted)}."
     )
 

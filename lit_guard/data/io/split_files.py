@@ -1,19 +1,20 @@
 """Splits in files: Pro-GNN's JSON, masks or indices in a .npz, or a table of ids."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from lit_guard._utils.console import format_list
 from lit_guard._utils.files import read_json, require_format
 from lit_guard.data.io.arrays import Archive
-from lit_guard.data.io.tables import canonical, open_table
-from lit_guard.data.io.tables.formats import TEXT, suffix_of
-from lit_guard.data.io.tables.frames import as_text
-from lit_guard.data.io.tables.layout import name_words
-from lit_guard.data.parts import SPLIT_NAMES, listing, split_from_names, split_part
+from lit_guard.data.splits import SPLIT_NAMES, split_from_names, split_part
+from lit_guard.data.tables import canonical, open_table
+from lit_guard.data.tables.formats import TEXT, suffix_of
+from lit_guard.data.tables.frames import as_text
+from lit_guard.data.tables.layout import name_words
 from lit_guard.errors import LitGuardError
 
 PROGNN_KEYS = ("idx_train", "idx_val", "idx_test")
@@ -38,7 +39,7 @@ class SplitFile:
 
 
 def part_of(key: str) -> int | None:
-    """The index in `SPLIT_NAMES` for a key such as idx_train, val_masks or test."""
+    """Return the index in `SPLIT_NAMES` for a key such as idx_train, val_masks or test."""
     words = [word for word in name_words(key) if word not in _FILLERS]
     part = split_part(words[0]) if len(words) == 1 else None
     return None if part == -1 else part
@@ -68,7 +69,7 @@ def _from_mapping(path: Path, content: Mapping[str, Any]) -> SplitFile:
     names = [keys[part] for part in range(3)]
     if unknown := [key for key in content if key not in (*names, TARGETS, "format")]:
         raise LitGuardError(
-            f"{path}: nothing uses {listing(unknown)}. Keep only {', '.join(names)} and perhaps {TARGETS}."
+            f"{path}: nothing uses {format_list(unknown)}. Keep only {', '.join(names)} and perhaps {TARGETS}."
         )
     targets = _nodes(path, TARGETS, content[TARGETS]) if TARGETS in content else None
     if all(_is_mask(name, content[name]) for name in names):
@@ -114,20 +115,21 @@ def _from_table(path: Path) -> SplitFile:
     return SplitFile([[ids[rows] for rows in split]])
 
 
-def splits_in(archive: Archive, num_nodes: int) -> list[list[np.ndarray]]:
-    """The splits that a graph's own file has."""
-    names = {part: name for name in reversed(archive.names) if (part := part_of(name)) is not None}
-    if not names:
+def read_splits(
+    source: object, names: Iterable[str], get: Callable[[str], np.ndarray], size: int, may_lack: bool = False
+) -> list[list[np.ndarray]]:
+    """Return the splits among a graph's named arrays, such as train_mask or idx_train."""
+    found = {part: get(name) for name in sorted(names) if (part := part_of(name)) is not None}
+    if not any(nodes.any() for nodes in found.values()):
         return []
-    return splits_of_masks(
-        archive.path, [archive[names[p]] if p in names else None for p in range(3)], num_nodes
-    )
+    lacking = np.empty(0, np.int64) if may_lack else None
+    return splits_of_masks(source, [found.get(part, lacking) for part in range(3)], size)
 
 
 def splits_of_masks(
     source: object, masks: Sequence[np.ndarray | None], num_nodes: int
 ) -> list[list[np.ndarray]]:
-    """From three masks [N], [splits, N] or [N, splits], or three lists of nodes."""
+    """Return the splits in three masks [N], [splits, N] or [N, splits], or three lists of nodes."""
     parts = []
     for name, mask in zip(SPLIT_NAMES, masks, strict=True):
         if mask is None:

@@ -8,17 +8,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from lit_guard._utils.files import as_csv_text
-from lit_guard.data.io.tables.layout import column_key
+from lit_guard.data.tables.layout import column_key
 from lit_guard.errors import LitGuardError, nearest
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-#: The most values in one table or array: 8 GB as float32.
-MAX_CELLS = 2**31
 
-
-class Grid(ABC):
+class BaseTable(ABC):
     """A table. Call `read` before asking for the cells of a column.
 
     Attributes:
@@ -44,18 +41,18 @@ class Grid(ABC):
 
     @abstractmethod
     def cells(self, column: int) -> list[str]:
-        """A column as text, not yet trimmed. A gap is empty."""
+        """Return a column as text, not yet trimmed. A gap is empty."""
 
     @abstractmethod
     def frame(self) -> "DataFrame":
-        """All the rows and columns as they were written."""
+        """Return all the rows and columns as they were written."""
 
     @property
     def header_place(self) -> str:
         return self.source
 
     def take_header(self) -> None:
-        """The first row holds column names, although none that were expected."""
+        """Take the first row as the header, although it has none of the names expected."""
         raise NotImplementedError
 
     def release(self) -> None:
@@ -63,34 +60,34 @@ class Grid(ABC):
         return
 
     def typed(self, column: int) -> np.ndarray | None:
-        """The column as float64, bool or datetime64, if the table stores it so."""
+        """Return the column as float64, bool or datetime64, if the table stores it so."""
         return None
 
     def is_categorical(self, column: int) -> bool:
-        """Whether the table itself says that the column holds categories."""
+        """Return whether the table itself says that the column holds categories."""
         return False
 
     def lists(self, column: int) -> list[Any] | None:
-        """The column's cells, if the table stores them as lists or arrays. A gap is None."""
+        """Return the column's cells, if the table stores them as lists or arrays. A gap is None."""
         return None
 
+    @abstractmethod
     def pieces(self, column: int) -> Iterator[list[str]]:
-        """The column's cells, so few at a time that they stay in the processor's cache."""
-        yield self.cells(column)
+        """Yield the column's cells, so few at a time that they stay in the processor's cache."""
 
-    def some(self, column: int, count: int) -> list[str]:
-        """About `count` cells from all over the column."""
-        return self.cells(column)[:: max(1, len(self.lines) // count)]
+    @abstractmethod
+    def spread_sample(self, column: int, count: int) -> list[str]:
+        """Return about `count` cells from all over the column."""
 
     def distinct(self, column: int) -> tuple[np.ndarray, list[str]]:
-        """Each row's index among the column's different texts, and those in the order of first use."""
+        """Return each row's index among the column's different texts, and those in the order of first use."""
         import pandas as pd
 
         codes, texts = pd.factorize(np.array(self.cells(column), dtype=object))
         return codes, texts.tolist()
 
     def find(self, names: Sequence[str]) -> int | None:
-        """The column with the earliest of `names` that the header has, in any letter case."""
+        """Return the column with the earliest of `names` that the header has, in any letter case."""
         header = self.header or []
         keys = [column_key(name) for name in header]
         for name in names:
@@ -106,7 +103,7 @@ class Grid(ABC):
         return None
 
     def column(self, wanted: str | int, option: str) -> int:
-        """The column that the user named, or numbered from 1; -1 is the last."""
+        """Return the column that the user named, or numbered from 1; -1 is the last."""
         found = self.find([str(wanted)])
         if found is None:
             found = self.find([name for name in self.header or [] if name.startswith(f"{wanted}:")])
@@ -120,11 +117,11 @@ class Grid(ABC):
         raise LitGuardError(f"{self.source}: has no column {wanted!r}, which {option} names. {advice}")
 
     def heading(self, column: int) -> str:
-        """A column's name, or its number where it has none."""
+        """Return a column's name, or its number where it has none."""
         return (self.header and self.header[column]) or f"column {column + 1}"
 
     def name(self, column: int) -> str:
-        """A column, for messages."""
+        """Return a column, for messages."""
         named = self.header and self.header[column]
         return f"column {named!r:.40}" if named else f"column {column + 1}"
 
@@ -135,20 +132,12 @@ class Grid(ABC):
         return LitGuardError(f"{self.place(row)}: {message}")
 
 
-def require_table_size(source: object, rows: int, width: int, limit: int = MAX_CELLS) -> None:
-    if rows * max(width, 1) > limit:
-        raise LitGuardError(
-            f"{source}: has {rows:,} rows of {width:,} columns, but the limit is {limit:,} values. "
-            "Export fewer columns."
-        )
-
-
-def unescaped(cell: str) -> str:
-    """A trimmed cell, without the apostrophe that `write_csv` puts before what looks like a formula."""
+def unescape(cell: str) -> str:
+    """Return a trimmed cell, without the apostrophe that `write_csv` puts before what looks like a formula."""
     cell = cell.strip()
     return cell[1:] if cell.startswith("'") and as_csv_text(cell[1:]) == cell else cell
 
 
 def canonical(cell: str) -> str:
-    """The same for two spellings of one name: macOS stores an accent as a character of its own."""
-    return unicodedata.normalize("NFC", unescaped(cell))
+    """Return one form for all spellings of a name: macOS stores an accent as a character of its own."""
+    return unicodedata.normalize("NFC", unescape(cell))

@@ -7,9 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from lit_guard.data.io.tables.grid import Grid, unescaped
-from lit_guard.data.io.tables.layout import is_number
-from lit_guard.data.io.tables.table import Table
+from lit_guard.data.tables.base import BaseTable, unescape
+from lit_guard.data.tables.layout import is_number
+from lit_guard.data.tables.text_table import TextTable
 from lit_guard.errors import LitGuardError
 
 LARGEST = float(np.finfo(np.float32).max)
@@ -51,14 +51,14 @@ class Numbers:
 
 
 def read_numbers(
-    table: Grid, column: int, decimal: str | None = None, gaps: Collection[str] = GAPS
+    table: BaseTable, column: int, decimal: str | None = None, gaps: Collection[str] = GAPS
 ) -> Numbers:
-    """`decimal` is the mark to assume where the column's own cells allow either."""
+    """Read a column as numbers. `decimal` is the mark to assume where the column's own cells allow either."""
     values = table.typed(column)
     if values is not None and values.dtype.kind == "b":
         return Numbers(values.astype(np.float64), np.zeros(len(values), bool), is_yes_no=True)
     if values is None or values.dtype.kind != "f":
-        values = _plain(table, column)
+        values = _parse_plain(table, column)
     if values is None:
         return _from_text(table, column, decimal, gaps)
     is_text = np.abs(values) > LARGEST
@@ -67,12 +67,12 @@ def read_numbers(
 
 
 def looks_numeric(cell: str) -> bool:
-    text = _bare(cell)[0]
+    text = _strip_signs(cell)[0]
     return text.lower() in TRUTH or any(form.fullmatch(text) for form in _FORMS.values())
 
 
-def _plain(table: Grid, column: int) -> np.ndarray | None:
-    """The quick way, for what Python reads as it is meant."""
+def _parse_plain(table: BaseTable, column: int) -> np.ndarray | None:
+    """Return the numbers quickly, or None unless `float` reads every cell as it is meant."""
     pieces, has_points, points_are_decimal = [np.empty(0)], False, False
     for cells in table.pieces(column):
         joined = "".join(cells)
@@ -89,23 +89,23 @@ def _plain(table: Grid, column: int) -> np.ndarray | None:
     return np.concatenate(pieces) if points_are_decimal == has_points else None
 
 
-def _bare(cell: str) -> tuple[str, float]:
-    """A number's digits and sign, and what a percent sign or an accountant's brackets multiply it by."""
+def _strip_signs(cell: str) -> tuple[str, float]:
+    """Return a number's digits and sign, and what a percent sign or an accountant's brackets multiply it by."""
     cell = cell if cell.isascii() else cell.translate(_FULL_WIDTH)
-    text, factor = _CURRENCY.sub("", unescaped(cell).lstrip("'")).replace("−", "-"), 1.0
+    text, factor = _CURRENCY.sub("", unescape(cell).lstrip("'")).replace("−", "-"), 1.0
     if text.startswith("(") and text.endswith(")"):
         text, factor = text[1:-1], -1.0
     return (text[:-1].rstrip(), factor / 100) if text.endswith("%") else (text, factor)
 
 
-def _from_text(table: Grid, column: int, decimal: str | None, gaps: Collection[str]) -> Numbers:
+def _from_text(table: BaseTable, column: int, decimal: str | None, gaps: Collection[str]) -> Numbers:
     codes, texts = table.distinct(column)
     words = [text.strip().lower() for text in texts]
     is_gap = np.array([word in gaps for word in words], dtype=bool)
     if all(word in TRUTH or word in gaps for word in words):
         values = np.where(is_gap, np.nan, [TRUTH.get(word, np.nan) for word in words])
         return Numbers(values[codes], np.zeros(len(codes), bool), any(map(str.isalpha, TRUTH.keys() & words)))
-    bare = list(map(_bare, texts))
+    bare = list(map(_strip_signs, texts))
     fits = {mark: np.array([bool(form.fullmatch(its)) for its, _ in bare]) for mark, form in _FORMS.items()}
     shown = [mark for mark, other in (".,", ",.") if (fits[mark] & ~fits[other]).any()]
     if len(shown) == 2 and decimal is None:
@@ -131,9 +131,9 @@ def _from_text(table: Grid, column: int, decimal: str | None, gaps: Collection[s
     return Numbers(np.where(is_text, np.nan, values)[codes], is_text[codes])
 
 
-def _mark_of_table(table: Grid, column: int, row: int, cell: str) -> str:
-    """For a column whose numbers are all like 1,200 or 1.200: what the other columns and the separator show."""
-    cells = {_bare(its)[0] for cells in table.sample for its in cells if "," in its or "." in its}
+def _mark_of_table(table: BaseTable, column: int, row: int, cell: str) -> str:
+    """Return the decimal mark for numbers like 1,200, from the other columns and the separator."""
+    cells = {_strip_signs(its)[0] for cells in table.sample for its in cells if "," in its or "." in its}
     fits = {mark: set(filter(form.fullmatch, cells)) for mark, form in _FORMS.items()}
     has_points, has_commas = bool(fits["."] - fits[","]), bool(fits[","] - fits["."])
     if "." in cell and not has_commas:
@@ -149,8 +149,8 @@ def _mark_of_table(table: Grid, column: int, row: int, cell: str) -> str:
     )
 
 
-def not_a_number(table: Grid, column: int, wrong: np.ndarray, advice: str) -> LitGuardError:
-    """The error for the rows that the mask `wrong` picks."""
+def not_a_number(table: BaseTable, column: int, wrong: np.ndarray, advice: str) -> LitGuardError:
+    """Return the error for the rows that the mask `wrong` picks."""
     row, count = int(wrong.argmax()), int(wrong.sum())
     cell = table.cells(column)[row].strip()
     found = f"holds {cell!r:.40}, which is not a finite number" if cell else "is empty"
@@ -159,9 +159,9 @@ def not_a_number(table: Grid, column: int, wrong: np.ndarray, advice: str) -> Li
 
 
 def number_matrix(
-    table: Grid, columns: Sequence[int], decimal: str | None = None, dtype: type = np.float32
+    table: BaseTable, columns: Sequence[int], decimal: str | None = None, dtype: type = np.float32
 ) -> np.ndarray:
-    """Columns that have been read, as finite numbers with no gap, [rows, columns]."""
+    """Return columns as finite numbers with no gap, [rows, columns]."""
     matrix: np.ndarray = np.empty((len(table.lines), len(columns)), dtype)
     for index, column in enumerate(columns):
         values = read_numbers(table, column, decimal).values
@@ -174,8 +174,8 @@ def number_matrix(
 def read_matrix(
     path: Path, dtype: type = np.float32, encoding: str | None = None, decimal: str | None = None
 ) -> np.ndarray:
-    """A table of numbers alone, under a header or none."""
-    table = Table(path, encoding=encoding)
+    """Return a table of numbers alone, under a header or none."""
+    table = TextTable(path, encoding=encoding)
     if table.header is None and not any(map(is_number, table.sample[0])):
         table.take_header()
     columns = range(table.header is not None and not table.header[0], table.width)

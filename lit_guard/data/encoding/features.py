@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from lit_guard._utils.console import progress
-from lit_guard.data.encoding.columns import Column, Values, read_column
+from lit_guard._utils.console import format_list, progress
+from lit_guard.data.encoding.columns import read_column
 from lit_guard.data.encoding.encoding import (
     Step,
     apply_encoding,
@@ -16,15 +16,17 @@ from lit_guard.data.encoding.encoding import (
     need_scaling,
     width_of,
 )
-from lit_guard.data.io.tables import column_key
 from lit_guard.data.options import Options
-from lit_guard.data.parts import GraphParts, listing
+from lit_guard.data.parts import GraphParts
 from lit_guard.data.structure import DERIVED_WIDTH, is_identity
+from lit_guard.data.tables import column_key
+from lit_guard.data.tables.column import Column, Values
 from lit_guard.errors import LitGuardError
 
 FORMAT = 1
 #: The name of the features that come as one matrix.
 MATRIX = "features"
+_IN_ORDER = "the checkpoint's features have no names, so the columns are taken in order"
 
 
 def featurise(parts: GraphParts, options: Options) -> dict[str, Any]:
@@ -36,83 +38,85 @@ def featurise(parts: GraphParts, options: Options) -> dict[str, Any]:
     if parts.features is not None and parts.features.shape[1] == 0:
         parts.features = None
     if parts.features is not None:
-        parts.columns = [Column(MATRIX, values=Values("vector", parts.features))]
-    encoding = _fit(parts, options) if stored is None else _follow(parts, options, stored)
+        parts.origin.columns = [Column(MATRIX, values=Values("vector", parts.features))]
+    encoding = _fit(parts, options) if stored is None else _apply_stored(parts, options, stored)
     size = parts.edges.shape[1]
     if stored and stored.get("edge_columns") and parts.edge_features is None:
-        parts.edge_features = _by_name(parts, parts.edge_columns, stored["edge_columns"], options, size)
-    elif parts.edge_columns and stored is not None:
-        parts.edge_features = _in_order(parts, parts.edge_columns, options, size)
-    elif parts.edge_columns:
-        encoding["edge_columns"], parts.edge_features = _fitted(parts, parts.edge_columns, options, size)
-    parts.columns, parts.edge_columns = [], []
+        parts.edge_features = _by_name(
+            parts, parts.origin.edge_columns, stored["edge_columns"], options, size
+        )
+    elif parts.origin.edge_columns and stored is not None:
+        parts.edge_features = _in_order(parts, parts.origin.edge_columns, options, size)
+    elif parts.origin.edge_columns:
+        encoding["edge_columns"], parts.edge_features = _fit_columns(
+            parts, parts.origin.edge_columns, options, size
+        )
+    parts.origin.columns, parts.origin.edge_columns = [], []
     return encoding
 
 
 def _fit(parts: GraphParts, options: Options) -> dict[str, Any]:
-    about = {"format": FORMAT, "roles": parts.roles, "no_value": list(options.words("no_value"))}
+    about = {"format": FORMAT, "roles": parts.tables.roles, "no_value": list(options.words("no_value"))}
     matrix = _only_matrix(parts)
     if matrix is not None and is_identity(matrix) and matrix.shape[1] == parts.num_nodes == matrix.sum():
-        parts.features, parts.derived = matrix, True
+        parts.features, parts.origin.derived = matrix, True
         owners = matrix.argmax(0).tolist()
         return about | {"features": "identity", "ids": [parts.node_id(node) for node in owners]}
-    if parts.derived and (matrix is None or matrix.shape[1] == DERIVED_WIDTH):
+    if parts.origin.derived and (matrix is None or matrix.shape[1] == DERIVED_WIDTH):
         return about | {"features": "derived"}
-    if matrix is not None and parts.encoded and not options.scale:
+    if matrix is not None and parts.origin.encoded and not options.scale:
         if (
             options.scale is None
-            and not parts.is_ours
-            and need_scaling([(parts.columns[0], Values("vector", matrix))])
+            and not parts.origin.is_ours
+            and need_scaling([(parts.origin.columns[0], Values("vector", matrix))])
         ):
-            parts.remarks.append("the features' scales differ widely (scale=True evens them)")
+            parts.log.remarks.append("the features' scales differ widely (scale=True evens them)")
         return about
-    steps, parts.features = _fitted(parts, parts.columns, options, parts.num_nodes)
+    steps, parts.features = _fit_columns(parts, parts.origin.columns, options, parts.num_nodes)
     return about | ({"features": "columns", "columns": steps} if steps else {"features": "derived"})
 
 
-def _follow(parts: GraphParts, options: Options, stored: dict[str, Any]) -> dict[str, Any]:
+def _apply_stored(parts: GraphParts, options: Options, stored: dict[str, Any]) -> dict[str, Any]:
     mode, matrix, size = stored.get("features"), _only_matrix(parts), parts.num_nodes
     if mode is None:
-        parts.features = _in_order(parts, parts.columns, options, size)
-        if stored and matrix is None and parts.columns:
-            parts.remarks.append("the checkpoint's features have no names, so the columns are taken in order")
-    elif (
-        mode == "columns"
-        and matrix is not None
-        and not any(its["kind"] == "vector" for its in stored["columns"])
-    ):
-        parts.features = _from_matrix(parts, matrix, stored["columns"])
+        parts.features = _in_order(parts, parts.origin.columns, options, size)
+        if stored and matrix is None and parts.origin.columns:
+            parts.log.remarks.append(_IN_ORDER)
     elif mode == "columns" and matrix is not None and _is_encoded(parts, matrix, stored["columns"]):
         parts.features = matrix
+    elif (
+        mode == "columns" and matrix is not None and all(its["kind"] != "vector" for its in stored["columns"])
+    ):
+        parts.features = _from_matrix(parts, matrix, stored["columns"])
     elif mode == "columns":
-        parts.features = _by_name(parts, parts.columns, stored["columns"], options, size)
+        parts.features = _by_name(parts, parts.origin.columns, stored["columns"], options, size)
     else:
-        if parts.columns and not parts.derived and (matrix is None or not is_identity(matrix)):
-            names = listing([column.name for column in parts.columns])
-            parts.notes.append(f"{names}: not used, since the checkpoint was trained without features")
+        if parts.origin.columns and not parts.origin.derived and (matrix is None or not is_identity(matrix)):
+            names = format_list([column.name for column in parts.origin.columns])
+            parts.log.notes.append(f"{names}: not used, since the checkpoint was trained without features")
         parts.features = _identity(parts, stored["ids"]) if mode == "identity" else None
-        parts.derived = True
+        parts.origin.derived = True
     return stored
 
 
 def _only_matrix(parts: GraphParts) -> np.ndarray | None:
-    """The features of all the nodes, if they came as one array."""
-    values = parts.columns[0].values if len(parts.columns) == 1 else None
+    """Return the features of all the nodes, if they came as one array."""
+    values = parts.origin.columns[0].values if len(parts.origin.columns) == 1 else None
     if values is None or values.kind != "vector":
         return None
-    return values.of_nodes(parts.columns[0].nodes, parts.num_nodes).matrix
+    return values.of_nodes(parts.origin.columns[0].nodes, parts.num_nodes).matrix
 
 
 def _identity(parts: GraphParts, ids: list[str]) -> np.ndarray:
     places = {name: place for place, name in enumerate(ids)}
     found = np.array([places.get(parts.node_id(node), -1) for node in range(parts.num_nodes)])
     if (new := int((found < 0).sum())) == parts.num_nodes:
-        parts.problems.append(
+        parts.log.problems.append(
             f"{parts.source}: the checkpoint knows nodes only by their ids, such as {ids[0]!r:.40}, and this graph "
             "has none of them. Train on this graph."
         )
     elif new:
-        parts.remarks.append(f"no features for {new:,} of the nodes, which are new to the checkpoint")
+        parts.log.remarks.append(f"no features for {new:,} of the nodes, which are new to the checkpoint")
     features = np.zeros((parts.num_nodes, len(ids)), np.float32)
     features[found >= 0, found[found >= 0]] = 1
     return features
@@ -121,13 +125,13 @@ def _identity(parts: GraphParts, ids: list[str]) -> np.ndarray:
 def _read(
     parts: GraphParts, column: Column, options: Options, size: int, kind: str | None
 ) -> Values | str | None:
-    with parts.problems.noted():
+    with parts.log.collect_problem():
         values = read_column(column, options, kind)
         return values if isinstance(values, str) else values.of_nodes(column.nodes, size)
     return None
 
 
-def _fitted(
+def _fit_columns(
     parts: GraphParts, columns: list[Column], options: Options, size: int
 ) -> tuple[list[Step], np.ndarray | None]:
     used, left_out = [], {}
@@ -138,16 +142,13 @@ def _fitted(
         elif values is not None:
             used.append((column, values))
     steps = fit_encoding(used, options.scale)
-    features = _applied(parts, steps, [values for _, values in used], size, left_out)
-    if columns is parts.columns:
-        parts.remarks += [
-            _leak(column.name) for column, values in used if _gives_label_away(values, parts.labels)
+    features = _apply_steps(parts, steps, [values for _, values in used], size, left_out)
+    if columns is parts.origin.columns:
+        parts.log.remarks += [
+            f"column {name!r:.40} says the same as the label (if it is a copy, give --data.ignore_columns={name:.40})"
+            for name in (column.name for column, values in used if _gives_label_away(values, parts.labels))
         ]
     return steps, features
-
-
-def _leak(name: str) -> str:
-    return f"column {name!r:.40} says the same as the label (if it is a copy, give --data.ignore_columns={name:.40})"
 
 
 def _gives_label_away(values: Values, labels: np.ndarray) -> bool:
@@ -160,25 +161,25 @@ def _gives_label_away(values: Values, labels: np.ndarray) -> bool:
     return len(pairs) == len(np.unique(codes)) == len(np.unique(labels[labelled]))
 
 
-def _applied(
+def _apply_steps(
     parts: GraphParts, steps: list[Step], columns: list[Values], size: int, left_out: dict[str, str]
 ) -> np.ndarray | None:
-    """The features, and a note for each group of columns that is treated alike."""
+    """Return the features, and a note for each group of columns that is treated alike."""
     groups: dict[str, list[str]] = {}
     done = {step["name"]: describe_step(step, values) for step, values in zip(steps, columns, strict=True)}
     for name, text in (done | left_out).items():
         groups.setdefault(text, []).append(name)
     if list(done) != [MATRIX] or left_out or not done[MATRIX].endswith("unscaled"):
-        parts.notes += [f"{listing(names, 30)}: {text}" for text, names in groups.items()]
-    return apply_encoding(parts.source, steps, columns, size) if steps and not parts.problems else None
+        parts.log.notes += [f"{format_list(names, 30)}: {text}" for text, names in groups.items()]
+    return apply_encoding(parts.source, steps, columns, size) if steps and not parts.log.problems else None
 
 
 def _by_name(
     parts: GraphParts, columns: list[Column], steps: list[Step], options: Options, size: int
 ) -> np.ndarray | None:
-    found = _matched(columns, steps)
+    found = _match_columns(columns, steps)
     if [step["name"] for step in steps] == [MATRIX] and found == [None] and columns:
-        parts.remarks.append("the checkpoint's features have no names, so the columns are taken in order")
+        parts.log.remarks.append(_IN_ORDER)
         matrix = _in_order(parts, columns, options, size)
         return (
             None if matrix is None else apply_encoding(parts.source, steps, [Values("vector", matrix)], size)
@@ -186,9 +187,9 @@ def _by_name(
     taken = {column.name for column in found if column is not None}
     others = [column.name for column in columns if column.name not in taken]
     if missing := [step["name"] for step, column in zip(steps, found, strict=True) if column is None]:
-        parts.problems.append(
-            f"{parts.source}: lacks {listing(missing, 30)}, which the checkpoint was trained on. "
-            + (f"Add them, or rename some of {listing(others)}." if others else "Add them.")
+        parts.log.problems.append(
+            f"{parts.source}: lacks {format_list(missing, 30)}, which the checkpoint was trained on. "
+            + (f"Add them, or rename some of {format_list(others)}." if others else "Add them.")
         )
         return None
     read = []
@@ -204,25 +205,25 @@ def _by_name(
             raise LitGuardError(
                 f"{parts.source}: {step['name']} held {step['kind']} in training. Give the same."
             )
-        _doubt_change(parts, step, values)
+        _warn_if_unseen(parts, step, values)
         read.append(values)
-    return _applied(parts, steps, read, size, dict.fromkeys(others, "not used in training"))
+    return _apply_steps(parts, steps, read, size, dict.fromkeys(others, "not used in training"))
 
 
-def _doubt_change(parts: GraphParts, step: Step, values: Values) -> None:
+def _warn_if_unseen(parts: GraphParts, step: Step, values: Values) -> None:
     if values.is_dense:
         is_lost = values.matrix.size and np.isnan(values.matrix).all()
     else:
         is_lost = set(values.names).isdisjoint(step["names"])
     if is_lost:
-        parts.warnings.append(
+        parts.log.warnings.append(
             f"Column {step['name']!r:.40} has no value that it had in training, so it tells the model nothing. "
             "Check the export."
         )
 
 
-def _matched(columns: list[Column], steps: list[Step]) -> list[Column | None]:
-    """Each step's column: by its name as written, or else in any letter case and punctuation."""
+def _match_columns(columns: list[Column], steps: list[Step]) -> list[Column | None]:
+    """Return each step's column: by its name as written, or else in any letter case and punctuation."""
     exact = {column.name: column for column in columns}
     names = {step["name"] for step in steps}
     rest = [column for column in columns if column.name not in names]
@@ -238,20 +239,18 @@ def _matched(columns: list[Column], steps: list[Step]) -> list[Column | None]:
 
 
 def _is_encoded(parts: GraphParts, matrix: np.ndarray, steps: list[Step]) -> bool:
-    """Whether lit-guard wrote the matrix, from features of this width."""
-    return parts.is_ours and matrix.shape[1] == sum(map(width_of, steps))
+    """Return whether lit-guard wrote the matrix, from features of this width."""
+    return parts.origin.is_ours and matrix.shape[1] == sum(map(width_of, steps))
 
 
 def _from_matrix(parts: GraphParts, matrix: np.ndarray, steps: list[Step]) -> np.ndarray | None:
-    """A matrix with no names, for a checkpoint that was trained on named columns."""
-    if _is_encoded(parts, matrix, steps):
-        return matrix
-    names = listing([step["name"] for step in steps])
+    """Return a matrix with no names, for a checkpoint that was trained on named columns."""
+    names = format_list([step["name"] for step in steps])
     if matrix.shape[1] == len(steps) and all(step["kind"] == "number" for step in steps):
-        parts.remarks.append(f"the features have no names, so they are taken as {names}")
+        parts.log.remarks.append(f"the features have no names, so they are taken as {names}")
         columns = [Values("number", matrix[:, [index]]) for index in range(len(steps))]
         return apply_encoding(parts.source, steps, columns, parts.num_nodes)
-    parts.problems.append(
+    parts.log.problems.append(
         f"{parts.source}: has {matrix.shape[1]:,} features with no names, but the checkpoint was trained on the "
         f"columns {names}. Give a table with those."
     )

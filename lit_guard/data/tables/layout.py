@@ -53,7 +53,7 @@ def is_number(cell: str) -> bool:
 
 
 def column_key(name: str) -> str:
-    """`Node ID`, `node_id`, `#NodeId` and Neo4j's `n.nodeId` and `nodeId:int` name the same column."""
+    """Return one key for `Node ID`, `node_id`, `#NodeId` and Neo4j's `n.nodeId` and `nodeId:int`."""
     name = name.strip().casefold()
     if role := _NEO4J_ROLE.fullmatch(name):
         return ":" + (role[1] or role[2]).removesuffix("_id").removesuffix("s")
@@ -61,27 +61,27 @@ def column_key(name: str) -> str:
 
 
 def name_words(name: str) -> list[str]:
-    """`fromAccount2` and `FROM_ACCOUNT_2` are from, account and 2."""
+    """Split a name into words: `fromAccount2` and `FROM_ACCOUNT_2` give from, account and 2."""
     name = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", _NEO4J_EXTRAS.sub("", name))
     return re.findall(r"[^\W\d_]+|\d+", name.casefold())
 
 
 def split_rows(lines: Iterable[str], separator: str, width: int = 0) -> Any:
-    """A `csv.reader`, which is strict about quotes once the table's `width` is known."""
+    """Return a `csv.reader`, which is strict about quotes once the table's `width` is known."""
     if separator == " ":
-        lines = (_single_spaced(line, width) for line in lines)
+        lines = (_collapse_spaces(line, width) for line in lines)
     return csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=width > 0)
 
 
-def _single_spaced(line: str, width: int) -> str:
-    """A run of spaces and tabs is one separator, unless it takes empty cells in it to fill the row."""
+def _collapse_spaces(line: str, width: int) -> str:
+    """Make each run of spaces and tabs one separator, unless it takes empty cells in it to fill the row."""
     if line.count(" ") == width - 1 and '"' not in line and "\t" not in line:
         return " ".join(cell or '""' for cell in line.rstrip("\n").split(" "))
     return line.replace("\t", " ").strip(" \n")
 
 
 def find_layout(head: list[tuple[int, str]], names: Collection[str]) -> Layout:
-    """The layout of the numbered lines `head`. A row with two of the column `names` is the header."""
+    """Return the layout of the numbered lines `head`. A row with two of the column `names` is the header."""
     keys = {column_key(name) for name in names}
     readings = {separator: _rows(head, separator) for separator in SEPARATORS}
     for separator, rows in readings.items():
@@ -101,7 +101,7 @@ def find_layout(head: list[tuple[int, str]], names: Collection[str]) -> Layout:
 
 
 def _rows(head: list[tuple[int, str]], separator: str) -> list[_Row]:
-    """Each line on its own, so that a stray quote in a title cannot swallow the header."""
+    """Split each line on its own, so that a stray quote in a title cannot swallow the header."""
     rows = []
     for number, line in head:
         try:
@@ -113,22 +113,22 @@ def _rows(head: list[tuple[int, str]], separator: str) -> list[_Row]:
     return rows
 
 
-def _filled(cells: list[str]) -> int:
-    """The number of cells up to the last that is not empty."""
+def _used_width(cells: list[str]) -> int:
+    """Return the number of cells up to the last that is not empty."""
     return next((len(cells) - index for index, cell in enumerate(reversed(cells)) if cell), 0)
 
 
 def _with_header(rows: list[_Row], separator: str, keys: set[str]) -> Layout | None:
     titles = 0
     for index, row in enumerate(rows):
-        cells = row.cells[: _filled(row.cells)]
+        cells = row.cells[: _used_width(row.cells)]
         if cells[0] in ("#", "%") and separator == " ":
             cells = cells[1:]
         known = {column_key(cell) for cell in cells if column_key(cell) in keys or _HEADING.fullmatch(cell)}
         # An unnamed first column is the index that pandas and R write.
         if len(known) + (cells[:1] == [""]) >= 2:
             below = [other.cells for other in rows[index + 1 :] if not other.is_comment]
-            fitting = [other for other in below if _filled(other) <= len(cells) <= len(other)]
+            fitting = [other for other in below if _used_width(other) <= len(cells) <= len(other)]
             is_repeated = any(known <= set(map(column_key, other)) for other in below[:1])
             # A true header stands even over ragged rows, so that they are reported as such.
             is_plain = not row.is_comment and separator != " "
@@ -144,13 +144,13 @@ def _with_header(rows: list[_Row], separator: str, keys: set[str]) -> Layout | N
 
 
 def _regularity(rows: list[_Row]) -> float:
-    """The number of rows that have the commonest width above 1."""
+    """Return the number of rows that have the commonest width above 1."""
     widths = Counter(len(row.cells) for row in rows if not row.is_comment and len(row.cells) > 1)
     return max(widths.values(), default=0)
 
 
 def _header_width(rows: list[_Row]) -> int:
-    """The width of the first row, if it holds no number and most rows are as wide; else 0."""
+    """Return the width of the first row, if it holds no number and most rows are as wide; else 0."""
     data = [row.cells for row in rows if not row.is_comment]
     if (
         not data
@@ -162,7 +162,7 @@ def _header_width(rows: list[_Row]) -> int:
 
 
 def _has_decimal_commas(rows: list[_Row]) -> bool:
-    """Whether rows split at spaces are like `a b 0,5`."""
+    """Return whether rows split at spaces are like `a b 0,5`."""
     data = [row.cells for row in rows if not row.is_comment and any("," in cell for cell in row.cells)]
     return all(
         len(cells) > 2
@@ -181,10 +181,10 @@ def _without_header(rows: list[_Row], separator: str) -> Layout:
     titles = 0
     for row, following in pairwise(data[: MAX_TITLE_LINES + 1]):
         # A spreadsheet pads a title to the table's width.
-        padded = _filled(row.cells) == 1 and usual > 1 and (usual > 2 or following.line > row.line + 1)
+        padded = _used_width(row.cells) == 1 and usual > 1 and (usual > 2 or following.line > row.line + 1)
         if is_number(row.cells[0]) or (len(row.cells) == usual and not padded):
             break
         titles += 1
     regular = [row.cells for row in data[titles:] if len(row.cells) == usual] or [data[-1].cells]
-    width = max(map(_filled, regular))
+    width = max(map(_used_width, regular))
     return Layout(separator, width, None, data[titles].line - 1, titles, [cells[:width] for cells in regular])

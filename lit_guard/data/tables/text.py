@@ -36,18 +36,8 @@ _NOT_TEXT = (
     (rb"\x93NUMPY", "a NumPy array"),
     (rb"BZh\d1AY|\xfd7zXZ|\x28\xb5\x2f\xfd", "compressed with something other than gzip"),
 )
-_CODE_PAGES = (
-    "cp1250",
-    "cp1251",
-    "cp1253",
-    "cp1255",
-    "cp1256",
-    "cp932",
-    "cp949",
-    "cp950",
-    "gb18030",
-    "koi8_r",
-)
+_EAST_ASIAN = ("cp932", "cp949", "cp950", "gb18030")
+_CODE_PAGES = ("cp1250", "cp1251", "cp1253", "cp1255", "cp1256", *_EAST_ASIAN, "koi8_r")
 _WESTERN = frozenset("àáâãäåæçèéêëìíîïñòóôõöøùúûüßœšžÀÁÂÃÄÅÆÇÈÉÊËÍÎÑÓÔÖØÚÜŒŠŽ’‘“”–—…€°µ§ªº«»®©™·×±\xa0")
 #: Western where they stand alone or open a sentence. Within a word they are letters of another code page.
 _SYMBOLS = re.compile(r"(?<!\S)([£¥¢½¼¾](?!\S)|[¿¡](?=[A-Za-z]))|(?<=m)[²³](?!\S)")
@@ -63,7 +53,7 @@ class Text:
 
     @contextmanager
     def open(self) -> Iterator[IO[str]]:
-        """Its lines, each ending in LF."""
+        """Yield its lines, each ending in LF."""
         yield io.StringIO(self.content, newline=None)
 
 
@@ -106,7 +96,7 @@ class TextFile(Text):
         strict = codecs.getincrementaldecoder(self.encoding)()
         newlines = io.IncrementalNewlineDecoder(None, translate=True)
         line, length = 1, 0
-        for piece in pieces(self.path):
+        for piece in read_chunks(self.path):
             text = newlines.decode(decoder.decode(piece, not piece), not piece)
             try:
                 strict.decode(piece, not piece)
@@ -127,9 +117,9 @@ class TextFile(Text):
         return None
 
     def _code_page(self) -> str | None:
-        """The one code page in which the file's words make sense, if there is one."""
+        """Return the one code page in which the file's words make sense, if there is one."""
         words: dict[bytes, None] = {}
-        for piece in pieces(self.path):
+        for piece in read_chunks(self.path):
             if not piece.isascii():
                 # Not the words at the ends of a piece, which may be cut within a character.
                 found = re.split(rb"[\x00-\x3f]+", piece)[: -1 if len(piece) == _PIECE else None]
@@ -154,7 +144,7 @@ class TextFile(Text):
 
 @contextmanager
 def decompress(path: Path) -> Iterator[IO[bytes]]:
-    """A file's bytes, gzipped or not."""
+    """Yield a file's bytes, gzipped or not."""
     try:
         with path.open("rb") as file:
             packed = file.peek(2)[:2] == b"\x1f\x8b"
@@ -173,8 +163,8 @@ def require_unpacked_size(path: Path, size: int, limit: int = MAX_BYTES) -> None
         )
 
 
-def pieces(path: Path, limit: int = MAX_BYTES) -> Iterator[bytes]:
-    """A file's unpacked bytes within the limits, and last an empty piece."""
+def read_chunks(path: Path, limit: int = MAX_BYTES) -> Iterator[bytes]:
+    """Yield a file's unpacked bytes within the limits, and last an empty piece."""
     with decompress(path) as file:
         while piece := file.read(_PIECE):
             require_unpacked_size(path, max(path.stat().st_size, file.tell()), limit)
@@ -187,7 +177,7 @@ def _is_utf8(word: bytes) -> bool:
 
 
 def _unmarked_utf16(start: bytes) -> str | None:
-    """Separators and digits are ASCII, so UTF-16 shows as zeros in every other place."""
+    """Detect UTF-16 with no byte-order mark: its ASCII characters show as zeros in every other place."""
     even, odd = start[0::2].count(0), start[1::2].count(0)
     if 8 * max(even, odd) <= len(start) or 4 * min(even, odd) > max(even, odd):
         return None

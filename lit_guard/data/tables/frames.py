@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from lit_guard.data.io.tables.grid import MAX_CELLS, Grid, require_table_size
+from lit_guard.data.limits import MAX_CELLS, require_table_size
+from lit_guard.data.tables.base import BaseTable
 from lit_guard.errors import LitGuardError
 
 if TYPE_CHECKING:
@@ -20,7 +21,7 @@ MAX_SPARSITY = 100
 _NUMERIC = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
 
 
-class FrameTable(Grid):
+class FrameTable(BaseTable):
     """A DataFrame, which is left as it is. An index other than the row numbers comes first, as columns.
 
     Args:
@@ -59,7 +60,7 @@ class FrameTable(Grid):
         self.sample = [[as_text(cell).strip() for cell in row] for row in zip(*heads, strict=True)]
 
     def read(self, columns: Iterable[int]) -> None:
-        """All of them are held already."""
+        """Do nothing: every column is held already."""
 
     def frame(self) -> "DataFrame":
         return self._frame
@@ -73,7 +74,7 @@ class FrameTable(Grid):
             _texts(series.iloc[start : start + PIECE_ROWS]) for start in range(0, len(series), PIECE_ROWS)
         )
 
-    def some(self, column: int, count: int) -> list[str]:
+    def spread_sample(self, column: int, count: int) -> list[str]:
         return _texts(self._series[column].iloc[:: max(1, len(self.lines) // count)])
 
     def distinct(self, column: int) -> tuple[np.ndarray, list[str]]:
@@ -99,7 +100,7 @@ class FrameTable(Grid):
             return series.dt.total_seconds().to_numpy(np.float64, na_value=np.nan)
         if series.dtype.kind == "b" and not series.hasnans:
             return series.to_numpy(bool)
-        if series.dtype.kind in "iuf" or (series.dtype == object and _inferred(series) in _NUMERIC):
+        if series.dtype.kind in "iuf" or (series.dtype == object and _infer_dtype(series) in _NUMERIC):
             try:
                 return series.to_numpy(np.float64, na_value=np.nan)
             except OverflowError:
@@ -111,7 +112,11 @@ class FrameTable(Grid):
 
     def lists(self, column: int) -> list[Any] | None:
         series = self._series[column]
-        if series.dtype.kind != "O" or _inferred(series) not in ("mixed", "mixed-integer", "unknown-array"):
+        if series.dtype.kind != "O" or _infer_dtype(series) not in (
+            "mixed",
+            "mixed-integer",
+            "unknown-array",
+        ):
             return None
         cells = series.tolist()
         if not any(map(_is_list, cells)):
@@ -130,7 +135,7 @@ def _texts(series: "Series") -> list[str]:
     return cells if kinds == {str} else list(map(str if kinds == {int} else as_text, cells))
 
 
-def _inferred(series: "Series") -> str:
+def _infer_dtype(series: "Series") -> str:
     from pandas.api.types import infer_dtype
 
     return infer_dtype(series, skipna=True)
@@ -141,7 +146,7 @@ def _is_list(cell: Any) -> bool:
 
 
 def as_text(cell: Any) -> str:
-    """A value as a CSV file would hold it. Whole numbers have no point, since a gap turns ids into floats."""
+    """Return a value as a CSV file would hold it. Whole numbers have no point, since a gap turns ids into floats."""
     if type(cell) is str:
         return cell
     if hasattr(cell, "item") and math.prod(getattr(cell, "shape", ())) == 1:
@@ -161,7 +166,7 @@ def as_text(cell: Any) -> str:
 def records_table(
     records: Sequence[Any], source: str, title: str | None = None, lines: Sequence[int] | None = None
 ) -> FrameTable:
-    """A table of mappings, or of lists. Nested keys are joined by dots."""
+    """Return a table of mappings, or of lists. Nested keys are joined by dots."""
     import pandas as pd
 
     columns: dict[str, dict[int, Any]] = {}

@@ -5,22 +5,24 @@ from typing import Any
 
 import numpy as np
 
-from lit_guard.data.encoding.columns import Column, Values, from_lists
-from lit_guard.data.encoding.featurising import MATRIX
-from lit_guard.data.io import roles
+from lit_guard.data.conversion import dense_features
+from lit_guard.data.encoding.columns import from_lists
+from lit_guard.data.encoding.features import MATRIX
 from lit_guard.data.io.arrays import ARRAYS, read_array
+from lit_guard.data.io.documents import open_nodes
 from lit_guard.data.io.labels import read_labels
-from lit_guard.data.io.node_ids import NodeIds, require_no_repeats
+from lit_guard.data.io.node_ids import NodeIds, nodes_of_rows, require_no_repeats
 from lit_guard.data.io.node_table import NodeTable, find_id, open_node_table
-from lit_guard.data.io.tables import Grid, Table, canonical, open_table
-from lit_guard.data.io.tables.formats import read_json_values, suffix_of
-from lit_guard.data.io.tables.frames import as_text, records_table
 from lit_guard.data.options import Options
-from lit_guard.data.parts import GraphParts, dense_features, encode_labels, nodes_of_rows
+from lit_guard.data.parts import GraphParts
+from lit_guard.data.tables import BaseTable, TextTable, canonical
+from lit_guard.data.tables.column import Column, Values
+from lit_guard.data.tables.formats import read_json_values, suffix_of
+from lit_guard.data.tables.frames import as_text, records_table
 from lit_guard.errors import LitGuardError
 
 
-class Beside:
+class SideFiles:
     """Reads such files for the nodes found so far.
 
     Args:
@@ -34,43 +36,40 @@ class Beside:
         if suffix_of(path) in ARRAYS:
             matrix = dense_features(path, read_array(path))
             return Column(MATRIX, values=Values("vector", matrix), nodes=self._by_row(path, len(matrix)))
-        grid = self._open(path, MATRIX)
-        if grid.header == [":ID", MATRIX]:
-            values = _from_mapping(path, grid.lists(1) or [], self._options)
-            self._parts.notes.append(f"{path.name}: matched to the nodes by id")
-            return Column(MATRIX, values=values, nodes=self._by_id(grid, 0))
-        return self._table(path, grid)
+        raw = self._open(path, MATRIX)
+        if raw.header == [":ID", MATRIX]:
+            values = _from_mapping(path, raw.lists(1) or [], self._options)
+            self._parts.log.notes.append(f"{path.name}: matched to the nodes by id")
+            return Column(MATRIX, values=values, nodes=self._by_id(raw, 0))
+        return self._table(path, raw)
 
     def labels(self, path: Path) -> NodeTable | np.ndarray:
-        """A table, or a label for each node."""
-        grid = None if suffix_of(path) in ARRAYS else self._open(path, "label")
-        if grid is not None and (grid.width > 1 or not isinstance(grid, Table)):
-            table = self._table(path, grid)
-            others = [column for column in range(grid.width) if column != table.id]
-            table.label = others[0] if len(others) == 1 and grid.header else None
+        """Return a table, or a label for each node."""
+        raw = None if suffix_of(path) in ARRAYS else self._open(path, "label")
+        if raw is not None and (raw.width > 1 or not isinstance(raw, TextTable)):
+            table = self._table(path, raw)
+            others = [column for column in range(raw.width) if column != table.id]
+            table.label = others[0] if len(others) == 1 and raw.header else None
             return table
         size = self._listed or len(self._nodes.ids)
-        codes, names = encode_labels(
-            path, read_labels(path, size, self._options.encoding), self._options.words("no_label")
-        )
+        codes, names = read_labels(path, size, self._options.encoding)
         nodes = self._by_row(path, len(codes))
         labels = np.full(len(self._nodes.ids), "", dtype=object)
         labels[nodes] = np.array([*names, ""], dtype=object)[codes]
         return labels
 
-    def _open(self, path: Path, name: str) -> Grid:
+    def _open(self, path: Path, name: str) -> BaseTable:
         if suffix_of(path) == ".json" and isinstance(content := read_json_values(path)[0], dict):
             return records_table(
                 [{":ID": key, name: value} for key, value in content.items()], str(path), path.name
             )
-        names = roles.header_names(self._options, roles.NODE_HEADER, "id_column", "label_column")
-        return open_table(path, names, self._options.encoding)
+        return open_nodes(path, self._options)
 
-    def _table(self, path: Path, grid: Grid) -> NodeTable:
-        table = open_node_table(grid, self._options)
+    def _table(self, path: Path, raw: BaseTable) -> NodeTable:
+        table = open_node_table(raw, self._options)
         numbers = self._nodes.numbers
 
-        def known(cells: list[str]) -> float:
+        def coverage(cells: list[str]) -> float:
             different = set(map(canonical, cells))
             return (
                 len(different & numbers.keys())
@@ -78,23 +77,23 @@ class Beside:
                 * (2 * len(different) > len(cells))
             )
 
-        find_id(table, self._options, known, is_main=False)
+        find_id(table, self._options, coverage, is_main=False)
         if (
             table.id is not None
-            and not (grid.header and grid.header[table.id])
-            and known(grid.cells(table.id)) < 0.5
+            and not (raw.header and raw.header[table.id])
+            and coverage(raw.cells(table.id)) < 0.5
         ):
             table.id = None
-        table.nodes = self._by_row(path, len(grid.lines)) if table.id is None else self._by_id(grid, table.id)
+        table.nodes = self._by_row(path, len(raw.lines)) if table.id is None else self._by_id(raw, table.id)
         return table
 
-    def _by_id(self, grid: Grid, column: int) -> np.ndarray:
-        with self._parts.problems.noted():
-            require_no_repeats(grid, list(map(canonical, grid.cells(column))))
-        return self._nodes.look_up(grid, [column], "row", self._parts.problems)[0]
+    def _by_id(self, raw: BaseTable, column: int) -> np.ndarray:
+        with self._parts.log.collect_problem():
+            require_no_repeats(raw, list(map(canonical, raw.cells(column))))
+        return self._nodes.look_up(raw, [column], "row", self._parts.log)[0]
 
     def _by_row(self, path: Path, rows: int) -> np.ndarray:
-        """The node of each row: the one with that number as its id, if the ids are such numbers."""
+        """Return the node of each row: the one with that number as its id, if the ids are such numbers."""
         nodes = self._nodes
         if not self._listed:
             numbers = list(map(str, range(rows)))
@@ -115,12 +114,12 @@ class Beside:
             if order is None and self._listed
             else "row i is the node with the id i"
         )
-        self._parts.notes.append(f"{path.name}: {how}")
+        self._parts.log.notes.append(f"{path.name}: {how}")
         return np.arange(rows) if order is None else order
 
 
 def _from_mapping(path: Path, rows: list[Any], options: Options) -> Values:
-    """Each node's feature indices, or its vector. Indices are whole numbers that no list repeats."""
+    """Return each node's feature indices, or its vector. Indices are whole numbers that no list repeats."""
     given = [row for row in rows if row]
     if not given:
         raise LitGuardError(f"{path}: holds no lists. Give each node's id the list of its features.")

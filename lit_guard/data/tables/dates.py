@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from lit_guard.data.io.tables.grid import Grid
-from lit_guard.data.io.tables.numbers import GAPS
+from lit_guard.data.tables.base import BaseTable
+from lit_guard.data.tables.numbers import GAPS
 
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _TIME = r"([T\s,]+\d\d?:\d\d.{0,30})?"
@@ -41,14 +41,14 @@ def looks_like_date(cell: str) -> bool:
 
 
 def read_dates(
-    table: Grid, column: int, day_first: bool | None = None, gaps: Collection[str] = GAPS
+    table: BaseTable, column: int, day_first: bool | None = None, gaps: Collection[str] = GAPS
 ) -> Dates:
-    """`day_first` is what to assume where the column's own cells allow either order."""
+    """Read a column as dates. `day_first` is what to assume where the column's own cells allow either order."""
     typed = table.typed(column)
     if typed is not None and typed.dtype.kind == "M":
         return Dates(_days(typed), np.zeros(len(typed), bool))
     codes, texts = table.distinct(column)
-    days, is_gap = _parsed(texts, format="ISO8601"), np.zeros(len(texts), bool)
+    days, is_gap = _parse(texts, format="ISO8601"), np.zeros(len(texts), bool)
     # A gap that the user named may be a date, such as 9999-12-31.
     for index in range(len(texts)) if set(gaps) - GAPS else np.flatnonzero(np.isnan(days)).tolist():
         texts[index] = texts[index].strip().removesuffix(" UTC")
@@ -58,7 +58,7 @@ def read_dates(
         index for index in np.flatnonzero(np.isnan(days) & ~is_gap).tolist() if looks_like_date(texts[index])
     ]
     found = {index: match for index in rest if (match := _DAY_AND_MONTH.fullmatch(texts[index]))}
-    day_first = _order(table, column, codes, found, day_first) if found else None
+    day_first = _is_day_first(table, column, codes, found, day_first) if found else None
     for index, match in found.items():
         day, month = (match[1], match[3]) if day_first else (match[3], match[1])
         year = match[4] if len(match[4]) == 4 else f"{19 if match[4] > '68' else 20}{match[4]}"
@@ -66,12 +66,12 @@ def read_dates(
     # The last way parses each cell by itself, and is slow.
     for form in ("ISO8601", "%Y-%m-%d %I:%M:%S %p", "%Y-%m-%d %I:%M %p", "mixed"):
         if rest := [index for index in rest if np.isnan(days[index])]:
-            days[rest] = _parsed([texts[index] for index in rest], format=form)
+            days[rest] = _parse([texts[index] for index in rest], format=form)
     return Dates(days[codes], (np.isnan(days) & ~is_gap)[codes], day_first)
 
 
-def _order(
-    table: Grid, column: int, codes: np.ndarray, found: dict[int, re.Match[str]], given: bool | None
+def _is_day_first(
+    table: BaseTable, column: int, codes: np.ndarray, found: dict[int, re.Match[str]], given: bool | None
 ) -> bool:
     days_lead, months_lead = (any(int(match[part]) > 12 for match in found.values()) for part in (1, 3))
     if days_lead != months_lead:
@@ -88,7 +88,7 @@ def _order(
     return True
 
 
-def _parsed(texts: list[str], **options: Any) -> np.ndarray:
+def _parse(texts: list[str], **options: Any) -> np.ndarray:
     import pandas as pd
 
     cells = np.array(texts, dtype=object)

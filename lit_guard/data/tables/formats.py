@@ -13,18 +13,19 @@ from pathlib import Path
 from typing import Any
 
 from lit_guard._utils.console import progress
-from lit_guard.data.io.tables.frames import FrameTable, as_text, records_table
-from lit_guard.data.io.tables.grid import Grid, require_table_size
-from lit_guard.data.io.tables.table import HEAD_LINES, Table
-from lit_guard.data.io.tables.text import (
+from lit_guard.data.limits import require_table_size
+from lit_guard.data.tables.base import BaseTable
+from lit_guard.data.tables.frames import FrameTable, as_text, records_table
+from lit_guard.data.tables.text import (
     MAX_BYTES,
     MAX_DOCUMENT_BYTES,
     MAX_EXPANSION,
     Text,
     TextFile,
-    pieces,
+    read_chunks,
     require_unpacked_size,
 )
+from lit_guard.data.tables.text_table import HEAD_LINES, TextTable
 from lit_guard.errors import LitGuardError
 
 TEXT = (".csv", ".tsv", ".txt", ".tab", "")
@@ -35,14 +36,14 @@ MAX_SHEET_CELLS = 10**8
 
 
 def suffix_of(path: Path) -> str:
-    """The suffix that tells the format, in lower case and without .gz."""
+    """Return the suffix that tells the format, in lower case and without .gz."""
     return Path(path.name.lower().removesuffix(".gz")).suffix
 
 
 def open_table(
     path: Path, names: Collection[str] = (), encoding: str | None = None, sheet: str | None = None
-) -> Grid:
-    """`names` are those by which to know a header."""
+) -> BaseTable:
+    """Open a table by its suffix. `names` are those by which to know a header."""
     suffix = suffix_of(path)
     if suffix in WORKBOOKS:
         return _sheet(path, names, sheet)
@@ -54,14 +55,14 @@ def open_table(
             raise LitGuardError(f"{path}: is no table. Give a list of records, or a record on each line.")
         table = records_table(content, str(path), path.name, lines)
     else:
-        return Table(path, names, encoding)
+        return TextTable(path, names, encoding)
     if not table.sample:
         raise LitGuardError(f"{path}: has no rows. Export the table again.")
     return table
 
 
-def library(name: str, path: Path) -> Any:
-    """An optional library that is needed to read `path`."""
+def import_for(name: str, path: Path) -> Any:
+    """Import an optional library that is needed to read `path`."""
     try:
         return import_module(name)
     except ImportError:
@@ -74,7 +75,7 @@ def library(name: str, path: Path) -> Any:
 
 @contextmanager
 def parsing(path: Path, kind: str) -> Iterator[None]:
-    """Libraries fail on a damaged file with errors of any class."""
+    """Turn whatever a library raises on a damaged file into a message."""
     try:
         with warnings.catch_warnings(action="ignore"):
             yield
@@ -92,9 +93,9 @@ def parsing(path: Path, kind: str) -> Iterator[None]:
 
 
 def read_json_values(path: Path, encoding: str | None = None) -> tuple[Any, list[int] | None]:
-    """A JSON document; or the values on a file's lines, and the line of each."""
+    """Return a JSON document; or the values on a file's lines, and the line of each."""
     file = TextFile(path, encoding, long_lines=True)
-    for _ in pieces(path, MAX_DOCUMENT_BYTES):
+    for _ in read_chunks(path, MAX_DOCUMENT_BYTES):
         pass
     with file.open() as text:
         content = text.read()
@@ -121,8 +122,8 @@ def read_json_values(path: Path, encoding: str | None = None) -> tuple[Any, list
 
 
 def _parquet(path: Path) -> FrameTable:
-    """A file, or a folder of parts as Spark and warehouses write them."""
-    datasets, arrow = library("pyarrow.dataset", path), library("pyarrow", path)
+    """Read a file, or a folder of parts as Spark and warehouses write them."""
+    datasets, arrow = import_for("pyarrow.dataset", path), import_for("pyarrow", path)
     with parsing(path, "a Parquet file"):
         dataset = datasets.dataset(path, format="parquet", partitioning="hive")
         require_table_size(path, dataset.count_rows(), len(dataset.schema))
@@ -136,7 +137,7 @@ def _parquet(path: Path) -> FrameTable:
                     f"{path}: unpacks past the limit of {MAX_BYTES >> 30} GB, or of {MAX_EXPANSION} times its "
                     "size. If the file is sound, export fewer columns."
                 )
-        table = arrow.Table.from_batches(batches, dataset.schema).combine_chunks()
+        table = arrow.TextTable.from_batches(batches, dataset.schema).combine_chunks()
         batches.clear()
         while any(arrow.types.is_struct(field.type) for field in table.schema):
             table = table.flatten()
@@ -146,8 +147,8 @@ def _parquet(path: Path) -> FrameTable:
 
 @contextmanager
 def _workbook(path: Path) -> Iterator[Any]:
-    library("defusedxml", path)  # With it, openpyxl refuses XML entities.
-    openpyxl = library("openpyxl", path)
+    import_for("defusedxml", path)  # With it, openpyxl refuses XML entities.
+    openpyxl = import_for("openpyxl", path)
     with parsing(path, "an Excel workbook"):
         with zipfile.ZipFile(path) as archive:
             require_unpacked_size(path, sum(its.file_size for its in archive.infolist()), MAX_DOCUMENT_BYTES)
@@ -159,7 +160,7 @@ def _workbook(path: Path) -> Iterator[Any]:
 
 
 def sheet_names(path: Path) -> list[str]:
-    """The visible sheets that hold a table; or if none does, those that hold anything."""
+    """Return the visible sheets that hold a table; or if none does, those that hold anything."""
     with _workbook(path) as book:
         widths = {
             sheet.title: [sum(map(bool, row)) for row in islice(_sheet_rows(path, sheet), HEAD_LINES)]
@@ -179,8 +180,8 @@ def _sheet_rows(path: Path, sheet: Any) -> Iterator[list[str]]:
         yield list(map(as_text, row))
 
 
-def _sheet(path: Path, names: Collection[str], wanted: str | None) -> Table:
-    """A sheet is read as text, since it too may have a title, blank rows or no header."""
+def _sheet(path: Path, names: Collection[str], wanted: str | None) -> TextTable:
+    """Read a sheet as text, since it too may have a title, blank rows or no header."""
     if not (sheets := sheet_names(path) if wanted is None else [wanted]):
         raise LitGuardError(f"{path}: is empty. Export the table again.")
     wanted, *others = sheets
@@ -190,7 +191,7 @@ def _sheet(path: Path, names: Collection[str], wanted: str | None) -> Table:
     margin = min(next(index for index, cell in enumerate(row) if cell) for row in rows if any(row))
     text = io.StringIO()
     csv.writer(text, delimiter="\t").writerows((row + [""] * (width - len(row)))[margin:] for row in rows)
-    table = Table(path, names, text=Text(text.getvalue()))
+    table = TextTable(path, names, text=Text(text.getvalue()))
     table.unit, table.source, table.title = "row", f"{path}, sheet {wanted}", f"{path.name} ({wanted})"
     if others:
         table.remarks.append(f"{path.name}: only the sheet {wanted} is read, not {', '.join(others)}")

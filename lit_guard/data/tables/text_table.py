@@ -5,7 +5,6 @@ import io
 import re
 from collections import deque
 from collections.abc import Collection, Iterable, Iterator, Sequence
-from dataclasses import dataclass
 from itertools import chain, islice
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -13,9 +12,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from lit_guard._utils.console import progress
-from lit_guard.data.io.tables.grid import Grid, require_table_size, unescaped
-from lit_guard.data.io.tables.layout import find_layout, split_rows
-from lit_guard.data.io.tables.text import Text, TextFile
+from lit_guard.data.limits import require_table_size
+from lit_guard.data.tables.base import BaseTable, unescape
+from lit_guard.data.tables.layout import find_layout, split_rows
+from lit_guard.data.tables.text import Text, TextFile
 from lit_guard.errors import LitGuardError
 
 if TYPE_CHECKING:
@@ -26,19 +26,11 @@ HEAD_LINES = 200
 HEAD_CHARACTERS = 2**20
 
 
-@dataclass(frozen=True)
-class Block:
-    """Some rows: their cells in one flat list, not yet trimmed, and the line of each."""
-
-    cells: list[str]
-    lines: Sequence[int]
-    width: int
-
-    def column(self, index: int) -> list[str]:
-        return self.cells[index :: self.width]
+#: Some rows: their cells in one flat list, not yet trimmed, and the line of each.
+Block = tuple[list[str], Sequence[int]]
 
 
-class Table(Grid):
+class TextTable(BaseTable):
     """A CSV-like file.
 
     Args:
@@ -81,12 +73,12 @@ class Table(Grid):
         # A block's cells are joined again: as separate strings they would take ten times the memory.
         self._columns = {column: [] for column in columns}
         lines, rows = [], 0
-        for block in self.blocks():
-            rows += len(block.lines)
+        for cells, numbers in self._blocks():
+            rows += len(numbers)
             require_table_size(self.source, rows, len(self._columns))
-            lines.append(np.fromiter(block.lines, np.int64, len(block.lines)))
+            lines.append(np.fromiter(numbers, np.int64, len(numbers)))
             for column, pieces in self._columns.items():
-                pieces.append("\0".join(block.column(column)))
+                pieces.append("\0".join(cells[column :: self.width]))
         if not lines:
             raise LitGuardError(f"{self.source}: has a header but no rows. Export the table again.")
         self.lines = np.concatenate(lines)
@@ -100,7 +92,7 @@ class Table(Grid):
     def pieces(self, column: int) -> Iterator[list[str]]:
         return (piece.split("\0") for piece in self._columns[column])
 
-    def some(self, column: int, count: int) -> list[str]:
+    def spread_sample(self, column: int, count: int) -> list[str]:
         pieces = self._columns[column]
         cells = "\0".join(pieces[:: max(1, len(pieces) // 30)]).split("\0")
         return cells[:: max(1, len(cells) // count)]
@@ -108,29 +100,28 @@ class Table(Grid):
     def frame(self) -> "DataFrame":
         import pandas as pd
 
-        cells = np.array([cell for block in self.blocks() for cell in block.cells], dtype=object)
+        cells = np.array([cell for block, _ in self._blocks() for cell in block], dtype=object)
         return pd.DataFrame(cells.reshape(-1, self.width), columns=self.header, dtype=object)
 
     def error(self, line: int, message: str) -> LitGuardError:
         return LitGuardError(f"{self.source}, {self.unit} {line}: {message}")
 
-    def blocks(self) -> Iterator[Block]:
-        """Every row of data, without blank rows and comments."""
+    def _blocks(self) -> Iterator[Block]:
+        """Yield every row of data, without blank rows and comments."""
         with self._text.open() as text, progress(what=f"Reading {self.path.name}", unit=" rows") as bar:
             deque(islice(text, self._skip), maxlen=0)
             line = self.first_line
             while piece := text.read(BLOCK_CHARACTERS) + text.readline():
                 if cells := self._plain_cells(piece):
-                    block = Block(cells, range(line, line + len(cells) // self.width), self.width)
-                    line += len(block.lines)
+                    lines: Sequence[int] = range(line, line := line + len(cells) // self.width)
                 else:
-                    block, line = self._parsed(piece, text, line)
-                if block.lines:
-                    yield block
-                    bar.update(len(block.lines))
+                    (cells, lines), line = self._parse_rows(piece, text, line)
+                if lines:
+                    yield cells, lines
+                    bar.update(len(lines))
 
     def _plain_cells(self, piece: str) -> list[str] | None:
-        """The cells of lines that need no parser, which is several times faster: no quote, no odd row."""
+        """Return the cells of lines that need no parser, which is several times faster: no quote, no odd row."""
         separator = self.separator
         if '"' in piece or not piece.endswith("\n") or (separator == " " and "\t" in piece):
             return None
@@ -141,8 +132,8 @@ class Table(Grid):
         cells = piece[:-1].replace("\n", separator).split(separator)
         return cells if all(map(str.strip, cells if separator == " " else cells[:: self.width])) else None
 
-    def _parsed(self, piece: str, rest: Iterable[str], first_line: int) -> tuple[Block, int]:
-        """The rows that start in `piece`, and the next line. A quoted cell may run on into `rest`."""
+    def _parse_rows(self, piece: str, rest: Iterable[str], first_line: int) -> tuple[Block, int]:
+        """Return the rows that start in `piece`, and the next line. A quoted cell may run on into `rest`."""
         reader = split_rows(chain(io.StringIO(piece), rest), self.separator, self.width)
         end = first_line + piece.count("\n") + (not piece.endswith("\n"))
         cells: list[str] = []
@@ -151,7 +142,7 @@ class Table(Grid):
         try:
             for row in reader:
                 if len(row) != self.width or not row[0].strip():
-                    row = self._fitted(row, line)
+                    row = self._fit_row(row, line)
                 if row:
                     cells += row
                     lines.append(line)
@@ -160,10 +151,10 @@ class Table(Grid):
         except csv.Error as error:
             message = f"a quote is misplaced or never closed, or a cell is too long ({error}). Fix the row."
             raise self.error(line, message) from None
-        return Block(cells, lines, self.width), line
+        return (cells, lines), line
 
-    def _fitted(self, row: list[str], line: int) -> list[str]:
-        """An odd row at the table's width, or nothing if it holds no data."""
+    def _fit_row(self, row: list[str], line: int) -> list[str]:
+        """Return an odd row at the table's width, or nothing if it holds no data."""
         if not "".join(row).strip():
             return []
         if len(row) >= self.width and not "".join(row[self.width :]).strip():
@@ -192,7 +183,7 @@ class Table(Grid):
 
 
 def read_column(path: Path, encoding: str | None = None) -> list[str]:
-    """The cells of a table of one column, with an empty one for each blank row."""
+    """Return the cells of a table of one column, with an empty one for each blank row."""
     cells = []
     with TextFile(path, encoding).open() as text:
         for number, line in enumerate(text, 1):
@@ -204,5 +195,5 @@ def read_column(path: Path, encoding: str | None = None) -> list[str]:
                     f"{path}, line {number}: has several columns where one is expected. "
                     "Keep one, and put quotes around text that holds a separator."
                 )
-            cells.append(unescaped(cell))
+            cells.append(unescape(cell))
     return cells

@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
-from lit_guard.data.io.tables.grid import canonical
-from lit_guard.data.io.tables.layout import is_number
-from lit_guard.data.io.tables.numbers import number_matrix
-from lit_guard.data.io.tables.table import Table
+from lit_guard.data.tables.base import canonical
+from lit_guard.data.tables.layout import is_number
+from lit_guard.data.tables.numbers import number_matrix
+from lit_guard.data.tables.text_table import TextTable
 from lit_guard.errors import LitGuardError
 
 ID_NAMES = ("id", "node_id", "node", "gene_id", "protein_id", "gene", "protein", "name")
@@ -17,8 +17,8 @@ WIDTHS = (73, 15)
 
 
 def read_orbit_counts(path: Path, node_ids: Sequence[str], degree: np.ndarray, orbits: int) -> np.ndarray:
-    """The first `orbits` counts of each node, [N, orbits]. Only a node of degree 0 may lack a row."""
-    table = Table(path, (*ID_NAMES, "orbit_0", "o0"))
+    """Return the first `orbits` counts of each node, [N, orbits]. Only a node of degree 0 may lack a row."""
+    table = TextTable(path, (*ID_NAMES, "orbit_0", "o0"))
     first = table.sample[0] if table.header is None else []
     numbers = {canonical(name): number for number, name in enumerate(node_ids)}
     numbered = any(sorted(filter(is_number, first)) == sorted(map(str, range(size))) for size in WIDTHS)
@@ -55,14 +55,14 @@ def read_orbit_counts(path: Path, node_ids: Sequence[str], degree: np.ndarray, o
 
 
 def _orbit_number(name: str) -> int:
-    """The number in a column's name. Names with none stay in their order."""
+    """Return the number in a column's name. Names with none stay in their order."""
     return int(found[0]) if (found := re.search(r"\d+", name)) else 0
 
 
-def _columns(table: Table, numbers: dict[str, int]) -> tuple[int | None, list[int]]:
-    if table.width in WIDTHS and table.find(ID_NAMES) is None:
-        return None, list(range(table.width))
+def _columns(table: TextTable, numbers: dict[str, int]) -> tuple[int | None, list[int]]:
     id_column = table.find(ID_NAMES)
+    if table.width in WIDTHS and id_column is None:
+        return None, list(range(table.width))
     if id_column is None:
         # Of the outer columns, the one that names the most nodes; a row index would be further left.
         outer = [column for column in (1, 0, table.width - 1) if column < table.width]

@@ -1,0 +1,77 @@
+"""Turns arrays of features and labels, as a source has them, into those of a graph."""
+
+from typing import Any
+
+import numpy as np
+
+from lit_guard.data.limits import MAX_CLASSES, MAX_FEATURES, require_size
+from lit_guard.errors import LitGuardError
+
+
+def dense_features(source: object, features: Any) -> np.ndarray:
+    """Return a float32 matrix from a dense or sparse array."""
+    if features.ndim == 1:
+        features = features.reshape(-1, 1)
+    if features.ndim != 2 or features.dtype.kind not in "biuf":
+        raise LitGuardError(
+            f"{source}: the features are {features.dtype} of shape {features.shape}. "
+            "Give numbers, one row a node."
+        )
+    require_size(source, *features.shape)
+    if features.shape[1] > MAX_FEATURES:
+        raise LitGuardError(
+            f"{source}: declares {features.shape[1]:,} features, but the limit is {MAX_FEATURES:,}."
+        )
+    with np.errstate(over="ignore"):  # What overflows is refused later, as infinite.
+        features = features.astype(np.float32)
+    return features.toarray() if hasattr(features, "toarray") else features
+
+
+def encode_labels(source: object, labels: Any, is_text: bool = False) -> tuple[np.ndarray, tuple[str, ...]]:
+    """Return class indices and class names from numbers, text or one-hot rows.
+
+    NaN and "" mean no label. So does -1, unless the labels are a table's text or are only -1 and 1.
+    """
+    labels = dense_features(source, labels) if hasattr(labels, "toarray") else np.asarray(labels)
+    if labels.ndim == 2 and 1 in labels.shape:
+        labels = labels.reshape(-1)
+    if labels.ndim == 2 and np.isin(labels, (0, 1)).all() and (labels.sum(1) <= 1).all():
+        labels = np.where(labels.any(1), labels.argmax(1), np.nan)
+    if labels.ndim != 1 or labels.dtype.kind not in "biufSUO":
+        raise LitGuardError(
+            f"{source}: the labels are {labels.dtype} of shape {labels.shape}. Give one class for each node."
+        )
+    if labels.dtype.kind == "S":
+        labels = np.char.decode(labels, "utf-8", "replace")
+    if labels.dtype == object:
+        # Not np.unique: as fixed-width text, one long label would take its width for every node.
+        seen: dict[Any, int] = {}
+        codes = np.array([seen.setdefault(label, len(seen)) for label in labels], dtype=np.int64)
+        values = list(seen)
+    else:
+        distinct, codes = np.unique(labels, return_inverse=True)
+        values = distinct.tolist()
+    texts = [_class_name(source, value) for value in values]
+    missing = () if is_text or set(texts) - {""} == {"-1", "1"} else ("-1",)
+    names = sorted({text for text in texts if text and text not in missing}, key=numbers_first)
+    if len(names) > MAX_CLASSES:
+        raise LitGuardError(
+            f"{source}: has {len(names):,} different labels, but the limit is {MAX_CLASSES:,} classes. "
+            "Check that the labels are classes."
+        )
+    index = {name: position for position, name in enumerate(names)}
+    return np.array([index.get(text, -1) for text in texts], dtype=np.int64)[codes], tuple(names)
+
+
+def _class_name(source: object, label: Any) -> str:
+    if not isinstance(label, float):
+        return "" if label is None else str(label)
+    if not (np.isnan(label) or label.is_integer()):
+        raise LitGuardError(f"{source}: the label {label} is no class. Give whole numbers or text.")
+    return "" if np.isnan(label) else str(int(label))
+
+
+def numbers_first(name: str) -> tuple[bool, int, str]:
+    """Return a sort key that orders classes 0..10 alike, whether they are numbers or text."""
+    is_number = name.isdecimal() and len(name) < 20
+    return not is_number, int(name) if is_number else 0, name
