@@ -58,7 +58,7 @@ keep_importable(
     __name__,
     **{name: f"lit_guard.data.{name}" for name in ("graph", "graphlets", "scenario")},
     module="lit_guard.tasks.node_classifier",
-    tables="lit_guard.data.io.tables",
+    tables="lit_guard.data.tables",
     victim="lit_guard.defenses.victim",
 )
 keep_importable("lit_guard.backbones", sampling="lit_guard.data.sampling")

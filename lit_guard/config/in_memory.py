@@ -41,7 +41,7 @@ class InMemory:
                     f"{unknown}: there is no such option. See GraphObject's arguments."
                 ) from None
             raise
-        self._clean, self.warnings = self._loaded.graph, self._loaded.warnings
+        self._clean, self.warnings = self._loaded.graph, self._loaded.log.warnings
         arguments = {"graph": f"{type(graph).__name__}{OPAQUE}", **options, "attack": self.attack}
         self.section = {"class_path": "GraphObject", "init_args": describe(arguments)}
 

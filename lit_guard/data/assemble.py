@@ -26,7 +26,7 @@ def assemble(parts: GraphParts, seed: int, directed: bool | None = None) -> Grap
 
 def clean_parts(parts: GraphParts, directed: bool | None) -> GraphParts:
     """Check the arrays against one another, and simplify the edges."""
-    _require_consistent(parts)
+    require_consistent(parts)
     directed = bool(parts.directed) if directed is None else directed
     return replace(simplify_edges(parts, directed), directed=directed)
 
@@ -93,7 +93,7 @@ def require_feature_rows(parts: GraphParts) -> None:
         )
 
 
-def _require_consistent(parts: GraphParts) -> None:
+def require_consistent(parts: GraphParts) -> None:
     source, edges = parts.source, parts.edges
     require_feature_rows(parts)
     for split in parts.splits:

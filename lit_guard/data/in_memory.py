@@ -31,8 +31,8 @@ def loaded_object(
     chosen = Options.of(with_attributes(options, label, features) | {"needs_labels": needs_labels})
     loaded = load(Source(read_object(source, chosen)), chosen, seed)
     require_finite("the graph", loaded.graph)
-    if loaded.notes:
-        say("\n".join(loaded.notes + loaded.remarks))
+    if loaded.log.notes:
+        say("\n".join(loaded.log.notes + loaded.log.remarks))
     return loaded
 
 

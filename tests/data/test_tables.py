@@ -292,8 +292,8 @@ def test_cells_and_lines_are_those_of_the_csv_module(rows, separator, block_size
         (path := Path(folder) / "t.csv").write_bytes(content.getvalue().encode())
         table = TextTable(path, ["id", "label"])
         table.read(range(table.width))
-    assert [cell for block in blocks for cell in block.cells] == [cell for row in rows for cell in row]
-    assert [line for block in blocks for line in block.lines] == lines[1:]
+    assert list(zip(table.cells(0), table.cells(1), strict=True)) == rows
+    assert table.lines.tolist() == lines[1:]
 
 
 @given(st.binary(min_size=1, max_size=4), st.integers(0, len(NODES)), st.integers(0, 30), st.booleans())

@@ -184,11 +184,8 @@ def _categories(table: BaseTable, index: int, options: Options) -> Values:
 def _category_name(cell: str) -> str:
     """Return a category's name, in lower case and the same for a code that passed through numbers."""
     name = " ".join(unicodedata.normalize("NFKC", unescape(cell)).casefold().split())
-    return (
-        (match[1] if (match := re.fullmatch(r"0*(\d+)(\.0)?", name)) else name)
-        if name[:1].isdigit()
-        else name
-    )
+    code = name[:1].isdigit() and re.fullmatch(r"0*(\d+)(\.0)?", name)
+    return code[1] if code else name
 
 
 def _lists(table: BaseTable, index: int, options: Options) -> list[Any]:

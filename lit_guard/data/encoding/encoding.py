@@ -32,7 +32,7 @@ def need_scaling(columns: Sequence[tuple[Column, Values]]) -> bool:
 
 
 def fit_encoding(columns: Sequence[tuple[Column, Values]], scale: bool | None) -> list[Step]:
-    """Fit a step for each column. By default, numbers are scaled only if their scales differ widely, and dates always."""
+    """Fit a step for each column. By default, dates are scaled, and numbers if their scales differ widely."""
     scales_numbers = need_scaling(columns) if scale is None else scale
     steps = []
     for column, values in columns:
@@ -134,10 +134,8 @@ def describe_step(step: Step, values: Values) -> str:
             if place < 0
         ]
         shown = format_list([name or "(gap)" for name in sorted(others)], 3)
-        return (
-            f"{text}; no feature for {format_count(len(others), 'rare or new one')} ({shown})"
-            if others
-            else text
+        return text + f"; no feature for {format_count(len(others), 'rare or new one')} ({shown})" * bool(
+            others
         )
     text = format_count(step["width"], "number") if values.kind == "vector" else values.kind
     if values.is_yes_no:

@@ -141,11 +141,8 @@ def _read_tables(
         )
         labels = labels or (None if has_labels else folder.find("labels", ARRAYS + TABLES))
     if raw is None and not (labels or features) and options.needs_labels:
-        others = (
-            f" It has {format_list([file.name for file in folder.unread])}."
-            if folder.is_whole and folder.unread
-            else ""
-        )
+        unread = format_list([file.name for file in folder.unread])
+        others = f" It has {unread}." if folder.is_whole and unread else ""
         raise LitGuardError(
             f"{folder.path}: has no nodes.csv with the ids and labels for {main.name}.{others} "
             "Add one, or name yours with --data.nodes_file."
@@ -222,8 +219,7 @@ def _split_beside(parts: GraphParts, main: Path, folder: Folder, options: Option
         return None
     # `lit-guard attack` writes the split that the poison was made for beside the graph.
     if parts.origin.is_ours:
-        return (
-            beside if main.name == "graph.npz" and (beside := folder.path / "split.json").exists() else None
-        )
+        beside = folder.path / "split.json"
+        return beside if main.name == "graph.npz" and beside.exists() else None
     is_own_folder = folder.is_whole or role_of(main.name) in ("edges", "graph")
     return folder.find("split", (".json", ".npz", *TEXT)) if is_own_folder and not options.unencoded else None

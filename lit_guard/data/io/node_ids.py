@@ -10,7 +10,7 @@ from lit_guard._utils.console import format_count
 from lit_guard.data.limits import require_size
 from lit_guard.data.read_log import ReadLog
 from lit_guard.data.tables import BaseTable, canonical, unescape
-from lit_guard.errors import LitGuardError
+from lit_guard.data.tables.base import require_no_repeats
 
 
 class NodeIds:
@@ -26,7 +26,6 @@ class NodeIds:
         self.ids = list(ids)
         keys = self.ids if "".join(self.ids).isascii() else map(canonical, self.ids)
         self.numbers = dict(zip(keys, range(len(self.ids)), strict=True))
-        self.remarks: list[str] = []
         #: Where no table lists the nodes: whether a row with an empty id is dropped, and not refused.
         self.drops_gaps = False
 
@@ -52,14 +51,14 @@ class NodeIds:
         found = np.stack([self._numbers_in(table, column, hashes) for column in columns])
         lost = found.min(0) < 0
         if len(self.ids) > before and self.title:
-            self.remarks.append(f"{format_count(len(self.ids) - before, 'node')} added from {table.title}")
+            log.remarks.append(f"{format_count(len(self.ids) - before, 'node')} added from {table.title}")
         if lost.any() and (self.unknown == "error" or lost.all() or not (self.title or self.drops_gaps)):
             row = int(lost.argmax())
             column = columns[int(found[:, row].argmin())]
             cause = self._unknown(canonical(table.cells(column)[row]), table.name(column), noun, lost)
             log.problems.append(str(table.row_error(row, cause)))
         elif lost.any():
-            self.remarks.append(
+            log.remarks.append(
                 f"{format_count(int(lost.sum()), noun)} of {table.title} with an unknown node dropped"
             )
         found[:, lost] = -1
@@ -115,22 +114,6 @@ def _hashes(texts: Collection[str]) -> Any:
     import pandas as pd
 
     return pd.Index(np.fromiter(map(hash, texts), np.int64, len(texts)))
-
-
-def require_no_repeats(table: BaseTable, ids: Sequence[str]) -> None:
-    first: dict[str, int] = {}
-    repeats = [
-        (row, earlier)
-        for row, name in enumerate(ids)
-        if name and (earlier := first.setdefault(name, row)) != row
-    ]
-    if repeats:
-        row, earlier = repeats[0]
-        more = f" ({len(repeats):,} repeats in all)" if len(repeats) > 1 else ""
-        raise LitGuardError(
-            f"{table.place(row)}: the id {ids[row]!r:.60} is repeated from {table.unit} {table.lines[earlier]}{more}. "
-            "Give each node one row."
-        )
 
 
 def nodes_of_rows(ids: Sequence[str]) -> np.ndarray | None:

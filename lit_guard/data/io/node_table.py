@@ -114,12 +114,8 @@ def find_label_and_split(table: NodeTable, options: Options, log: ReadLog, seeks
             named = [raw.find(["split"]), *(column for column in others if _holds_splits(raw, column))]
             table.split = next((column for column in named if column not in {None, *table.taken}), None)
         keys = list(map(column_key, raw.header))
-        if (
-            set(_LAYOUT) <= set(keys)
-            and {"label", "id", ":id"} & set(keys)
-            and raw.width < 100
-            and not options.unencoded
-        ):
+        is_drawn = set(_LAYOUT) <= set(keys) and {"label", "id", ":id"} & set(keys) and raw.width < 100
+        if is_drawn and not options.unencoded:
             table.unused += [
                 column for column, key in enumerate(keys) if key in _LAYOUT and column != table.label
             ]
@@ -162,11 +158,8 @@ def _starts_with_names(table: BaseTable, options: Options) -> bool:
 
     filled = [[row[column] for row in rest if row[column]] for column in range(table.width)]
     repeating = [c for c in range(1, table.width) if 6 <= len(filled[c]) >= 3 * len(set(filled[c]))]
-    if (
-        len(repeating) > 1
-        and not any(map(is_value, first))
-        and all(first[c] not in filled[c] for c in repeating)
-    ):
+    is_words = not any(map(is_value, first))
+    if len(repeating) > 1 and is_words and all(first[c] not in filled[c] for c in repeating):
         return True
     numeric = [c for c in range(1, table.width) if filled[c] and all(map(is_value, filled[c]))]
     named = [column for column in numeric if first[column] and not is_value(first[column])]

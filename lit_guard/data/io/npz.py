@@ -77,11 +77,8 @@ def from_edge_list(archive: Archive, features: Any, labels: Any) -> GraphParts:
 def _add_names(parts: GraphParts, archive: Archive) -> None:
     """Take the names of nodes and classes, unless they are pickles or do not fit."""
     for key in ("node_ids", "node_names"):
-        if (
-            parts.node_ids is None
-            and (ids := archive.text(key))
-            and len(set(ids)) == len(ids) == parts.num_nodes
-        ):
+        ids = archive.text(key) or ()
+        if parts.node_ids is None and len(set(ids)) == len(ids) == parts.num_nodes:
             parts.node_ids = ids
         else:
             archive.used.discard(key)

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from lit_guard.data.assemble import largest_component_of, simplify_edges
+from lit_guard.data.assemble import largest_component_of, require_consistent, simplify_edges
 from lit_guard.data.graph import Graph
 from lit_guard.data.io.arrays import ARRAYS, Archive, read_array
 from lit_guard.data.io.documents import open_tables
@@ -42,22 +42,18 @@ def read_overlay(path: Path, clean: GraphParts, options: Options) -> Overlay:
     else:
         matrix = read_array(path)
         if isinstance(matrix, np.ndarray) and matrix.ndim == 2 and matrix.shape[0] != matrix.shape[1]:
-            found = replace(clean, edges=edge_array(path, matrix), weights=None)
+            found = GraphParts(str(path), edge_array(path, matrix), clean.labels, ())
         else:
             found = from_adjacency(str(path), matrix)
-    if found.edges.size and not 0 <= found.edges.min() <= found.edges.max() < found.num_nodes:
-        raise LitGuardError(f"{path}: an edge names a node outside 0 to {found.num_nodes - 1}. Remove it.")
-    if found.weights is not None and not (np.isfinite(found.weights) & (found.weights >= 0)).all():
-        raise LitGuardError(f"{path}: a weight is negative or not finite. Make it positive.")
-    if found.node_ids and clean.node_ids and found.node_ids is not clean.node_ids:
+    require_consistent(found)
+    if found.node_ids and clean.node_ids:
         numbers = {name: number for number, name in enumerate(clean.node_ids)}
         if unknown := set(found.node_ids) - numbers.keys():
             raise LitGuardError(
                 f"{path}: has the node {min(unknown)!r:.40}, which {clean.source} lacks. Give its own graph."
             )
-        return Overlay(
-            path.name, np.array([numbers[its] for its in found.node_ids])[found.edges], found.weights
-        )
+        nodes = np.array([numbers[name] for name in found.node_ids])
+        return Overlay(path.name, nodes[found.edges], found.weights)
     if found.num_nodes == clean.num_nodes:
         order = nodes_of_rows(clean.node_ids or ()) if clean.tables.has_node_rows else None
         return Overlay(path.name, found.edges if order is None else order[found.edges], found.weights)
@@ -80,7 +76,7 @@ def _from_table(path: Path, clean: GraphParts, options: Options) -> Overlay:
     found = replace(clean)
     table = open_tables(path, options).edges
     read_edges(table, nodes, options, found)
-    clean.log.remarks += table.remarks + nodes.remarks
+    clean.log.remarks += table.remarks
     clean.tables.options |= FOR_EDGES
     return Overlay(path.name, found.edges, found.weights)
 

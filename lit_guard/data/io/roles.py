@@ -71,13 +71,10 @@ def given_column(table: BaseTable, options: Options, option: str, may_lack: bool
     """Return the column that the user named, or else the one that had this role in training."""
     if (wanted := getattr(options, option)) is None:
         return table.find(options.trained_name(option))
-    try:
-        return table.column(wanted, f"data.{option}")
-    except LitGuardError:
-        # The option may come from the checkpoint, and the new graph be of another kind.
-        if may_lack or (options.predicting and options.trained_name(option) == [wanted]):
-            return None
-        raise
+    # The option may come from the checkpoint, and the new graph be of another kind.
+    if may_lack or (options.predicting and options.trained_name(option) == [wanted]):
+        return table.lookup(wanted)
+    return table.column(wanted, f"data.{option}")
 
 
 def is_id_name(name: str) -> bool:
@@ -188,7 +185,7 @@ def named_ends(names: Sequence[str]) -> list[list[int]]:
 def end_columns(
     table: BaseTable, given: list[int | None], taken: Collection[int | None], ids: Collection[str] | None
 ) -> list[int]:
-    """Return the source and the target. `given` are the user's choices, and `ids` the nodes' if there is a table of them."""
+    """Return the source and target columns. `given` are the user's choices; `ids` those of any node table."""
     has_index = table.header is not None and not table.header[0] and table.width > 2
     free = [column for column in range(has_index, table.width) if column not in (*taken, *given)]
     if len(free) < given.count(None):
@@ -212,18 +209,15 @@ def end_columns(
                 found = [c for c in columns if c is not None and c not in ends and test(c)]
                 ends[side] = found[0] if ends[side] is None and len(found) == 1 else ends[side]
         rest = [column for column in possible if column not in ends and test(column)]
-        if len(rest) == ends.count(None) or len(rest := [c for c in free if c not in ends]) == ends.count(
-            None
-        ):
+        rest = rest if len(rest) == ends.count(None) else [c for c in free if c not in ends]
+        if len(rest) == ends.count(None):
             return [rest.pop(0) if column is None else column for column in ends]
         if None not in ends:
             return [column for column in ends if column is not None]
         if ids is not None and sum(map(fits, possible)) > 2:
             break
     wanted = [
-        f"--data.{name}_column=NAME"
-        for name, end in zip(("source", "target"), ends, strict=True)
-        if end is None
+        f"--data.{its}_column=NAME" for side, its in enumerate(("source", "target")) if ends[side] is None
     ]
     raise LitGuardError(
         f"{table.header_place}: cannot tell which of {format_list([table.heading(c) for c in free], 12)} are an edge's "

@@ -11,11 +11,12 @@ from lit_guard.data.encoding.features import MATRIX
 from lit_guard.data.io.arrays import ARRAYS, read_array
 from lit_guard.data.io.documents import open_nodes
 from lit_guard.data.io.labels import read_labels
-from lit_guard.data.io.node_ids import NodeIds, nodes_of_rows, require_no_repeats
+from lit_guard.data.io.node_ids import NodeIds, nodes_of_rows
 from lit_guard.data.io.node_table import NodeTable, find_id, open_node_table
 from lit_guard.data.options import Options
 from lit_guard.data.parts import GraphParts
 from lit_guard.data.tables import BaseTable, TextTable, canonical
+from lit_guard.data.tables.base import require_no_repeats
 from lit_guard.data.tables.column import Column, Values
 from lit_guard.data.tables.formats import read_json_values, suffix_of
 from lit_guard.data.tables.frames import as_text, records_table

@@ -44,14 +44,11 @@ def _resolve_nodes(
             return by_id
         known = set(map(canonical, parts.node_ids or ()))
         texts = [str(node) for nodes in lists for node in nodes.tolist()]
-        if not all(text.isdecimal() and len(text) < 19 for text in texts) or 2 * len(
-            known.intersection(texts)
-        ) > len(texts):
-            unknown = [
-                text for text in texts if text not in known and (known or not text.isdecimal())
-            ] or texts
+        are_numbers = all(text.isdecimal() and len(text) < 19 for text in texts)
+        if not are_numbers or 2 * len(known.intersection(texts)) > len(texts):
+            unknown = [text for text in texts if text not in known and (known or not text.isdecimal())]
             raise LitGuardError(
-                f"{path}: names nodes that the graph lacks: {format_list(unknown, 3)}. Remove them."
+                f"{path}: names nodes that the graph lacks: {format_list(unknown or texts, 3)}. Remove them."
             )
         lists = [np.array(list(map(int, nodes.tolist())), dtype=np.int64) for nodes in lists]
     named = np.concatenate(lists[:3])

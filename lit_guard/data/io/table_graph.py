@@ -64,13 +64,13 @@ def read_tables(
     parts.origin.columns += [of_features] if isinstance(of_features, Column) else []
     parts.log.notes[:0] = [table.note(table in with_features) for table in node_tables]
     raw_tables = [*(table.raw for table in node_tables), tables.edges]
-    parts.log.remarks[:0] = [*(remark for raw in raw_tables for remark in raw.remarks), *nodes.remarks]
+    parts.log.remarks[:0] = [remark for raw in raw_tables for remark in raw.remarks]
     parts.tables.options |= FOR_EDGES | FOR_COLUMNS | (FOR_NODES if node_tables else set())
     return parts
 
 
 def _ids_for_edges(nodes: NodeIds, tables: Tables) -> NodeIds:
-    """Return the ids that the edges use. An adjacency's rows are those of the table of nodes, unless its ids are the same numbers."""
+    """Return the ids that the edges use: row numbers for an adjacency, unless the ids are those numbers."""
     if tables.adjacency_size is None or not nodes.title:
         return nodes
     if tables.adjacency_size != len(nodes.ids):
@@ -113,15 +113,11 @@ def _locate_columns(
     """Return the columns that an option lists, each in the first table that has it."""
     found = []
     for name in options.names(option, raw_tables):
-        errors = []
-        for raw in raw_tables:
-            try:
-                found.append((raw, raw.column(name, f"data.{option}")))
-                break
-            except LitGuardError as error:
-                errors.append(str(error))
-        else:
-            parts.log.problems += [] if options.predicting else errors[:1]
+        if holder := next((raw for raw in raw_tables if raw.lookup(name) is not None), None):
+            found.append((holder, holder.column(name, f"data.{option}")))
+        elif raw_tables and not options.predicting:
+            with parts.log.collect_problem():
+                raw_tables[0].column(name, f"data.{option}")
     return found
 
 
@@ -220,9 +216,8 @@ def _number_repeated_names(columns: list[Column]) -> list[Column]:
     named = []
     for column in columns:
         uses[column.name] += 1
-        named.append(
-            column if uses[column.name] == 1 else replace(column, name=f"{column.name} ({uses[column.name]})")
-        )
+        count = uses[column.name]
+        named.append(column if count == 1 else replace(column, name=f"{column.name} ({count})"))
     return named
 
 

@@ -102,15 +102,16 @@ class BaseTable(ABC):
                 return (exact or found)[0]
         return None
 
-    def column(self, wanted: str | int, option: str) -> int:
+    def lookup(self, wanted: str | int) -> int | None:
         """Return the column that the user named, or numbered from 1; -1 is the last."""
-        found = self.find([str(wanted)])
-        if found is None:
-            found = self.find([name for name in self.header or [] if name.startswith(f"{wanted}:")])
-        if found is not None:
-            return found
-        if isinstance(wanted, int) and 0 < abs(wanted) <= self.width:
+        found = self.find([str(wanted), *(its for its in self.header or [] if its.startswith(f"{wanted}:"))])
+        if found is None and isinstance(wanted, int) and 0 < abs(wanted) <= self.width:
             return wanted - 1 if wanted > 0 else self.width + wanted
+        return found
+
+    def column(self, wanted: str | int, option: str) -> int:
+        if (found := self.lookup(wanted)) is not None:
+            return found
         advice = f"Give its number, 1 to {self.width}."
         if self.header and isinstance(wanted, str):
             advice = nearest(wanted, self.header[:1000])
@@ -141,3 +142,19 @@ def unescape(cell: str) -> str:
 def canonical(cell: str) -> str:
     """Return one form for all spellings of a name: macOS stores an accent as a character of its own."""
     return unicodedata.normalize("NFC", unescape(cell))
+
+
+def require_no_repeats(table: BaseTable, ids: Sequence[str]) -> None:
+    first: dict[str, int] = {}
+    repeats = [
+        (row, earlier)
+        for row, name in enumerate(ids)
+        if name and (earlier := first.setdefault(name, row)) != row
+    ]
+    if repeats:
+        row, earlier = repeats[0]
+        more = f" ({len(repeats):,} repeats in all)" if len(repeats) > 1 else ""
+        raise LitGuardError(
+            f"{table.place(row)}: the id {ids[row]!r:.60} is repeated from {table.unit} {table.lines[earlier]}{more}. "
+            "Give each node one row."
+        )

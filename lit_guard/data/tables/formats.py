@@ -137,7 +137,7 @@ def _parquet(path: Path) -> FrameTable:
                     f"{path}: unpacks past the limit of {MAX_BYTES >> 30} GB, or of {MAX_EXPANSION} times its "
                     "size. If the file is sound, export fewer columns."
                 )
-        table = arrow.TextTable.from_batches(batches, dataset.schema).combine_chunks()
+        table = arrow.Table.from_batches(batches, dataset.schema).combine_chunks()
         batches.clear()
         while any(arrow.types.is_struct(field.type) for field in table.schema):
             table = table.flatten()

@@ -118,11 +118,9 @@ def _from_text(table: BaseTable, column: int, decimal: str | None, gaps: Collect
     mark = shown[0] if len(shown) == 1 else decimal
     if mark is None:
         marked = [n for n in np.flatnonzero(fits["."]) if "," in bare[n][0] or "." in bare[n][0]]
-        mark = (
-            _mark_of_table(table, column, int((codes == marked[0]).argmax()), bare[marked[0]][0])
-            if marked
-            else "."
-        )
+        mark = "."
+        if marked:
+            mark = _mark_of_table(table, column, int((codes == marked[0]).argmax()), bare[marked[0]][0])
     values = np.full(len(texts), np.nan)
     for index in np.flatnonzero(fits[mark] & ~is_gap).tolist():
         digits, factor = bare[index]

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from lit_guard.data.tables.base import canonical
+from lit_guard.data.tables.base import canonical, require_no_repeats
 from lit_guard.data.tables.layout import is_number
 from lit_guard.data.tables.numbers import number_matrix
 from lit_guard.data.tables.text_table import TextTable
@@ -40,12 +40,9 @@ def read_orbit_counts(path: Path, node_ids: Sequence[str], degree: np.ndarray, o
                 f"{path}: has {len(counts):,} rows for {len(node_ids):,} nodes. Add a column of ids."
             )
         return counts
-    rows = np.full(len(node_ids), -1)
-    for row, name in enumerate(table.cells(id_column)):
-        if (number := numbers.get(canonical(name))) is not None:
-            if rows[number] >= 0:
-                raise table.row_error(row, f"the id {name!r:.60} is repeated. Keep one row.")
-            rows[number] = row
+    require_no_repeats(table, names := list(map(canonical, table.cells(id_column))))
+    row_of = {name: row for row, name in enumerate(names)}
+    rows = np.array([row_of.get(name, -1) for name in numbers])
     if (missing := np.flatnonzero((rows < 0) & (degree > 0))).size:
         raise LitGuardError(
             f"{path}: has no row for node {node_ids[missing[0]]} ({len(missing):,} such in all). "
