@@ -47,7 +47,7 @@ _HOMES = {
     "CaseStudy": "explaining.case_study",
     "Graph": "data.graph",
     "LitGuardError": "errors",
-    "NodeClassifier": "tasks.node_classifier",
+    "NodeClassifier": "tasks",
     "Report": "reports.report",
     "Result": "experiment.result",
     "Sweep": "sweeps.sweep",

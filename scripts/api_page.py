@@ -15,7 +15,10 @@ PAGE = Path(__file__).parent.parent / "docs" / "api.md"
 PACKAGES = (
     "lit_guard",
     "datamodules",
-    *(f"lit_guard.{name}" for name in ("attacks", "defenses", "backbones", "callbacks", "gnnguard", "cli")),
+    *(
+        f"lit_guard.{name}"
+        for name in ("attacks", "defenses", "backbones", "tasks", "callbacks", "gnnguard", "cli")
+    ),
 )
 _SECTION = re.compile(r"^([A-Z]\w+):\n((?: +.*\n|\n)+)", re.MULTILINE)
 _INTRODUCTION = """# API reference

@@ -10,8 +10,6 @@ QUICK = [
     ),
     *("--runs=1", "--trainer.max_epochs=8", "--trainer.min_epochs=0"),
 ]
-#: A limit that is never reached. It makes targets train one by one, as a callback or several processes do.
-UNBATCHED = "--trainer.max_steps=1000000"
 
 
 def resolved(*options):

@@ -3,17 +3,14 @@
 import inspect
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from lit_guard._utils.class_lookup import find_class
-from lit_guard._utils.datasets import named_datasets
+from lit_guard._utils.class_lookup import short_name
 from lit_guard.errors import LitGuardError
 
 #: Ends the name of what plain values cannot rebuild, such as a model that came built or a graph in memory.
 OPAQUE = " (object)"
-_PACKAGES = ("lit_guard.attacks", "lit_guard.defenses", "lit_guard.backbones", "lit_guard.data.sampling")
 
 
 def is_plain(value: Any) -> bool:
@@ -25,15 +22,12 @@ def is_plain(value: Any) -> bool:
     return value is None or type(value) in (str, int, float, bool)
 
 
-def class_name(kind: type) -> str:
-    """The short name of a shipped class, and the path of any other."""
-    home, name = kind.__module__, kind.__name__
-    packages = [import_module(package) for package in _PACKAGES if home.startswith(package)]
-    if not packages and home.startswith(("datamodules.", "lit_guard._datamodules.", "lit_guard.data.")):
-        packages = [named_datasets()]
-    if any(getattr(package, name, None) is kind for package in packages):
-        return name
-    return f"{home}.{name}{'' if kind.__qualname__ == name else OPAQUE}"
+def class_name(kind: Any) -> str:
+    """Return the short name of a shipped class, and the path of any other class or function."""
+    path = f"{kind.__module__}.{kind.__name__}"
+    return short_name(kind) or (
+        path if kind.__qualname__ == kind.__name__ != "<lambda>" else f"{path}{OPAQUE}"
+    )
 
 
 def settings_of(value: Any) -> Any:
@@ -114,16 +108,3 @@ def require_rebuildable(source: object, key: str, description: Any) -> None:
             f"{source}: its {key} was a {name} given as an object, which a file cannot rebuild. "
             f"Pass one like it, as {key}=..."
         )
-
-
-def instantiate(key: str, description: Any, package: str, base: type) -> Any:
-    """The object that a name, or a class_path with init_args, stands for. An object or None stays as it is."""
-    if isinstance(description, str):
-        description = {"class_path": description}
-    if not isinstance(description, dict):
-        return description
-    kind = find_class(key, description["class_path"], [import_module(package)], base)
-    try:
-        return kind(**description.get("init_args", {}))
-    except TypeError as error:
-        raise LitGuardError(f"{key}: {error}. Check its arguments.") from None

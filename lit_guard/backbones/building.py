@@ -5,8 +5,9 @@ from typing import Any
 
 from torch import nn
 
-from lit_guard import backbones
 from lit_guard._utils.class_lookup import find_class
+from lit_guard.backbones.calling import make_callable
+from lit_guard.backbones.weights import forget_graphs
 from lit_guard.errors import LitGuardError, nearest
 
 
@@ -18,9 +19,7 @@ class BackboneRecipe:
     ) -> None:
         self.built = backbone if isinstance(backbone, nn.Module) else None
         kind = type(backbone) if isinstance(backbone, nn.Module) else backbone
-        self.kind = (
-            find_class("model.backbone", kind, [backbones], nn.Module) if isinstance(kind, str) else kind
-        )
+        self.kind = find_class("model.backbone", kind) if isinstance(kind, str) else kind
         if not (inspect.isclass(self.kind) and issubclass(self.kind, nn.Module)):
             raise LitGuardError(
                 f"model.backbone is a {type(backbone).__name__}, but must be a name, a model's class or a model."
@@ -29,6 +28,10 @@ class BackboneRecipe:
         self.arguments = ({"dropout": dropout} if takes_dropout else {}) | arguments
 
     def build(self, in_channels: int, out_channels: int) -> nn.Module:
+        """Return a backbone that takes `x` and `edge_index`, and remembers no graph."""
+        return make_callable(forget_graphs(self._construct(in_channels, out_channels)))
+
+    def _construct(self, in_channels: int, out_channels: int) -> nn.Module:
         if self.built is not None:
             for name, wanted in (("in_channels", in_channels), ("out_channels", out_channels)):
                 if isinstance(size := getattr(self.built, name, None), int) and 0 < size != wanted:

@@ -1,6 +1,5 @@
 """Moves trained weights from one model to another."""
 
-import copy
 from typing import Any
 
 from torch import nn
@@ -32,9 +31,8 @@ def with_weights_of(trained: nn.Module, other: nn.Module) -> nn.Module:
     return other.eval()
 
 
-def without_memory(backbone: nn.Module) -> nn.Module:
-    """A copy whose layers keep no graph. With `cached=True`, PyG's would answer for the first one that they saw."""
-    backbone = copy.deepcopy(backbone)
+def forget_graphs(backbone: nn.Module) -> nn.Module:
+    """Turn off the layers' caches. With `cached=True`, PyG's answer for the first graph that they ever saw."""
     for layer in backbone.modules():
         if getattr(layer, "cached", None) is True:
             vars(layer).update(

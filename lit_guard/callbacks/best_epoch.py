@@ -6,8 +6,8 @@ from typing import Any
 from lightning import Callback, Trainer
 from torch import Tensor
 
-from lit_guard.errors import LitGuardError, require_range
-from lit_guard.tasks.metrics import check_monitor
+from lit_guard.errors import LitGuardError, nearest, require_range
+from lit_guard.tasks.metrics import MONITORS
 
 
 class BestEpoch(Callback):
@@ -18,7 +18,8 @@ class BestEpoch(Callback):
 
     Args:
         patience: The epochs to wait for a better score.
-        monitor: accuracy, balanced_accuracy, macro_f1, loss or, with two classes, roc_auc or average_precision.
+        monitor: accuracy, balanced_accuracy, macro_f1, loss or, with two classes, roc_auc or average_precision;
+            or a metric of the task's own, of which more is better.
             By default macro_f1 where the module minds rare classes, and otherwise accuracy. Except for accuracy,
             a tie goes to the lower loss, averaged by class: a few rare nodes give few distinct scores.
 
@@ -29,7 +30,7 @@ class BestEpoch(Callback):
 
     def __init__(self, patience: int = 10, monitor: str | None = None) -> None:
         require_range("patience", patience, 1)
-        self.patience, self.monitor = patience, check_monitor(monitor)
+        self.patience, self.monitor = patience, monitor and monitor.removeprefix("val/")
         #: The validation accuracy and the number of the best epoch.
         self.accuracy, self.epoch = -1.0, -1
         self._merit = [-math.inf]
@@ -37,8 +38,8 @@ class BestEpoch(Callback):
         self._latest: dict[str, Tensor] = {}
 
     def metric(self, pl_module: Any) -> str:
-        """The metric that picks the epoch for this module."""
-        return self.monitor or ("macro_f1" if pl_module.minds_rare_classes else "accuracy")
+        """Return the metric that picks the epoch for this module."""
+        return self.monitor or pl_module.default_monitor
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
         if self._latest:
@@ -53,12 +54,12 @@ class BestEpoch(Callback):
             raise LitGuardError(
                 f"The training loss became {loss} in epoch {epoch}. Lower model.lr, or scale the features down."
             )
-        if "val/accuracy" not in pl_module.scores or (epoch + 1) % (trainer.check_val_every_n_epoch or 1):
+        if "val/loss" not in pl_module.scores or (epoch + 1) % (trainer.check_val_every_n_epoch or 1):
             return
         # Rank 0 decides, so that rounding on another device cannot make the ranks disagree.
-        merit = trainer.strategy.broadcast(self._merit_of(pl_module))
+        merit = trainer.strategy.broadcast(self._rank(pl_module))
         if merit > self._merit:
-            self.accuracy, self.epoch, self._merit = pl_module.scores["val/accuracy"], epoch, merit
+            self.accuracy, self.epoch, self._merit = pl_module.scores.get("val/accuracy", -1.0), epoch, merit
             self._best = _copy_of_weights(pl_module)
         self._stop_if_stale(trainer, epoch)
 
@@ -80,16 +81,19 @@ class BestEpoch(Callback):
             if state.get("metric", "accuracy") == self.metric(pl_module):
                 self._merit = state.get("merit", [self.accuracy])
 
-    def _merit_of(self, pl_module: Any) -> list[float]:
+    def _rank(self, pl_module: Any) -> list[float]:
         """Higher is better, and later values break ties."""
         metric, scores = self.metric(pl_module), pl_module.scores
         if f"val/{metric}" not in scores:
-            raise LitGuardError(
-                f"monitor is {metric}, which needs two classes, both among the validation nodes. Use macro_f1."
-            )
+            if metric in MONITORS:
+                raise LitGuardError(
+                    f"monitor is {metric}, which needs two classes, both among the validation nodes. Use macro_f1."
+                )
+            known = [name.removeprefix("val/") for name in scores if name.startswith("val/")]
+            raise LitGuardError(f"monitor: there is no metric {metric!r}. {nearest(metric, known)}")
         if metric in ("accuracy", "loss"):
             return [scores["val/accuracy"] if metric == "accuracy" else -scores["val/loss"]]
-        return [scores[f"val/{metric}"], -scores["val/balanced_loss"]]
+        return [scores[f"val/{metric}"], -scores.get("val/balanced_loss", scores["val/loss"])]
 
     def _stop_if_stale(self, trainer: Trainer, epoch: int) -> None:
         if self._best and epoch - self.epoch >= self.patience and epoch + 1 >= (trainer.min_epochs or 0):

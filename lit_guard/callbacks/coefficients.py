@@ -69,10 +69,11 @@ class CoefficientLogger(Callback):
     def _forged_among(self, trainer: Any, edge_index: Tensor) -> Tensor:
         if self._forged is None or self._forged[0] is not edge_index:
             data = trainer.datamodule
-            scenario = data.scenario if trainer.testing else data.training_scenario
-            attacked = scenario.graph is not scenario.clean
-            none = torch.zeros(edge_index.size(1), dtype=torch.bool)
-            self._forged = edge_index, scenario.forged(edge_index.cpu()) if attacked else none
+            scenario = getattr(data, "scenario" if trainer.testing else "training_scenario", None)
+            forged = torch.zeros(edge_index.size(1), dtype=torch.bool)
+            if scenario is not None and scenario.graph is not scenario.clean:
+                forged = scenario.forged(edge_index.cpu())
+            self._forged = edge_index, forged
         return self._forged[1]
 
 

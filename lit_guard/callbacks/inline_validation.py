@@ -19,6 +19,9 @@ class InlineValidation(Callback):
         (self._batch,) = trainer.datamodule.val_dataloader()
         self._modules = [module for module in pl_module.modules() if module.training]
 
+    def on_fit_end(self, trainer: Any, pl_module: Any) -> None:
+        pl_module.logs_scores = True
+
     def on_train_epoch_end(self, trainer: Any, pl_module: Any) -> None:
         scores = {name: value for name, value in pl_module.scores.items() if name.startswith("train/")}
         if (trainer.current_epoch + 1) % (trainer.check_val_every_n_epoch or 1) == 0:

@@ -6,12 +6,13 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+from lit_guard._utils.building import Held, arguments_of, class_of, defaults_of
 from lit_guard._utils.datasets import named_datasets
 from lit_guard.config import merging
-from lit_guard.config.in_memory import is_in_memory
-from lit_guard.config.schema import OPTIONS, SECTIONS, VERBATIM
+from lit_guard.config.schema import ALIASES, OPTIONS, SECTIONS, VERBATIM, section_classes
 from lit_guard.config.yaml_files import read_config
 from lit_guard.data.frames import with_tables
+from lit_guard.data.user_graph import is_in_memory
 from lit_guard.errors import LitGuardError, nearest
 
 Config = dict[str, Any]
@@ -19,7 +20,7 @@ Layer = str | os.PathLike[str] | Config
 
 
 def merge_layers(layers: Iterable[Layer], base: Config | None = None) -> Config:
-    """One config, not yet checked. It may hold objects."""
+    """Merge the layers into one config, not yet checked. It may hold objects."""
     config = base or {}
     for layer in layers:
         if not isinstance(layer, str | os.PathLike | dict):
@@ -38,19 +39,30 @@ def merge_layers(layers: Iterable[Layer], base: Config | None = None) -> Config:
             if re.match(r"trainer\.\w+[.+]", str(key)) and isinstance(value, str)
         ]:
             config = config | {VERBATIM: [*config.get(VERBATIM, ()), f"--{key}={update.pop(key)}"]}
-        config = merging.merge(config, _as_chosen(update))
+        config = merging.merge(config, _drop_filled_defaults(_expand_aliases(update, config)))
     return config
 
 
-def _as_chosen(layer: Config) -> Config:
-    """A printed or stored config without what was only filled in, which would stick to any other class named next."""
+def _expand_aliases(layer: Config, config: Config) -> Config:
+    """The full keys come first, so that the layer's own win."""
+    expanded: Config = {}
+    for key in [key for key in layer if str(key).partition(".")[0] in ALIASES]:
+        alias, dot, rest = key.partition(".")
+        expanded |= dict.fromkeys((f"{full}{dot}{rest}" for full in ALIASES[alias]), layer.pop(key))
+    if hasattr(layer.get("data", config.get("data")), "known_graph"):
+        expanded.pop("data.seed", None)  # a datamodule has its own
+    return expanded | layer
+
+
+def _drop_filled_defaults(layer: Config) -> Config:
+    """Drop the defaults from a printed or stored config, as they would stick to any other class named next."""
     if not {"runs", "patience", "ckpt_path", "checkpoint_seconds", *SECTIONS, "data"} <= layer.keys():
         return layer
     config = unname_models_defense(merging.merge({}, layer))
     data = (config["data"] or {}).get("init_args", {})
     for slot, entry in (("defense", (config["model"] or {}).get("defense")), ("attack", data.get("attack"))):
         if isinstance(entry, dict) and entry["class_path"]:
-            defaults = merging.defaults_of(merging.class_of(slot, entry))
+            defaults = defaults_of(class_of(slot, entry))
             arguments = entry["init_args"].items()
             entry["init_args"] = {
                 k: v
@@ -61,7 +73,7 @@ def _as_chosen(layer: Config) -> Config:
 
 
 def unname_models_defense(config: Config) -> Config:
-    """The same, but an attack that aims at the model's defense does not name it, and so follows when it changes."""
+    """Drop the attack's defense where it is the model's, so that it follows when the model's changes."""
     data = config["data"] or {}
     attack = data.get("init_args", {}).get("attack") or {}
     aim = attack.get("init_args", {}) if isinstance(attack, dict) else {}
@@ -72,7 +84,7 @@ def unname_models_defense(config: Config) -> Config:
 
 
 def data_layer(data: Any) -> Config:
-    """For a dataset's name, a path, a `data` section, a datamodule or a graph in memory."""
+    """Return the layer for a dataset's name, a path, a `data` section, a datamodule or a graph in memory."""
     if data is None:
         return {}
     if isinstance(data, str) and data not in named_datasets().__all__ and _names_a_file(data):
@@ -80,7 +92,7 @@ def data_layer(data: Any) -> Config:
     if isinstance(data, os.PathLike):
         return {"data": {"class_path": "GraphFiles", "init_args": {"path": os.fspath(data)}}}
     if is_in_memory(data):
-        return {"data": {"class_path": "GraphObject", "init_args": {"graph": merging.Held(data)}}}
+        return {"data": {"class_path": "GraphObject", "init_args": {"graph": Held(data)}}}
     return {"data": data}
 
 
@@ -90,20 +102,19 @@ def _names_a_file(text: str) -> bool:
 
 
 def keyword_layer(keywords: Config, config: Config) -> Config:
-    """Python's keywords as config keys: `backbone` is model.backbone, and `max_epochs` trainer.max_epochs."""
-    homes = {
-        name: section for section in ("trainer", "model") for name in merging.arguments_of(SECTIONS[section])
-    }
+    """Turn Python's keywords into config keys: `backbone` is model.backbone, and `max_epochs` trainer.max_epochs."""
+    sections = section_classes(merge_layers([{"model": keywords.get("model") or {}}], config))
+    homes = {name: section for section in ("trainer", "model") for name in arguments_of(sections[section])}
     data = config.get("data") or {}
-    kind = (
-        merging.class_of("data", {"class_path": data.get("class_path") or "Cora"})
+    kind: Any = (
+        class_of("data", {"class_path": data.get("class_path") or "Cora"})
         if isinstance(data, dict)
         else type(data)
     )
-    homes = dict.fromkeys([*merging.arguments_of(kind), "attack", "path"], "data") | homes
+    homes = dict.fromkeys([*arguments_of(kind), "attack", "path"], "data") | homes
     layer = {}
     for key, value in keywords.items():
-        if key.partition(".")[0] in (*OPTIONS, *SECTIONS, "data"):
+        if key.partition(".")[0] in (*OPTIONS, *SECTIONS, *ALIASES, "data"):
             layer[key] = value
         elif (first := key.partition(".")[0]) in homes:
             layer[f"{homes[first]}.{key}"] = value
@@ -119,7 +130,7 @@ def as_layers(config: Any) -> list[Layer]:
 
 
 def merge_arguments(config: Any, data: Any, keywords: Config, base: Config | None = None) -> Config:
-    """The arguments of a call such as `train`, as one config."""
+    """Merge the arguments of a call such as `train` into one config."""
     data, keywords = with_tables(data, keywords)
     so_far = merge_layers([*as_layers(config), data_layer(data)], base)
     return merge_layers([keyword_layer(keywords, so_far)], so_far)

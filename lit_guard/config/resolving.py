@@ -1,121 +1,139 @@
-"""Checks a config and fills in its defaults, in one pass of the parser, and builds what it describes.
+"""Checks a config and fills in its defaults, and builds what it describes.
 
 A resolved config is plain JSON with every default filled in. Results and checkpoints store it.
 """
 
 import copy
-import json
-from enum import Enum
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import torch
-import yaml
-from jsonargparse import Namespace
 from torch import nn
 
-from lit_guard.config import merging
+from lit_guard._utils.building import Parsed, arguments_of, class_of, default_of, parse_arguments, parse_entry
+from lit_guard._utils.descriptions import class_name, is_plain
+from lit_guard._utils.parser_errors import short_errors
 from lit_guard.config.layers import Config, merge_layers
-from lit_guard.config.objects import describe_objects, place_objects, without_objects
-from lit_guard.config.parser_errors import short_errors
-from lit_guard.config.schema import OPTIONS, SECTIONS, VERBATIM, parser
-from lit_guard.errors import LitGuardError, require_range
+from lit_guard.config.schema import (
+    OPTIONS,
+    SECTIONS,
+    TRAINER_DEFAULTS,
+    VERBATIM,
+    options_parser,
+    section_classes,
+)
+from lit_guard.errors import LitGuardError, nearest, require_range
 from lit_guard.experiment.plan import Experiment
+from lit_guard.tasks import NodeClassifier, Task
 from lit_guard.tasks.metrics import check_monitor
-from lit_guard.tasks.node_classifier import NodeClassifier
+from lit_guard.tasks.restoring import data_section
 
 _GUARD = {"class_path": "GNNGuard", "init_args": {}}
 
 
 def resolve(config: Config) -> Config:
-    """`config` may use short names and dotted keys."""
+    """Return the config with its defaults. It may use short names and dotted keys."""
     return _parse(config)[0]
 
 
 def build(config: Config) -> Experiment:
-    """The resolved config with its objects. No data is loaded yet."""
-    resolved, parsed, objects = _parse(config)
-    place_objects(parsed, objects)
-    with short_errors():
-        made = parser().instantiate(parsed)
-    sections = {name: dict(vars(made[name])) for name in ("model", "trainer")}
-    for dotted, value in objects.items():
-        section, _, key = dotted.partition(".")
-        if section in sections and "." not in key and key != "defense":
-            sections[section][key] = value
-    make_module = partial(_module, **sections["model"])
+    """Return the resolved config with its objects. No data is loaded yet."""
+    resolved, parts, given = _parse(config)
+    make_module = partial(_make_module, class_of("model", given["model"]), **parts["model"].build())
     make_module()  # so that its checks run before any long work
-    options = sections["trainer"]
+    options = parts["trainer"].build() | {"devices": resolved["trainer"]["devices"]}
     if options["accelerator"] == "auto" and not torch.cuda.is_available():
         options["accelerator"] = "cpu"  # Lightning would take Apple's MPS, which lacks the sparse kernels
-    data = objects["data"].with_attack(objects["data"].attack) if "data" in objects else made.data
-    return Experiment(resolved, data, make_module, options, resolved["monitor"], objects)
+    objects = _objects_in(given)
+    return Experiment(resolved, parts["data"].build(), make_module, options, resolved["monitor"], objects)
 
 
-def _module(backbone: Any, **arguments: Any) -> NodeClassifier:
+def _make_module(task: type[Task], /, **arguments: Any) -> Task:
     """A model that came built stays as it is: each run starts from a copy."""
-    return NodeClassifier(
-        copy.deepcopy(backbone) if isinstance(backbone, nn.Module) else backbone, **arguments
-    )
+    built: Config = {
+        name: copy.deepcopy(value) for name, value in arguments.items() if isinstance(value, nn.Module)
+    }
+    module = task(**arguments | built)
+    module.remember_arguments(arguments)
+    return module
 
 
-def _parse(config: Config) -> tuple[Config, Namespace, Config]:
+def _parse(config: Config) -> tuple[Config, dict[str, Parsed], Config]:
+    """Return the resolved config, its parsed sections, and the config as it was given."""
     config = merge_layers([config], {"data": {"class_path": None, "init_args": {}}})
     verbatim = config.pop(VERBATIM, [])
-    plain, objects = without_objects(_checked(config))
-    if "data" in objects:
-        plain["data"] = {"class_path": None, "init_args": {}}
-    plain["data"] = merging.complete_slot(plain["data"], "data")
-    plain["model"] = merging.complete_slots(plain["model"], "model.")
+    kinds = _check_keys(config)
     with short_errors():
-        parsed = parser().parse_args([f"--config={yaml.safe_dump(plain)}", *verbatim])
-    parsed.pop("config")
-    resolved = merging.shorten(json.loads(json.dumps(parsed, default=_as_json)))
-    _make_paths_absolute(resolved["data"], "data")
-    _make_paths_absolute(resolved["model"]["defense"], "defense")
-    describe_objects(resolved, objects)
+        resolved = options_parser().parse_object({k: v for k, v in config.items() if k in OPTIONS}).as_dict()
+    if isinstance(data := config["data"], dict):
+        parts = {"data": parse_entry("data", data)}
+    else:
+        parts = {"data": Parsed(data_section(data), lambda: data.with_attack(data.attack))}
+    for name, kind in kinds.items():
+        arguments = {key: value for key, value in config[name].items() if key != "class_path"}
+        if name == "trainer":
+            parts[name] = parse_arguments(name, kind, TRAINER_DEFAULTS | arguments, verbatim)
+        else:
+            parts[name] = parse_arguments(name, kind, arguments)
+    resolved |= {name: part.description for name, part in parts.items()}
+    if kinds["model"] is NodeClassifier:
+        resolved["monitor"] = check_monitor(resolved["monitor"])
+    else:
+        resolved["model"] = {"class_path": class_name(kinds["model"])} | resolved["model"]
+    _make_paths_absolute("data", data, resolved["data"])
+    _make_paths_absolute("model.defense", config["model"].get("defense"), resolved["model"].get("defense"))
     if str(devices := resolved["trainer"]["devices"]).isdigit():
-        resolved["trainer"]["devices"] = parsed["trainer.devices"] = int(devices)
-    resolved["monitor"] = check_monitor(resolved["monitor"])
+        resolved["trainer"]["devices"] = int(devices)
     _require_ranges(resolved)
-    return resolved, parsed, objects
+    return resolved, parts, config
 
 
-def _checked(config: Config) -> Config:
-    """With its keys checked, and the defenses that go without saying filled in."""
-    dotted = [f"{name}.{key}" for name, kind in SECTIONS.items() for key in merging.arguments_of(kind)]
-    dotted += ["data.attack", "data.attack.rate", "data.path", "data.root", "data.seed"]
-    merging.require_known_keys(config, [*OPTIONS, *SECTIONS, "data"], "", dotted)
-    for name, kind in SECTIONS.items():
-        section = config[name] = config.get(name) or {}
-        if not isinstance(section, dict):
-            raise LitGuardError(
-                f"{name} is {section!s:.60}, but must hold keys, such as {name}.{merging.arguments_of(kind)[0]}."
-            )
-        merging.require_known_keys(section, merging.arguments_of(kind), f"{name}.", dotted)
+def _check_keys(config: Config) -> dict[str, type]:
+    """Refuse unknown keys, fill in the defenses that go without saying, and return the sections' classes."""
+    for name in SECTIONS:
+        if not isinstance(section := config.get(name) or {}, dict):
+            raise LitGuardError(f"{name} is {section!s:.60}, but must hold keys, as `key: value` lines.")
+        config[name] = dict(section)
+    kinds = section_classes(config)
+    known = {f"{name}.": arguments_of(kind) for name, kind in kinds.items()}
+    dotted = [f"{prefix}{key}" for prefix, keys in known.items() for key in keys]
+    dotted += ["data.attack", "data.attack.rate", "data.path", "data.root"]
+    for prefix, keys in {"": (*OPTIONS, *SECTIONS, "data"), **known}.items():
+        for key in config[prefix[:-1]] if prefix else config:
+            if key not in keys and f"{prefix}{key}" != "model.class_path":
+                moved = [other for other in dotted if other.endswith(f".{key}")]
+                fix = f"Did you mean {moved[0]}?" if moved else nearest(key, keys)
+                raise LitGuardError(f"{prefix}{key}: there is no such key. {fix}")
     if config["data"] is None:
         raise LitGuardError("data is null, but must name a dataset, such as --data=Cora.")
-    config["model"] = {"defense": _GUARD} | config["model"]
+    if kinds["model"] is NodeClassifier:
+        config["model"].setdefault("defense", _GUARD)
     attack = config["data"]["init_args"].get("attack") if isinstance(config["data"], dict) else None
     # An attack that knows a defense knows the model's, unless the config names another.
-    named = isinstance(attack, dict) and attack["class_path"]
-    if attack and named and "defense" in merging.arguments_of(merging.class_of("attack", attack)):
-        attack["init_args"].setdefault("defense", config["model"]["defense"])
-    return config
+    if isinstance(attack, dict) and "defense" in arguments_of(class_of("data.attack", attack)):
+        attack["init_args"].setdefault(
+            "defense", config["model"].get("defense", default_of(kinds["model"], "defense"))
+        )
+    return kinds
 
 
-def _as_json(value: object) -> object:
-    if isinstance(value, Namespace):
-        return value.as_dict()
-    return value.name if isinstance(value, Enum) else str(value)
+def _objects_in(section: Config, prefix: str = "") -> Config:
+    """Return the values that came as Python objects, under their dotted keys."""
+    found: Config = {}
+    for key, value in section.items():
+        if isinstance(value, dict) and key != "backbone_args":
+            found |= _objects_in(value, f"{prefix}{key}.")
+        elif not is_plain(value):
+            found[f"{prefix}{key}"] = value
+    return found
 
 
-def _make_paths_absolute(entry: dict[str, Any] | None, slot: str) -> None:
+def _make_paths_absolute(key: str, given: Any, resolved: Any) -> None:
     """So that a checkpoint finds its graph from any folder."""
-    if entry is not None:
-        arguments = entry.get("init_args", {})
-        for name in ("root", *getattr(merging.class_of(slot, entry), "path_arguments", ())):
+    if isinstance(given, dict):
+        arguments = resolved.get("init_args", {})
+        for name in ("root", *getattr(class_of(key, given), "path_arguments", ())):
             if isinstance(value := arguments.get(name), str) and Path(value).expanduser().exists():
                 arguments[name] = str(Path(value).expanduser().absolute())
 

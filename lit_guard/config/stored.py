@@ -8,6 +8,7 @@ from lit_guard.config.yaml_files import read_config
 from lit_guard.data.frames import with_tables
 from lit_guard.errors import LitGuardError
 from lit_guard.experiment.results import flat_config
+from lit_guard.tasks.restoring import without_unbuildable_training
 
 
 def config_to_predict(
@@ -45,7 +46,7 @@ def config_to_predict(
     model = {
         key: value for key, value in checkpoint["hyper_parameters"].items() if f"model.{key}" not in held
     }
-    base: Config = {"model": model}
+    base: Config = {"model": (model := without_unbuildable_training(model))}
     if "data" not in objects and not ("data" in named and not _is_users_graph(trained)):
         base["data"] = trained | {"init_args": arguments}
     for key, value in [*model.items(), ("data", base.get("data"))]:

@@ -1,39 +1,18 @@
-"""The base of every datamodule: it loads a graph once, poisons it and serves it."""
+"""The base of every datamodule: it serves a provider's graph in batches."""
 
-import copy
-import os
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import repeat
-from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
 
-import numpy as np
 import torch
 from lightning import LightningDataModule
 
-from lit_guard._utils.console import format_count, say
-from lit_guard._utils.hashing import digest_of_tensors
-from lit_guard.data.assemble import require_finite
-from lit_guard.data.graph import Batch, Graph
-from lit_guard.data.scenario import Flips, Scenario
-from lit_guard.data.structure import refresh_features
-from lit_guard.data.threat import Attack, AttackContext
-from lit_guard.errors import LitGuardError, require_range
-
-if TYPE_CHECKING:
-    from pandas import DataFrame
+from lit_guard.data.graph import Batch
+from lit_guard.data.provider import GraphProvider
 
 
-class GraphDataModule(LightningDataModule):
+class GraphDataModule(GraphProvider, LightningDataModule):
     """Serves one graph, clean or poisoned. A dataset subclasses it and writes `load`.
-
-    Args:
-        attack: The attack that poisons the graph, or null for the clean graph.
-        root: The folder of raw data, which may be read-only. By default, $LIT_GUARD_DATA.
-        seed: Decides the split, the attack and the targets, but not the model's weights.
-        attack_time: poisoning trains and tests on the attacked graph. evasion trains on the clean one.
-        inductive: Take the test nodes and their edges out of the graph that is trained on.
 
     Example:
         >>> from datamodules import GraphDataModule, Synthetic
@@ -43,197 +22,8 @@ class GraphDataModule(LightningDataModule):
         >>> Small().known_graph.num_nodes
     """
 
-    #: Auditing and predicting turn this off before loading; a dataset may then serve a graph with no labels.
-    needs_labels = True
-    #: Whether the graph is the user's own, and no benchmark with a protocol to keep to.
-    is_users_graph: ClassVar[bool] = False
     #: The batches of a training epoch. A model that trains on sampled subgraphs draws one from each.
     steps_per_epoch = 1
-
-    def __init__(
-        self,
-        attack: Attack | None = None,
-        root: str | None = None,
-        seed: int = 0,
-        attack_time: Literal["poisoning", "evasion"] = "poisoning",
-        inductive: bool | None = None,
-    ) -> None:
-        super().__init__()
-        if attack_time not in ("poisoning", "evasion"):
-            raise LitGuardError(f"data.attack_time is {attack_time!r:.40}, but must be poisoning or evasion.")
-        self.attack_time, self.inductive = attack_time, inductive
-        require_range("data.seed", seed, 0, 2**32 - 1)
-        self.attack = attack
-        self._require_fitting_time()
-        root = root or os.environ.get("LIT_GUARD_DATA")
-        self.root = Path(root).expanduser() if root else None
-        self.seed = seed
-        #: What loading dropped or merged, such as "12 self-loops dropped", for the summary line.
-        self.remarks: list[str] = []
-        #: Doubts from loading, for the result's warnings.
-        self.warnings: list[str] = []
-        self._clean: dict[str, Graph] = {}
-        self._unselect()
-
-    def _unselect(self) -> None:
-        self._selection: tuple[str, int | None] | None = None
-        self._scenario: Scenario | None = None
-        self._training: Scenario | None = None
-        self._known: Graph | None = None
-        self._tested: Graph | None = None
-        self._victim: Any = None
-        self._aimed_at: tuple[object, str] | None = None
-
-    def _require_fitting_time(self) -> None:
-        if self.attack and self.attack.needs_model and not self.evades:
-            raise LitGuardError(
-                f"data.attack: {type(self.attack).__name__} aims at the trained model, so it cannot poison the "
-                "training. Add --data.attack_time=evasion, or use AdaptivePRBCD."
-            )
-
-    @property
-    def evades(self) -> bool:
-        """Whether the attack comes after training."""
-        return self.attack_time == "evasion"
-
-    def with_attack(self, attack: Attack | None) -> Self:
-        """A copy under another attack, with nothing selected. It shares the graphs loaded so far."""
-        other = copy.copy(self)
-        vars(other).update(
-            {name: value.copy() for name, value in vars(self).items() if isinstance(value, dict | list)}
-        )
-        other.attack = attack
-        other._require_fitting_time()
-        other._unselect()
-        return other
-
-    def tasks(self) -> list[str]:
-        """The names of the tasks whose scores are averaged. Most datasets have one, with no name."""
-        return [""]
-
-    def load(self, task: str) -> Graph:
-        """The clean graph of a task, with its split."""
-        raise LitGuardError(
-            f"data: {type(self).__name__} has no graph of its own. Name a dataset, or define load()."
-        )
-
-    def after_attack(self, graph: Graph) -> Graph:
-        """A dataset whose features are derived from its edges derives them again here."""
-        return refresh_features(graph)
-
-    def fitted_encoding(self) -> dict[str, Any]:
-        """How the source became features, as plain JSON values for a checkpoint."""
-        return {"format": 1}
-
-    def use_encoding(self, stored: dict[str, Any] | None) -> None:
-        """Make the features as a checkpoint's `fitted_encoding` says; None if it has none. Call it before loading.
-
-        A dataset whose features are fixed has nothing to do.
-        """
-
-    def _forget(self) -> None:
-        self._clean = {}
-        self._unselect()
-
-    def edge_rows(self) -> "tuple[DataFrame, np.ndarray] | None":
-        """The user's table of edges as written, and each row's nodes [2, rows]; -1 if it was dropped."""
-        return None
-
-    def clean(self, task: str | None = None) -> Graph:
-        task = self.tasks()[0] if task is None else task
-        if task not in self._clean:
-            graph = self.load(task)
-            require_finite(type(self).__name__, graph)
-            if not self._clean:
-                say(self._summary(graph))
-            self._clean[task] = graph
-        return self._clean[task]
-
-    def targets(self, task: str | None = None) -> list[int]:
-        """The nodes that each get a poisoned graph of their own; none unless the attack is targeted."""
-        return self.attack.targets_for(self.clean(task), self.seed) if self.attack else []
-
-    def flips(self, clean: Graph, target: int | None) -> Flips:
-        if self.attack is None:
-            return Flips()
-        flips = self.attack.flips_for(clean, self.seed, AttackContext(target, self._victim, self.evades))
-        if flips is None:
-            raise LitGuardError(
-                f"data.attack: {type(self).__name__} has no {type(self.attack).__name__} graphs. "
-                "Choose an attack that makes its own, such as --data.attack=Mettack, or --data.attack=null."
-            )
-        return flips
-
-    def select(self, task: str | None = None, target: int | None = None) -> Scenario:
-        """Serve this task from now on, attacked for this target. With no target, a targeted attack rests."""
-        self.choose(task, target)
-        return self.scenario
-
-    def choose(self, task: str | None = None, target: int | None = None) -> None:
-        """As `select`, but the attack runs only when its graph is needed."""
-        task = self.tasks()[0] if task is None else task
-        if self._selection != (task, target):
-            if not (self.evades and self._selection and self._selection[0] == task):
-                self._unselect()
-            self._selection, self._scenario, self._tested = (task, target), None, None
-
-    def aim_at(self, module: Any) -> None:
-        """Show a white-box attack the trained model. Under a Trainer, testing and predicting do so themselves."""
-        if not (self.attack and self.attack.needs_model):
-            return
-        clean = self.clean(self._selected()[0])
-        if self._aimed_at != (aim := (module, digest_of_tensors(module.state_dict().values()))):
-            self._victim = module.victim(_as_known(clean) if self.inductive else self.known_graph)
-            self._aimed_at, self._scenario, self._tested = aim, None, None
-
-    def _selected(self) -> tuple[str, int | None]:
-        if self._selection is None and self.attack and self.attack.needs_target:
-            raise LitGuardError(
-                f"data.attack: {type(self.attack).__name__} poisons a graph for each target, and none is "
-                "selected. Call data.select(target=data.targets()[0]) first, or data.select() for the clean graph."
-            )
-        self._selection = self._selection or (self.tasks()[0], None)
-        return self._selection
-
-    def _poisoned(self, clean: Graph, flips: Flips) -> Graph:
-        return self.after_attack(flips.applied_to(clean)) if flips.changes_graph else clean
-
-    @property
-    def scenario(self) -> Scenario:
-        """The graph that is tested on, with the truth about it. For metrics and callbacks, never for a defense."""
-        if self._scenario is None:
-            task, target = self._selected()
-            clean = self.clean(task)
-            flips = self.flips(clean, target)
-            self._scenario = Scenario(self._poisoned(clean, flips), clean, flips)
-        return self._scenario
-
-    @property
-    def training_scenario(self) -> Scenario:
-        """The same for the graph that is trained on. It is another under evasion, and in the inductive setting."""
-        if self._training is None:
-            clean = self.clean(self._selected()[0])
-            seen = Scenario(clean, clean, Flips()) if self.evades else self.scenario
-            if self.inductive and clean.test_mask.any():
-                graph = self.after_attack(seen.graph.with_nodes(~seen.graph.test_mask))
-                seen = Scenario(graph, clean.with_nodes(~clean.test_mask), Flips())
-            self._training = seen
-        return self._training
-
-    @property
-    def known_graph(self) -> Graph:
-        """What the defender trains on, with the training and validation labels."""
-        if self._known is None:
-            self._known = _as_known(self.training_scenario.graph)
-        return self._known
-
-    @property
-    def tested_graph(self) -> Graph:
-        """What the defender classifies: `known_graph` itself, unless the graph changes after training."""
-        if self._tested is None:
-            graph = self.scenario.graph
-            self._tested = self.known_graph if graph is self.training_scenario.graph else _as_known(graph)
-        return self._tested
 
     def train_dataloader(self) -> "_Batches":
         return _Batches(self._training_batch(self.known_graph.train_mask), self.steps_per_epoch)
@@ -258,16 +48,6 @@ class GraphDataModule(LightningDataModule):
         graph, tested = self.scenario.graph, self.tested_graph
         nodes = (graph.test_mask | every_node).nonzero().view(-1)
         return Batch(tested, nodes, graph.y[nodes], unseen=tested is not self.known_graph)
-
-    def _summary(self, graph: Graph) -> str:
-        edges = f"{graph.num_edges:,} {'directed ' if graph.directed else ''}edges"
-        features = format_count(graph.x.size(1), "feature")
-        sizes = f"{graph.num_nodes:,} nodes, {edges}, {features}, {graph.num_classes} classes"
-        return "; ".join([f"{type(self).__name__}: {sizes}", *self.remarks])
-
-
-def _as_known(graph: Graph) -> Graph:
-    return graph.with_labels_of(graph.train_mask | graph.val_mask)
 
 
 @dataclass

@@ -146,11 +146,17 @@ class Graph:
 
 
 class Batch:
-    """What a dataloader serves: a graph with no test label, and the nodes to score with their labels.
+    """What a dataloader serves. It is no tuple or dataclass, so Lightning leaves moving it to the module.
 
-    It is no tuple or dataclass, so Lightning leaves it alone. The module moves what it needs:
-    the defended graph once, or a subgraph, or a chunk. A graph is `unseen` if the model trained on another.
+    Attributes:
+        graph: The graph to run the model on, with no test label.
+        nodes: What is predicted: nodes [n], or whatever else a task's `readout` takes.
+        labels: Their labels.
+        unseen: Whether the model was trained on another graph.
+        shares: Each label's share of the loss, or None for equal shares.
     """
 
-    def __init__(self, graph: Graph, nodes: Tensor, labels: Tensor, unseen: bool = False) -> None:
-        self.graph, self.nodes, self.labels, self.unseen = graph, nodes, labels, unseen
+    def __init__(
+        self, graph: Graph, nodes: Tensor, labels: Tensor, unseen: bool = False, shares: Tensor | None = None
+    ) -> None:
+        self.graph, self.nodes, self.labels, self.unseen, self.shares = graph, nodes, labels, unseen, shares

@@ -1,22 +1,23 @@
-"""The user's own graph, from files or from a Python object."""
+"""The user's own graph: its options, and the graph in memory. Nothing here needs Lightning."""
 
+import os
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
+from lit_guard._utils.descriptions import is_plain
 from lit_guard._utils.files import require_format
-from lit_guard.data.datamodule import GraphDataModule
 from lit_guard.data.encoding.features import FORMAT
 from lit_guard.data.graph import Graph
-from lit_guard.data.in_memory import with_attributes
-from lit_guard.data.io.locate import Source, read_graph
+from lit_guard.data.io.locate import Source
 from lit_guard.data.io.objects import read_object
 from lit_guard.data.loading import Loaded, load
 from lit_guard.data.options import Name, Names, Options
 from lit_guard.data.parts import GraphParts
+from lit_guard.data.provider import GraphProvider
 from lit_guard.data.scenario import Flips
 from lit_guard.data.structure import with_features_by_row
 from lit_guard.errors import LitGuardError
@@ -25,12 +26,12 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 
-def _options_among(arguments: dict[str, Any]) -> dict[str, Any]:
+def options_among(arguments: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in arguments.items() if name in Options.__dataclass_fields__}
 
 
-class _UserGraph(GraphDataModule):
-    """What the two ways in have in common. A column is given by its name, or by its number from 1.
+class UserGraph(GraphProvider):
+    """The user's own graph, however it comes. A column is given by its name, or by its number from 1.
 
     Args:
         split: A split file: Pro-GNN's JSON, masks in a .npz, or a table of id and split. By default, the
@@ -90,7 +91,7 @@ class _UserGraph(GraphDataModule):
         split_index: int | None = None,
         **kwargs: Any,
     ) -> None:
-        given = _options_among(locals())
+        given = options_among(locals())
         super().__init__(**kwargs)
         self.split = split
         self.directed = directed
@@ -161,99 +162,13 @@ class _UserGraph(GraphDataModule):
         return "\n  ".join([super()._summary(graph), *(self._loaded.log.notes if self._loaded else ())])
 
 
-class GraphFiles(_UserGraph):
-    """A graph in files: two tables, GraphML, GEXF, node-link JSON, a .npz, an adjacency or OGB's raw folder.
-
-    A table is CSV, Parquet, .xlsx or JSON Lines, and its columns become features. A column is given by its name,
-    or by its number from 1; -1 is the last.
-
-    Args:
-        path: The folder, the file of the graph or the table of edges.
-        edges_file: The table of edges, if it is not found by itself; or a poisoned adjacency to lay over the
-            graph. Like the next three, it is looked for in the current folder, then in the graph's.
-        nodes_file: The table of nodes.
-        features_file: Features in a file of their own: an array, a table, or JSON with a list for each id.
-        labels_file: Labels in a file of their own.
-        id_column: The nodes' ids, if the column is not found by itself. The next five likewise.
-        label_column: Their labels.
-        split_column: Their split.
-        source_column: The edges' sources.
-        target_column: Their targets.
-        weight_column: Their weights.
-        edge_feature_columns: The columns of the edge table that are features.
-        ignore_columns: The columns of the node table that are not features.
-        no_label: What stands for no label, besides an empty cell.
-        encoding: The code page of tables that are not Unicode, such as cp1251.
-        decimal: The decimal mark of the numbers that allow either, such as 1,200.
-
-    Example:
-        >>> import pathlib, tempfile
-        >>> from datamodules import GraphFiles
-        >>> folder = pathlib.Path(tempfile.mkdtemp())
-        >>> rows = "".join(f"a{n},{n % 2},{1000 * n},{'US' if n < 3 else 'FR'}\\n" for n in range(6))
-        >>> (folder / "accounts.csv").write_text("account_id,is_fraud,balance,country\\n" + rows)
-        >>> (folder / "transfers.csv").write_text("sender,receiver\\na0,a2\\na1,a3\\n")
-        >>> GraphFiles(str(folder)).clean().x.shape
-    """
-
-    path_arguments: ClassVar[tuple[str, ...]] = (
-        "path",
-        "split",
-        "edges_file",
-        "nodes_file",
-        "features_file",
-        "labels_file",
-    )
-
-    def __init__(
-        self,
-        path: str,
-        edges_file: str | None = None,
-        nodes_file: str | None = None,
-        features_file: str | None = None,
-        labels_file: str | None = None,
-        id_column: Name | None = None,
-        label_column: Name | None = None,
-        split_column: Name | None = None,
-        source_column: Name | None = None,
-        target_column: Name | None = None,
-        weight_column: Name | None = None,
-        edge_feature_columns: Names = None,
-        ignore_columns: Names = None,
-        no_label: Names = None,
-        encoding: str | None = None,
-        decimal: Literal["point", "comma"] | None = None,
-        **kwargs: Any,
-    ) -> None:
-        given = _options_among(locals())
-        super().__init__(**kwargs)
-        self.path = path
-        self._names = {
-            "edges": edges_file,
-            "nodes": nodes_file,
-            "features": features_file,
-            "labels": labels_file,
-        }
-        self._options = replace(self._options, **given)
-
-    def _source(self) -> Source:
-        return read_graph(Path(self.path).expanduser(), self._names, self._current_options())
-
-
-class GraphObject(_UserGraph):
-    """A PyG `Data`, a NetworkX graph, a DeepRobust `Dataset` or DataFrames. It is left as it is.
+class InMemoryGraph(UserGraph):
+    """A graph that is a Python object. `GraphObject` serves it to a Trainer.
 
     Args:
         graph: The object. DataFrames come as `(nodes, edges)`, as a dict with those keys, or as the edges alone.
         label: The node attribute or column with the classes. By default, `y` or another usual name.
         features: Those with the features. By default, `x` or `features`, or else all that can be.
-
-    Example:
-        >>> import pandas as pd
-        >>> from datamodules import GraphObject
-        >>> nodes = pd.DataFrame({"id": list("abcdef"), "label": [0, 1] * 3, "age": [31, 45, None, 19, 62, 27]})
-        >>> edges = pd.DataFrame({"source": ["a", "b"], "target": ["c", "d"]})
-        >>> GraphObject((nodes, edges)).clean().x.shape
     """
 
     def __init__(
@@ -261,7 +176,28 @@ class GraphObject(_UserGraph):
     ) -> None:
         super().__init__(**kwargs)
         self._object = graph
-        self._options = Options(**with_attributes(vars(self._options), label, features))
+        self._options = Options(**_with_short_names(vars(self._options), label, features))
 
     def _source(self) -> Source:
         return Source(read_object(self._object, self._current_options()))
+
+
+def is_in_memory(data: Any) -> bool:
+    """Whether it is a graph, and not a name, a path, a config's section or a datamodule."""
+    if isinstance(data, dict):
+        return not is_plain(data) and bool(data.keys() & {"nodes", "edges"}) and "class_path" not in data
+    return not (
+        data is None or isinstance(data, str | os.PathLike | type) or hasattr(type(data), "known_graph")
+    )
+
+
+def _with_short_names(
+    options: dict[str, Any], label: str | None, features: str | Sequence[str] | None
+) -> dict[str, Any]:
+    """`label` and `features` are the short names of two options."""
+    for short, name, value in (("label", "label_column", label), ("features", "feature_columns", features)):
+        if value is not None:
+            if options.get(name) is not None:
+                raise LitGuardError(f"data.{short} and data.{name} are the same option. Give only one.")
+            options = options | {name: value}
+    return options

@@ -4,8 +4,10 @@ from collections.abc import Callable
 from typing import ClassVar
 
 from torch import Tensor, nn
+from torch.optim import Optimizer
 
 from lit_guard.data.graph import Graph
+from lit_guard.defenses.training_step import TrainingStep
 from lit_guard.sparse.interception import accelerate
 
 #: From node indices [R] to the share [R, N] of its weight that an edge into each, from each node, would keep.
@@ -35,6 +37,8 @@ class Defense:
     def prepare(self, graph: Graph) -> Graph:
         """The graph to train and predict on, with the same nodes. It runs once a graph, on the CPU.
 
+        If it draws from the global random generators, it runs once for each run's seed.
+
         The loss covers the `train_mask` of the result, so a defense can add labels of its own.
         """
         return graph
@@ -42,10 +46,27 @@ class Defense:
     def wrap(self, backbone: nn.Module, graph: Graph) -> nn.Module:
         """The model to train, called as `model(x, edge_index, edge_weight=..., edge_attr=...)`.
 
-        `graph` is the prepared one. If the model has a method `penalty()`, its value joins the loss.
+        `graph` is the prepared one. If the model or its backbone has a method `penalty()`, that joins the loss.
         A model with no parameter that requires a gradient is not trained, and its buffers are its checkpoint.
         """
         return accelerate(backbone)
+
+    def configure_optimizers(
+        self, model: nn.Module, make: Callable[..., Optimizer]
+    ) -> list[Optimizer] | None:
+        """Return the optimizers for `training_step`, or None for the user's one over all parameters.
+
+        `make(parameters, **options)` builds one of the kind that the user chose.
+        """
+        return None
+
+    def training_step(self, step: TrainingStep) -> Tensor:
+        """Override this to own the training: take any steps, and return the loss to log. This is the usual one."""
+        return step.update(step.loss())
+
+    @property
+    def owns_training(self) -> bool:
+        return type(self).training_step is not Defense.training_step
 
     def warnings(self, model: nn.Module, prepared: Graph) -> list[str]:
         """Sentences on what is doubtful about `model`, which came from `wrap`. A healthy run has none."""

@@ -1,5 +1,6 @@
 """Prepares a graph once, however many runs and steps follow: the defense's work, and the sampler's."""
 
+import random
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -7,6 +8,7 @@ from dataclasses import fields, replace
 from typing import Any
 from weakref import WeakKeyDictionary
 
+import numpy as np
 import torch
 
 from lit_guard._utils.descriptions import describe, opaque_part, settings_of
@@ -16,19 +18,27 @@ from lit_guard.data.sampling import RandomWalkSampler, Subgraphs
 from lit_guard.defenses import Defense
 
 # An entry goes with its graph. None stands for the graph itself, which would otherwise keep itself alive.
-_latest: WeakKeyDictionary[Graph, tuple[Defense, Any, Graph | None]] = WeakKeyDictionary()
+_latest: WeakKeyDictionary[Graph, tuple[Defense, Any, int | None, Graph | None]] = WeakKeyDictionary()
 _subgraphs: WeakKeyDictionary[Graph, tuple[Any, Subgraphs]] = WeakKeyDictionary()
 
 
-def _prepare(defense: Defense, graph: Graph) -> Graph:
-    # A fixed seed, so that a run is the same whether or not it was the first on its graph.
+def _prepare(defense: Defense, graph: Graph, seed: int) -> tuple[Graph, bool]:
+    """Return the prepared graph, and whether the defense drew random numbers for it."""
     with isolate_state():
-        torch.default_generator.manual_seed(0)
-        return defense.prepare(graph)
+        torch.default_generator.manual_seed(seed)
+        random.seed(seed)
+        np.random.seed(seed)
+        before = _random_state()
+        return defense.prepare(graph), _random_state() != before
+
+
+def _random_state() -> tuple[Any, ...]:
+    _, keys, position, *_ = np.random.get_state()
+    return torch.get_rng_state().numpy().tobytes(), random.getstate(), np.asarray(keys).tobytes(), position
 
 
 class PreparationCache:
-    """What the shipped defenses were slow to change in graphs, for later experiments that load those anew."""
+    """Keeps the slow preparations of shipped defenses, for later experiments that load the same graphs anew."""
 
     QUICK_SECONDS, MOST_BYTES = 0.1, 2**29
 
@@ -43,10 +53,10 @@ class PreparationCache:
         finally:
             _caches.pop()
 
-    def prepare_once(self, defense: Defense, graph: Graph) -> Graph:
+    def prepare(self, defense: Defense, graph: Graph, seed: int) -> tuple[Graph, bool]:
         # A user's defense may keep what it learns in `prepare`.
         if not type(defense).__module__.startswith("lit_guard.") or opaque_part(describe(defense)):
-            return _prepare(defense, graph)
+            return _prepare(defense, graph, seed)
         name = repr(describe(defense))
 
         def key() -> tuple[Any, ...]:
@@ -56,17 +66,17 @@ class PreparationCache:
             any(known[0] == name for known in self._changes)
             and (changes := self._changes.get(key())) is not None
         ):
-            return replace(graph, **changes)
+            return replace(graph, **changes), False
         started = time.perf_counter()
-        result = _prepare(defense, graph)
-        if time.perf_counter() - started >= self.QUICK_SECONDS:
+        result, is_random = _prepare(defense, graph, seed)
+        if not is_random and time.perf_counter() - started >= self.QUICK_SECONDS:
             values = {field.name: getattr(result, field.name) for field in fields(result)}
             self._changes[key()] = {
                 part: its for part, its in values.items() if its is not getattr(graph, part)
             }
             while self._size() > self.MOST_BYTES:
                 del self._changes[next(iter(self._changes))]
-        return result
+        return result, is_random
 
     def _size(self) -> int:
         return sum(
@@ -77,13 +87,19 @@ class PreparationCache:
 _caches: list[PreparationCache] = []
 
 
-def prepare_once(defense: Defense, graph: Graph) -> Graph:
-    """The graph that the defense hands on, with its settings as they are now."""
+def prepare_once(defense: Defense, graph: Graph, seed: int = 0) -> Graph:
+    """Return the graph that the defense hands on. One that draws no random numbers serves every seed."""
     entry = _latest.get(graph)
-    if entry is None or entry[0] is not defense or entry[1] != settings_of(defense):
-        result = _caches[-1].prepare_once(defense, graph) if _caches else _prepare(defense, graph)
-        entry = _latest[graph] = defense, settings_of(defense), None if result is graph else result
-    return entry[2] or graph
+    if (
+        entry is None
+        or entry[0] is not defense
+        or entry[1] != settings_of(defense)
+        or entry[2] not in (None, seed)
+    ):
+        result, is_random = (_caches[-1].prepare if _caches else _prepare)(defense, graph, seed)
+        kept = None if result is graph else result
+        entry = _latest[graph] = defense, settings_of(defense), seed if is_random else None, kept
+    return entry[3] or graph
 
 
 def subgraphs_of(sampler: RandomWalkSampler, graph: Graph) -> Subgraphs:

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from lit_guard.data.graph import Graph
 from lit_guard.gnnguard import GuardedModel
+from lit_guard.tasks import Task
 from lit_guard.tasks.metrics import class_counts
-from lit_guard.tasks.node_classifier import NodeClassifier
 
 _NEARLY_ALL = 0.9
 #: Nine in ten of the similarities lie within this of one another.
@@ -23,7 +23,7 @@ def majority_share(graph: Graph) -> float:
     return int(counts.max()) / max(int(counts.sum()), 1)
 
 
-def diagnose(module: NodeClassifier, graph: Graph, predicted: Tensor, record: dict[str, Any]) -> list[str]:
+def diagnose(module: Task, graph: Graph, predicted: Tensor, record: dict[str, Any]) -> list[str]:
     """`graph` has every label, and `predicted` is each node's class."""
     scores = record["metrics"]
     found = [*_of_predictions(module, graph, predicted, scores), *_of_guard(module, graph)]
@@ -36,9 +36,7 @@ def diagnose(module: NodeClassifier, graph: Graph, predicted: Tensor, record: di
     return found
 
 
-def _of_predictions(
-    module: NodeClassifier, graph: Graph, predicted: Tensor, scores: dict[str, float]
-) -> list[str]:
+def _of_predictions(module: Task, graph: Graph, predicted: Tensor, scores: dict[str, float]) -> list[str]:
     present = int((class_counts(graph, graph.test_mask) > 0).sum())
     if "test/accuracy" not in scores or present < 2:
         return []
@@ -59,7 +57,7 @@ def _of_predictions(
     return []
 
 
-def _of_guard(module: NodeClassifier, graph: Graph) -> list[str]:
+def _of_guard(module: Task, graph: Graph) -> list[str]:
     guard = next(
         (inner for inner in module.evaluated_model.modules() if isinstance(inner, GuardedModel)), None
     )

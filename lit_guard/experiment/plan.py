@@ -3,29 +3,10 @@
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Protocol, Self
+from typing import Any, NamedTuple
 
-from lit_guard.attacks import Attack
-from lit_guard.data.provider import GraphProvider
-from lit_guard.data.scenario import Scenario
-from lit_guard.tasks.node_classifier import NodeClassifier
-from lit_guard.tasks.restoring import KnownGraphSource
-
-
-class GraphSource(GraphProvider, KnownGraphSource, Protocol):
-    """What an experiment needs of a datamodule."""
-
-    needs_labels: bool
-
-    @property
-    def evades(self) -> bool: ...
-    @property
-    def scenario(self) -> Scenario: ...
-    @property
-    def training_scenario(self) -> Scenario: ...
-    def choose(self, task: str | None = None, target: int | None = None) -> None: ...
-    def aim_at(self, module: NodeClassifier) -> None: ...
-    def with_attack(self, attack: Attack | None) -> Self: ...
+from lit_guard.data.datamodule import GraphDataModule
+from lit_guard.tasks import Task
 
 
 class Job(NamedTuple):
@@ -47,8 +28,8 @@ class Experiment:
     """A resolved config, with the objects that it describes. `given` are those that came as objects, by key."""
 
     config: dict[str, Any]
-    data: GraphSource
-    make_module: Callable[..., NodeClassifier]
+    data: GraphDataModule
+    make_module: Callable[..., Task]
     trainer_options: dict[str, Any]
     monitor: str | None = None
     given: dict[str, Any] = field(default_factory=dict)

@@ -10,15 +10,13 @@ from lightning.fabric.plugins.environments import LightningEnvironment
 
 from lit_guard._utils.console import say
 from lit_guard.attacks import WhiteBoxAttack
-from lit_guard.backbones.weights import load_weights
 from lit_guard.data.frames import as_given, ids_of
 from lit_guard.data.graph import UNLABELLED, Graph
-from lit_guard.defenses.preparing import prepare_once
 from lit_guard.errors import LitGuardError
 from lit_guard.experiment.plan import Experiment
-from lit_guard.experiment.testing import radii_and_doubts
+from lit_guard.experiment.testing import radii_and_warnings
 from lit_guard.experiment.trainers import quiet_lightning, trainer_errors
-from lit_guard.tasks.node_classifier import NodeClassifier
+from lit_guard.tasks import Task
 
 
 def classify(
@@ -38,9 +36,9 @@ def classify(
         "class": as_given(graph.class_names)[predicted.numpy()],
         "confidence": confidence.numpy().round(6),
     }
-    defended = prepare_once(module.defense, graph)
-    radii, doubts = radii_and_doubts(module.defense, module.model, defended, experiment.data.scenario)
-    for warning in [*experiment.data.warnings, *doubts]:
+    defended = module.prepare(graph)
+    radii, warnings = radii_and_warnings(module.defense, module.model, defended, experiment.data.scenario)
+    for warning in [*experiment.data.warnings, *warnings]:
         say(f"warning: {warning}")
     if radii is not None:
         columns["radius"] = radii.cpu().numpy()
@@ -50,10 +48,9 @@ def classify(
     return pd.DataFrame(columns)
 
 
-def _restored(experiment: Experiment, checkpoint: dict[str, Any], graph: Graph) -> NodeClassifier:
+def _restored(experiment: Experiment, checkpoint: dict[str, Any], graph: Graph) -> Task:
     module = experiment.make_module()
-    module.build(graph)
-    load_weights(module, checkpoint["state_dict"])
+    module.restore(checkpoint, graph)
     return module
 
 

@@ -35,7 +35,8 @@ def flat_config(config: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     for key, value in config.items():
         if isinstance(value, dict) and "class_path" in value:
             flat[f"{prefix}{key}"] = value["class_path"]
-            flat |= flat_config(value.get("init_args", {}), f"{prefix}{key}.")
+            beside = {name: its for name, its in value.items() if name not in ("class_path", "init_args")}
+            flat |= flat_config(value.get("init_args", {}) | beside, f"{prefix}{key}.")
         elif isinstance(value, dict):
             flat |= flat_config(value, f"{prefix}{key}.")
         else:

@@ -17,7 +17,6 @@ from lit_guard.defenses.preparing import prepare_once
 from lit_guard.errors import Interrupted, LitGuardError, Requeued
 from lit_guard.experiment import slurm
 from lit_guard.experiment.aggregation import Record, aggregate
-from lit_guard.experiment.batching.batches import Batches
 from lit_guard.experiment.cluster import Cluster
 from lit_guard.experiment.folder import RunFolder, default_folder
 from lit_guard.experiment.outputs import history_rows, write_outputs
@@ -67,7 +66,7 @@ def _as_it_began(experiment: Experiment, folder: Path | None) -> Experiment:
     experiment.data.use_encoding(encoding)
     if encoding is not None:
         return experiment
-    weights = experiment.config["model"]["class_weights"] or "equal"
+    weights = experiment.config["model"].get("class_weights") or "equal"
     make_module = partial(experiment.make_module, class_weights=weights)
     return replace(experiment, make_module=make_module, monitor=experiment.monitor or "accuracy")
 
@@ -90,7 +89,6 @@ class _Runner:
         with self._stopping_together(), self.cluster.requeue.at_once():
             self.graphs = graphs = [data.clean(task).fingerprint() for task in data.tasks()]
             self.jobs = self.experiment.jobs()
-        self.batches = Batches(self.experiment, self.jobs if self.cluster.size == 1 else [])
         if self.config.get("ckpt_path") and len(self.jobs) > 1:
             raise LitGuardError(
                 "ckpt_path continues one run, so it needs --runs=1, one task and no targets. "
@@ -174,26 +172,18 @@ class _Runner:
         """Poison and defend the job's graph. Both are kept, so doing it again costs nothing."""
         if job is not None:
             with self.cluster.requeue.at_once():
-                data = self.batches.experiment_of(job).data
+                data = self.experiment.data
                 data.choose(job.task, job.target)
                 if not isinstance(data.attack, WhiteBoxAttack):
                     data.select(job.task, job.target)
                 with threads_for(data.known_graph):
-                    prepare_once(self.experiment.make_module().defense, data.known_graph)
+                    prepare_once(self.experiment.make_module().defense, data.known_graph, job.seed)
 
     def _train(self, job: Job) -> Record:
         if not self.cluster.shares_jobs:
             self._prepare(job)
         live = partial(self._chart, job) if self.wandb and job.target is None else None
-        experiment, checkpoint, trained = (
-            self.batches.experiment_of(job),
-            self.folder.checkpoint(job.name),
-            None,
-        )
-        if job.target is not None and not checkpoint.exists():
-            with self.cluster.requeue.at_once(), threads_for(experiment.data.known_graph):
-                trained = self.batches.trained(job)
-        record, _ = train_job(experiment, job, self.cluster, checkpoint, live, trained)
+        record, _ = train_job(self.experiment, job, self.cluster, self.folder.checkpoint(job.name), live)
         if self.leads or not self.cluster.shares_jobs:
             # Saved before the ranks meet, so that it outlives the death of another.
             self.folder.save_record(job.name, record)

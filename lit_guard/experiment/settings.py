@@ -12,7 +12,7 @@ _INCIDENTAL_KEYS = {"out", "checkpoint_seconds", "data.root"} | {
 }
 _INCIDENTAL_PREFIXES = ("wandb.", "trainer.enable_", "trainer.logger", "trainer.profiler", "trainer.strategy")
 #: What a config means that lacks these keys.
-_AS_BEFORE = {"data.attack_time": "poisoning", "data.inductive": None}
+_AS_BEFORE = {"data.attack_time": "poisoning", "data.inductive": None, "model": None}
 
 
 def _flat(config: dict[str, Any]) -> dict[str, Any]:

@@ -1,7 +1,6 @@
 """Tests a trained model on the graph that its datamodule serves, and under evasion on each target's."""
 
 from dataclasses import dataclass
-from typing import Any
 
 from lightning import Trainer
 from torch import Tensor, nn
@@ -10,28 +9,28 @@ from lit_guard._utils.console import progress
 from lit_guard.attacks import WhiteBoxAttack
 from lit_guard.callbacks import CoefficientLogger
 from lit_guard.callbacks.coefficients import histograms_of, numbers_of
+from lit_guard.data.datamodule import GraphDataModule
 from lit_guard.data.graph import Graph
 from lit_guard.data.scenario import Scenario
 from lit_guard.defenses import Defense
-from lit_guard.defenses.preparing import prepare_once
 from lit_guard.errors import LitGuardError
 from lit_guard.experiment.aggregation import Record
 from lit_guard.experiment.certificates import certified_scores
 from lit_guard.experiment.diagnosis import diagnose, majority_share
-from lit_guard.experiment.plan import GraphSource, Job
-from lit_guard.tasks.node_classifier import NodeClassifier
+from lit_guard.experiment.plan import Job
+from lit_guard.tasks import Task
 from lit_guard.tasks.restoring import fingerprint_of
 
 
-def radii_and_doubts(
+def radii_and_warnings(
     defense: Defense, model: nn.Module, defended: Graph, scenario: Scenario
 ) -> tuple[Tensor | None, list[str]]:
     """The defense's certified radii, unless the attack is of a kind that they do not cover; and its warnings."""
-    radii, doubts = defense.radii(model, defended), defense.warnings(model, defended)
+    radii, warnings = defense.radii(model, defended), defense.warnings(model, defended)
     if radii is None or not scenario.flips.beyond_edges:
-        return radii, doubts
+        return radii, warnings
     return None, [
-        *doubts,
+        *warnings,
         f"{type(defense).__name__}'s certificates cover edge flips only, and this attack forges features or nodes. "
         "None is given.",
     ]
@@ -42,8 +41,8 @@ class Testing:
     """The module is trained and validated."""
 
     trainer: Trainer
-    module: NodeClassifier
-    data: GraphSource
+    module: Task
+    data: GraphDataModule
     coefficients: CoefficientLogger
 
     def of(self, job: Job, training: Record) -> Record:
@@ -65,19 +64,16 @@ class Testing:
 
     def _tested(self, task: str, training: Record) -> Record:
         module, data = self.module, self.data
-        datamodule: Any = data  # Lightning's signatures name its own base class
         scenario, tested = data.scenario, data.tested_graph
         graph, flips = scenario.graph, scenario.flips
-        self.trainer.test(module, datamodule=datamodule, verbose=False)
-        (probabilities,) = self.trainer.predict(module, datamodule=datamodule) or [None]
+        self.trainer.test(module, datamodule=data, verbose=False)
+        (probabilities,) = self.trainer.predict(module, datamodule=data) or [None]
         if not isinstance(probabilities, Tensor):
             raise LitGuardError(
                 "trainer.limit_predict_batches is 0, but a run is scored by its predictions. Remove it."
             )
         model = module.model_for(tested, unseen=tested is not data.known_graph)
-        radii, doubts = radii_and_doubts(
-            module.defense, model, prepare_once(module.defense, tested), scenario
-        )
+        radii, warnings = radii_and_warnings(module.defense, model, module.prepare(tested), scenario)
         predicted, mask, latest = probabilities.argmax(1), graph.test_mask, self.coefficients.latest
         scores = module.scores | {"test/majority_share": majority_share(graph)} | numbers_of(latest)
         if radii is not None:
@@ -95,7 +91,9 @@ class Testing:
         }
         if flips.beyond_edges:
             record |= {"changed_features": scenario.changed_cells.size(1), "injected_nodes": flips.injected}
-        return record | {"warnings": [*doubts, *diagnose(module, graph, predicted, training | record)]}
+        return record | {
+            "warnings": [*module.warnings, *warnings, *diagnose(module, graph, predicted, training | record)]
+        }
 
     def _before_the_attack(self, clean: Graph) -> dict[str, float]:
         if not clean.test_mask.any():

@@ -65,6 +65,9 @@ def start_run(options: WandbOptions, folder: Path, **details: Any) -> TrackedRun
         except wandb.errors.CommError as error:
             say(f"W&B did not take this run ({_cause(error)}), so it logs offline.")
             return _start(options, folder, details, "offline")
+    except (ImportError, AttributeError) as error:
+        say(f"W&B {wandb.__version__} did not start ({_cause(error)}). The metrics go to the folder only.")
+        return None
     except wandb.errors.Error as error:
         raise LitGuardError(f"wandb: {_cause(error)}. Correct that, or use --wandb.mode=disabled.") from None
 
@@ -118,17 +121,13 @@ def _start(
 def _mode(options: WandbOptions, session: Any) -> str:
     """The mode that was asked for, here or of wandb. Otherwise online, if wandb finds a login."""
     from wandb.errors import AuthenticationError
-    from wandb.sdk.lib import wbauth
 
     mode = options.mode or session.mode
     if mode in ("disabled", "offline", "dryrun"):
         return mode
     asked = options.mode or os.environ.get("WANDB_MODE")
     try:
-        # wandb.login() would write files, and gives up while the user has a run of their own.
-        if wbauth.authenticate_session(
-            host=session.base_url, source="lit-guard", prompt=False, update_session=False
-        ):
+        if _is_logged_in(session):
             return mode
         fault = f"there is no login to {session.base_url}"
     except AuthenticationError as error:
@@ -140,6 +139,40 @@ def _mode(options: WandbOptions, session: Any) -> str:
     return "offline"
 
 
+def _is_logged_in(session: Any) -> bool:
+    """wandb.login() would write files, and gives up while the user has a run of their own."""
+    try:
+        from wandb.sdk.lib.wbauth import authenticate_session
+
+        return bool(
+            authenticate_session(
+                host=session.base_url, source="lit-guard", prompt=False, update_session=False
+            )
+        )
+    except (ImportError, TypeError):  # a private module, which any release may change
+        from requests.utils import get_netrc_auth
+
+        return bool(session.api_key or session.identity_token_file or get_netrc_auth(session.base_url))
+
+
+def _session_settings() -> Any:
+    import wandb
+
+    try:
+        from wandb.sdk.wandb_setup import singleton
+    except ImportError:  # a private module. The public call starts W&B's service before the mode is known.
+        return wandb.setup().settings
+    return singleton().settings
+
+
+def _has_session() -> bool:
+    try:
+        from wandb.sdk.wandb_setup import _singleton
+    except ImportError:  # a private name. A session's service leaves this variable.
+        return "WANDB_SERVICE" in os.environ
+    return _singleton is not None
+
+
 @contextmanager
 def _session() -> Iterator[tuple[Any, bool]]:
     """wandb's settings for this process, and whether we began its session, in which case we end it too.
@@ -147,16 +180,15 @@ def _session() -> Iterator[tuple[Any, bool]]:
     A session reads the environment once, sets $WANDB_SERVICE, and hooks the interpreter's exit.
     """
     import wandb
-    from wandb.sdk import wandb_setup
 
-    ours, hooks = wandb_setup._singleton is None, (sys.exit, sys.excepthook)
+    ours, hooks = not _has_session(), (sys.exit, sys.excepthook)
     # Only this variable keeps wandb from announcing where it found its settings and the login.
     hushed = ours and "WANDB_SILENT" not in os.environ
     if hushed:
         os.environ["WANDB_SILENT"] = "true"
     try:
         try:
-            settings = wandb_setup.singleton().settings
+            settings = _session_settings()
         except ValueError as error:
             cause = " ".join(str(error).split("[type=")[0].split())
             raise LitGuardError(f"wandb: {cause}. Check the WANDB_ variables.") from None

@@ -16,13 +16,12 @@ from lit_guard.callbacks.checkpointing import Checkpointing
 from lit_guard.callbacks.history import History, Row
 from lit_guard.data.graph import Graph
 from lit_guard.errors import Interrupted, LitGuardError
-from lit_guard.experiment.batching.loop import Trained
 from lit_guard.experiment.cluster import Cluster
 from lit_guard.experiment.plan import Experiment, Job
 from lit_guard.experiment.testing import Testing
 from lit_guard.experiment.trainers import make_trainer, quiet_lightning
+from lit_guard.tasks import Task
 from lit_guard.tasks.checkpoints import read_checkpoint
-from lit_guard.tasks.node_classifier import NodeClassifier
 from lit_guard.tasks.restoring import fingerprint_of
 
 _SMALL_GRAPH_EDGES = 100_000
@@ -34,12 +33,8 @@ def train_job(
     cluster: Cluster,
     checkpoint: Path,
     on_row: Callable[[Row], None] | None = None,
-    trained: Trained | None = None,
-) -> tuple[dict[str, Any], NodeClassifier]:
-    """The job's record, as JSON values, and its model. It goes on from `checkpoint` if that exists.
-
-    One that was `trained` in a batch is only tested.
-    """
+) -> tuple[dict[str, Any], Task]:
+    """The job's record, as JSON values, and its model. It goes on from `checkpoint` if that exists."""
     data, config = experiment.data, experiment.config
     data.choose(job.task, job.target)
     graph = data.training_scenario.graph
@@ -61,40 +56,35 @@ def train_job(
         config["checkpoint_seconds"],
         (lambda: cluster.requeue.asked) if cluster.requeue.listens else None,
     )
-    datamodule: Any = data  # Lightning's signatures name its own base class
     with quiet_lightning(), threads_for(graph):
         callbacks = best, coefficients, checkpointing
         trainer = make_trainer(
             experiment.trainer_options, cluster, job.name, checkpoint.parents[1], history, callbacks
         )
         device = trainer.strategy.root_device
-        if trained is None:
-            trainer.fit(module, datamodule=datamodule, ckpt_path=resume_from)
-        else:
-            module.build(data.known_graph)
-            module.load_state_dict(module.state_dict() | trained.parameters)
+        trainer.fit(module, datamodule=data, ckpt_path=resume_from)
         history.close()
         if charted:
             checkpointing.save(trainer)
         module.scores = {}
         trainer.limit_val_batches = 1.0
-        trainer.validate(module, datamodule=datamodule, verbose=False)
+        trainer.validate(module, datamodule=data, verbose=False)
         weights = module.class_weights or ("balanced" if module.weighs_classes else "equal")
         record = {
             **job._asdict(),
             "history": history.rows if charted else [],
-            "epochs": trained.epochs if trained else trainer.current_epoch,
-            "best_epoch": trained.best_epoch if trained else best.epoch,
+            "epochs": trainer.current_epoch,
+            "best_epoch": best.epoch,
             "monitor": best.metric(module) if module.learns else None,
             "class_weights": weights if module.learns else None,
             "device": torch.cuda.get_device_name(device) if device.type == "cuda" else device.type,
             "deterministic": device.type == "cpu" or torch.are_deterministic_algorithms_enabled(),
         }
         record |= Testing(trainer, module, data, coefficients).of(job, record)
-    return record | {"seconds": time.perf_counter() - started + (trained.seconds if trained else 0)}, module
+    return record | {"seconds": time.perf_counter() - started}, module
 
 
-def train_alone(experiment: Experiment, job: Job) -> NodeClassifier:
+def train_alone(experiment: Experiment, job: Job) -> Task:
     """The model that `lit-guard train` would make for this job, with nothing kept on disk."""
     cluster = Cluster(experiment.trainer_options, shares_jobs=False)
     with TemporaryDirectory() as folder:
@@ -104,11 +94,12 @@ def train_alone(experiment: Experiment, job: Job) -> NodeClassifier:
             raise KeyboardInterrupt from None
 
 
-def _require_same_run(path: Path, module: NodeClassifier, graph: Graph, fingerprint: str) -> None:
+def _require_same_run(path: Path, module: Task, graph: Graph, fingerprint: str) -> None:
     stored = read_checkpoint(path)
     about = stored["lit_guard"]
     if about.get("graph") != fingerprint and about.get("known_graph") != fingerprint_of(graph):
         raise LitGuardError(f"{path}: was trained on another graph or split. Use the config that made it.")
+    module.restore_seed(stored)
     module.build(graph)
     shapes = [
         {name: v.shape for name, v in state.items()} for state in (stored["state_dict"], module.state_dict())

@@ -19,7 +19,7 @@ from lit_guard.experiment.training import train_alone
 from lit_guard.explaining.case_study import CaseStudy, Neighbour
 from lit_guard.gnnguard import GuardedModel
 from lit_guard.sparse.edges import Edges, pick
-from lit_guard.tasks.node_classifier import NodeClassifier
+from lit_guard.tasks import Task
 
 _READABLE_DEGREES = range(3, 9)
 #: The edges [2, E] that a layer was given, and its weight on each.
@@ -89,7 +89,7 @@ def _find_node(graph: Graph, node_id: str, as_target: bool) -> int:
     raise LitGuardError(f"--node: {node_id} {cause}. Name a test node, such as {examples}.")
 
 
-def _evaluate(module: NodeClassifier, data: GraphSource) -> tuple[Tensor, list[_Layer]]:
+def _evaluate(module: Task, data: GraphSource) -> tuple[Tensor, list[_Layer]]:
     """Return the logits, and each layer's weighted edges: the guard's coefficients, or else the model's input."""
     given: list[_Layer] = []
 

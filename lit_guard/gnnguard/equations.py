@@ -48,11 +48,10 @@ def prune(pairs: Tensor, weight: Tensor, bias: Tensor, threshold: float) -> Tens
     """α̂_uv = α_uv if σ([α_uv, α_vu] W + b) ≥ P₀, else 0.
 
     The comparison has no gradient, so the backward pass takes σ's in its place (straight through).
-    W is [2] and b [1], or they have a column for each edge.
     """
     if not pairs.numel():  # addmv's backward pass fails on an empty matrix
         return pairs[0]
-    logit = torch.addmv(bias, pairs.t(), weight) if weight.dim() == 1 else (pairs * weight).sum(0) + bias[0]
+    logit = torch.addmv(bias, pairs.t(), weight)
     kept = logit.detach().clone().ge_(math.log(threshold / (1 - threshold)))
     if logit.requires_grad:
         probability = logit.sigmoid()
@@ -61,7 +60,6 @@ def prune(pairs: Tensor, weight: Tensor, bias: Tensor, threshold: float) -> Tens
 
 
 def remember(previous: Coefficients, current: Coefficients, beta: Tensor) -> Coefficients:
-    """ω^k = β ω^(k-1) + (1 − β) α̂^k. β is one value, or one for each node."""
-    on_edges = beta.index_select(0, current.edges.row) if beta.dim() else beta
-    neighbour = torch.lerp(current.neighbour, previous.on(current.edges).to(beta.dtype), on_edges)
+    """ω^k = β ω^(k-1) + (1 − β) α̂^k."""
+    neighbour = torch.lerp(current.neighbour, previous.on(current.edges).to(beta.dtype), beta)
     return Coefficients(current.edges, neighbour, torch.lerp(current.own, previous.own.to(beta.dtype), beta))

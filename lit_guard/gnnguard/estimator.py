@@ -71,9 +71,6 @@ def _blind(edges: Edges) -> Judgement:
 class CoefficientEstimator(nn.Module):
     """Similarity, importance, pruning and memory. `guard` describes the settings."""
 
-    #: Each node's run, where several runs train as one batch. Each parameter then has a row for each run.
-    runs: Tensor | None = None
-
     def __init__(
         self,
         similarity: Similarities,
@@ -175,16 +172,11 @@ class CoefficientEstimator(nn.Module):
         if self.beta_logit is None:
             return current
         beta = self.beta_logit.to(current.neighbour.dtype).sigmoid()
-        return remember(previous, current, beta if self.runs is None else beta.index_select(0, self.runs))
+        return remember(previous, current, beta)
 
     def _pruned(self, alpha: Coefficients, pairs: Tensor) -> Coefficients:
         if self.weight is None:
             return alpha
         weight = self.weight.to(pairs.dtype)
         bias = torch.zeros_like(weight[..., :1]) if self.bias is None else self.bias.to(pairs.dtype)
-        if (runs := self.runs) is not None:
-            # A product with each edge's run as a one-hot column is much faster than indexing, above all backwards.
-            row, count = alpha.edges.row, len(weight)
-            chosen = self._memo.get("runs", (row,), lambda: torch.eye(count)[:, runs[row]])
-            weight, bias = weight.t() @ chosen, bias.t() @ chosen
         return Coefficients(alpha.edges, prune(pairs, weight, bias, self.threshold), alpha.own)

@@ -36,10 +36,6 @@ class Input:
             return linear(mix(self.x).to(self.x.dtype))
         return plus(mix(self.through(linear)), linear.bias)
 
-    def dropout(self, values: Tensor, probability: float, edges: Edges | None = None) -> Tensor:
-        """Of a value for each node, or for each of the `edges`."""
-        return dropout(values, probability)
-
 
 def _width(linear: Any) -> int:
     return linear.out_channels if isinstance(linear, Linear) else linear.out_features
@@ -72,12 +68,7 @@ def _with_own(omega: Coefficients, h: Tensor) -> Tensor:
 
 
 def plus(out: Tensor, bias: Tensor | None) -> Tensor:
-    """The bias is [C], or [runs, C] for runs whose nodes follow one another."""
-    if bias is None:
-        return out
-    return (
-        out + bias if bias.dim() == 1 else (out.view(len(bias), -1, out.size(1)) + bias[:, None]).view_as(out)
-    )
+    return out if bias is None else out + bias
 
 
 class _GCN(Kernel):
@@ -187,7 +178,7 @@ class _GAT(Kernel):
         own = omega.own * (own_score - peak).exp()
         total = edges.row_sum(neighbour) + own
         if layer.training:
-            neighbour, own = h.dropout(neighbour, layer.dropout, edges), h.dropout(own, layer.dropout)
+            neighbour, own = dropout(neighbour, layer.dropout), dropout(own, layer.dropout)
         return _with_own(Coefficients(edges, neighbour, own), values) / total.unsqueeze(1)
 
 

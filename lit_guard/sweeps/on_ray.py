@@ -20,8 +20,8 @@ _WANDB_SETTINGS = tuple(
 def run_on_ray(
     run: RunConfig, cells: list[Cell], root: Path, address: str, at_once: int | None
 ) -> Generator[Outcome, None, None]:
-    """Each cell's outcome, as it ends. A cell takes one GPU if the cluster has any, and otherwise one core."""
-    ray = _connected(address)
+    """Yield each cell's outcome as it ends. A cell takes one GPU if the cluster has any, and otherwise one core."""
+    ray, is_ours = _connect(address)
     # One cache for all machines, so that each poisoned graph is made once.
     environment = {"LIT_GUARD_CACHE": str(root / "cache")}
     environment |= {
@@ -49,22 +49,37 @@ def run_on_ray(
                 failure = Failure(f"Ray: {str(error).strip().splitlines()[-1]}", str(error))
             yield running.pop(ended), failure
     finally:
-        ray.shutdown()  # which ends the tasks that are left
+        for task in running:
+            ray.cancel(task, force=True)
+        if is_ours:
+            ray.shutdown()
 
 
-def _connected(address: str) -> Any:
+def _connect(address: str) -> tuple[Any, bool]:
+    """Return Ray, and whether the connection is ours to close. One that the caller made is used as it is."""
     if address == "local":
         raise LitGuardError("--ray joins a running cluster. To use this machine's cores, leave it out.")
     try:
         import ray
     except ImportError:
         raise LitGuardError('--ray needs Ray. Install the extra: pip install ".[ray]".') from None
+    if ray.is_initialized():
+        joined = ray.get_runtime_context().gcs_address
+        if (
+            address != "auto"
+            and "://" not in address
+            and address.rpartition(":")[2] != joined.rpartition(":")[2]
+        ):
+            raise LitGuardError(
+                f"--ray={address}: this process has joined {joined} already. Name that, or auto."
+            )
+        return ray, False
     try:
         ray.init(address=address, logging_level=logging.ERROR, log_to_driver=False)
     except (ConnectionError, ValueError) as error:
         cause = str(error).strip().splitlines()[0].partition(". ")[0].rstrip(".")
         raise LitGuardError(f"--ray={address}: {cause}. Check the address with `ray status`.") from None
-    return ray
+    return ray, True
 
 
 def _attempt_there(

@@ -4,13 +4,14 @@ from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
+from lit_guard._utils.building import arguments_of, class_of
 from lit_guard._utils.console import progress
 from lit_guard._utils.descriptions import opaque_part
 from lit_guard._utils.files import read_json
 from lit_guard.config import merging
 from lit_guard.config.layers import Layer, merge_arguments, merge_layers
 from lit_guard.config.resolving import build, resolve
-from lit_guard.config.schema import SECTIONS
+from lit_guard.config.schema import section_classes
 from lit_guard.config.yaml_files import parse_yaml
 from lit_guard.errors import LitGuardError, nearest
 from lit_guard.experiment.results import FAILURE, labels_of
@@ -19,7 +20,15 @@ from lit_guard.sweeps.cells import Cell, Config
 from lit_guard.sweeps.grid import AXES, combinations
 
 _LABELS = ("dataset", "attack", "rate", "backbone", "defense")
-_CLASS_KEYS = ("data", "data.attack", "model.defense", "model.sampler")
+_CLASS_KEYS = (
+    "data",
+    "data.attack",
+    "model.defense",
+    "model.sampler",
+    "model.optimizer",
+    "model.lr_scheduler",
+    "model.loss",
+)
 
 
 def chosen_configs(content: dict[str, Any], source: str, group: str) -> list[Config]:
@@ -104,7 +113,7 @@ def _stored_config(folder: Path) -> Config | None:
 
 def _digest_today(stored: Config) -> str | None:
     """With the options that it lacks at their defaults, and without those that Lightning has dropped."""
-    known = merging.arguments_of(SECTIONS["trainer"])
+    known = arguments_of(section_classes({})["trainer"])
     trainer = {key: value for key, value in stored["trainer"].items() if key in known}
     try:
         return digest_of(resolve(stored | {"trainer": trainer}))
@@ -125,7 +134,7 @@ def _applies(key: str, config: Config) -> bool:
         entry = section[part]
     if entry is None:
         return False
-    return entry["class_path"] is None or argument in merging.arguments_of(merging.class_of(slot, entry))
+    return entry["class_path"] is None or argument in arguments_of(class_of(slot, entry))
 
 
 def only(cells: list[Cell], wanted: str) -> list[Cell]:

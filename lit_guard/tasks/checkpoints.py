@@ -10,8 +10,9 @@ from lit_guard._utils.files import require_format
 from lit_guard._utils.resource_errors import explain_resource_error
 from lit_guard.errors import LitGuardError
 
-#: Format 2 added `hyper_parameters`, and the encoding of the graph's columns.
-FORMAT = 2
+#: Format 2 added `hyper_parameters`, and the encoding of the graph's columns. Format 3 added the task's
+#: class, the optimizer, the loss and the run's seed, and dropped the parameter that stood in where none was trained.
+FORMAT = 3
 
 
 def read_checkpoint(source: Path | IO[bytes], map_location: Any = "cpu") -> dict[str, Any]:
@@ -39,4 +40,6 @@ def read_checkpoint(source: Path | IO[bytes], map_location: Any = "cpu") -> dict
     if about["format"] == 1:
         about["encoding"] = None
         checkpoint.setdefault("hyper_parameters", about.get("config", {}).get("model", {}))
+    for weights in (checkpoint["state_dict"], checkpoint.get("best_epoch", {}).get("latest", {})):
+        weights.pop("idle", None)
     return checkpoint

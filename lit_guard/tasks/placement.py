@@ -22,8 +22,12 @@ class Placement:
     """It is no Module, so nothing in it is part of the state. A copy of it starts empty."""
 
     def __init__(self) -> None:
-        #: The datamodule that was set up last.
-        self.data: object = None
+        #: The datamodule that was set up last, or what stands for the user's loaders.
+        self.data: Any = None
+        #: The latest training batch with its defended graph, on the host.
+        self.defended: Any = None
+        #: The graph that the model was made for.
+        self.built_for: Graph | None = None
         self.host: Any = None
         self.host_is_latest = False
         #: The model for an unseen graph, if that made the latest evaluation.
@@ -33,21 +37,25 @@ class Placement:
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return type(self), ()
 
-    def whole(self, graph: Graph, device: torch.device) -> tuple[Graph, Tensor, Tensor]:
-        """The graph with its training nodes and their labels. Moved once, so the guard's caches hold."""
-        return self._once("whole", (graph, device), lambda: _with_training_nodes(graph, device))
+    def whole(self, graph: Graph, device: torch.device) -> Graph:
+        """Return the graph on the device. It is moved once, so the guard's caches hold."""
+        return self._once("whole", (graph, device), lambda: _move_inputs(graph, device))
 
-    def sampled(
-        self, sampler: RandomWalkSampler, graph: Graph, step: int, device: torch.device
-    ) -> tuple[Graph, Tensor, Tensor, Tensor]:
-        """The same for one step's subgraph, and each training node's share of the loss."""
-        part = subgraphs_of(sampler, graph).draw(torch.Generator().manual_seed(step % 2**32))
-        return *_with_training_nodes(part.graph, device), part.loss_weight[part.graph.train_mask].to(device)
+    def for_training(self, batch: Batch, task: Any, sampler: RandomWalkSampler | None, seed: int) -> Batch:
+        """Return the batch, defended and on the task's device; with a sampler, the subgraph for this seed."""
+        device, key = task.device, (batch, task.prepare(batch.graph))
+        self.defended = defended = self._once("defended", key, lambda: task.defend_batch(batch))
+        if sampler is None:
+            whole = self.whole(defended.graph, device)
+            return self._once("training", (defended, whole), lambda: _move_labels(defended, whole, device))
+        part = subgraphs_of(sampler, defended.graph).draw(torch.Generator().manual_seed(seed % 2**32))
+        # The nodes are found on the host, since a device would have to be waited for.
+        nodes = part.graph.train_mask.nonzero().view(-1)
+        drawn = Batch(part.graph, nodes, part.graph.y[nodes], shares=part.loss_weight[nodes])
+        return _move_labels(drawn, _move_inputs(part.graph, device), device)
 
-    def scored(self, batch: Batch, device: torch.device) -> tuple[Tensor, Tensor]:
-        return self._once(
-            "scored", (batch, device), lambda: (batch.nodes.to(device), batch.labels.to(device))
-        )
+    def for_scoring(self, batch: Batch, device: torch.device) -> Batch:
+        return self._once("scored", (batch, device), lambda: _move_labels(batch, batch.graph, device))
 
     def class_weights(self, wanted: str | dict[str, float], graph: Graph, device: torch.device) -> Tensor:
         return self._once("weights", (wanted, graph, device), lambda: loss_weights(wanted, graph).to(device))
@@ -72,10 +80,14 @@ class Placement:
         return self._kept[name][1]
 
 
-def _with_training_nodes(graph: Graph, device: torch.device) -> tuple[Graph, Tensor, Tensor]:
-    """Only what the model reads is moved. The nodes are found first, since a device would have to be waited for."""
-    nodes = graph.train_mask.nonzero().view(-1)
+def _move_inputs(graph: Graph, device: torch.device) -> Graph:
+    """Only what the model reads is moved."""
     inputs: dict[str, Any] = {
         name: its.to(device) for name, its in graph.tensors().items() if name not in _LABELS
     }
-    return replace(graph, **inputs), nodes.to(device), graph.y[nodes].to(device)
+    return replace(graph, **inputs)
+
+
+def _move_labels(batch: Batch, graph: Graph, device: torch.device) -> Batch:
+    shares = None if batch.shares is None else batch.shares.to(device)
+    return Batch(graph, batch.nodes.to(device), batch.labels.to(device), batch.unseen, shares)

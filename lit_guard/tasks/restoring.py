@@ -1,57 +1,63 @@
 """What a checkpoint holds so that its model can be built again, with or without the graph."""
 
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import torch
+from lightning import LightningDataModule
+from torch import nn
 
+from lit_guard._utils.building import arguments_of
 from lit_guard._utils.descriptions import (
+    OPAQUE,
     arguments_of_object,
     class_name,
     describe,
-    instantiate,
+    opaque_part,
     require_rebuildable,
 )
 from lit_guard.data.graph import Graph
-from lit_guard.data.sampling import RandomWalkSampler
-from lit_guard.defenses import Defense
 from lit_guard.errors import LitGuardError
 from lit_guard.tasks.checkpoints import FORMAT
 
 _fingerprints: WeakKeyDictionary[Graph, str] = WeakKeyDictionary()
-_SLOTS = {
-    "defense": ("lit_guard.defenses", Defense),
-    "sampler": ("lit_guard.data.sampling", RandomWalkSampler),
-}
+_ONLY_FOR_TRAINING = ("optimizer", "lr_scheduler", "loss")
+
+
+def without_unbuildable_training(arguments: dict[str, Any]) -> dict[str, Any]:
+    """Drop an optimizer, scheduler or loss that came as an object: predicting needs none."""
+    return {
+        key: value
+        for key, value in arguments.items()
+        if not (key in _ONLY_FOR_TRAINING and opaque_part(value))
+    }
 
 
 def stored_arguments(source: object, stored: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
-    """The module's arguments from a checkpoint's `hyper_parameters`. Those that are `given` take their place."""
-    arguments = {key: value for key, value in stored.items() if key not in given}
-    for key, value in arguments.items():
-        require_rebuildable(source, key, value)
-        if key in _SLOTS:
-            arguments[key] = instantiate(f"model.{key}", value, *_SLOTS[key])
-    return arguments | given
+    """Return the module's arguments from a checkpoint's `hyper_parameters`. Those `given` take their place."""
+    for key in without_unbuildable_training(stored).keys() - given.keys():
+        require_rebuildable(source, key, stored[key])
+    return stored | given
 
 
-class KnownGraphSource(Protocol):
-    """What the module needs of a datamodule."""
-
-    steps_per_epoch: int
-    is_users_graph: bool
-
-    @property
-    def known_graph(self) -> Graph: ...
-    @property
-    def tested_graph(self) -> Graph: ...
-    def fitted_encoding(self) -> dict[str, Any]: ...
-    def use_encoding(self, stored: dict[str, Any] | None) -> None: ...
+def arguments_taken(kind: type, arguments: dict[str, Any]) -> dict[str, Any]:
+    """Drop the arguments that a subclass fixes itself."""
+    return {key: value for key, value in arguments.items() if key in arguments_of(kind)}
 
 
-def about_data(data: KnownGraphSource) -> dict[str, Any]:
-    """What predicting needs to know of the graph that was trained on."""
+def weights_for(module: nn.Module, checkpoint: dict[str, Any]) -> dict[str, Any]:
+    """Return the checkpoint's weights, without those of a loss that the module lacks."""
+    has_loss = isinstance(getattr(module, "criterion", None), nn.Module)
+    return {
+        key: its
+        for key, its in checkpoint["state_dict"].items()
+        if has_loss or not key.startswith("criterion.")
+    }
+
+
+def about_data(data: Any) -> dict[str, Any]:
+    """Return what predicting needs to know of the graph that was trained on."""
     graph = data.known_graph
     return {
         "format": FORMAT,
@@ -64,7 +70,9 @@ def about_data(data: KnownGraphSource) -> dict[str, Any]:
 
 
 def data_section(data: object) -> dict[str, Any]:
-    """A datamodule as a config would name it. Only its graph's hash can show that nothing was left out."""
+    """Describe a datamodule as a config would name it. Only its graph's hash can show that nothing was left out."""
+    if not isinstance(data, LightningDataModule):
+        return {"class_path": "GraphObject", "init_args": {"graph": f"Data{OPAQUE}"}}
     arguments = {
         name: value for name, value in describe(arguments_of_object(data)).items() if value is not None
     }

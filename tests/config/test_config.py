@@ -2,10 +2,10 @@
 
 import pytest
 import yaml
+from jsonargparse import ArgumentParser
 
 from lit_guard.cli import main
 from lit_guard.config.resolving import build
-from lit_guard.config.schema import parser
 from lit_guard.config.yaml_files import shipped_folder
 from tests.quick import QUICK, resolved
 
@@ -56,12 +56,13 @@ def test_a_resolved_config_resolves_to_itself(aim):
     assert build(config).config == config
 
 
-def test_an_experiment_is_parsed_once(train, monkeypatch):
-    calls, parse = [], parser().parse_args
-    monkeypatch.setattr(parser(), "parse_args", lambda *arguments: calls.append(1) or parse(*arguments))
-    monkeypatch.setattr(parser(), "parse_object", None)
+def test_each_section_of_an_experiment_is_parsed_once(train, monkeypatch):
+    parsers, parse = [], ArgumentParser.parse_args
+    monkeypatch.setattr(
+        ArgumentParser, "parse_args", lambda self, *rest: parsers.append(self) or parse(self, *rest)
+    )
     train()
-    assert len(calls) == 1
+    assert len(parsers) == len(set(parsers)) > 0
 
 
 def test_a_new_class_keeps_the_arguments_that_it_takes():
@@ -141,7 +142,8 @@ BOMB = "a: &a [1,1,1,1,1,1,1,1,1]\n" + "".join(
         (b"", "holds no `key: value` lines"),
         (b"model:\n\tbackbone: GAT\n", "spaces, not tabs"),
         (b"runs: 1\nruns: 2\n", "line 2: the key runs stands twice"),
-        (b"model: GAT\n", "must hold keys"),
+        (b"model: GAT\n", "model.backbone"),
+        (b"trainer: GAT\n", "must hold keys"),
         (b"format: 2\n", "Upgrade"),
         (b"runs: !!python/object/apply:os.getpid []\n", "line 1"),
         (b"\x00\x01\x02", "Save it as UTF-8"),
@@ -150,7 +152,7 @@ BOMB = "a: &a [1,1,1,1,1,1,1,1,1]\n" + "".join(
         (BOMB.encode(), "100,000 values"),
         (b"#" * 2**21, "1 MB"),
     ],
-    ids=range(11),
+    ids=range(12),
 )
 def test_a_bad_config_file_gets_one_clear_line(capsys, tmp_path, content, message):
     (tmp_path / "bad.yaml").write_bytes(content)

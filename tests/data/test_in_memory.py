@@ -16,9 +16,19 @@ from datamodules import CoraML, GraphFiles, GraphObject, Houses, Polblogs, Publi
 from lit_guard import LitGuardError
 from lit_guard.attacks import DICE, NettackDirect
 from lit_guard.attacks.export import write_scenario
-from lit_guard.data.in_memory import load_object, loaded_object
 from lit_guard.data.structure import refresh_features
+from lit_guard.data.user_graph import InMemoryGraph
 from tests.data.exports import for_checkpoint, pairs, shop
+
+
+def provider_of(source, needs_labels=True, **options):
+    provider = InMemoryGraph(source, **options)
+    provider.needs_labels = needs_labels
+    return provider
+
+
+def load_object(source, **options):
+    return provider_of(source, **options).clean()
 
 
 @pytest.fixture(scope="module")
@@ -39,14 +49,14 @@ def test_dataframes_in_every_form():
         (accounts.drop(columns="account_id"), numbered),
     ):
         assert load_object(source).fingerprint() == expected.fingerprint()
-    alone = loaded_object(transfers, needs_labels=False)
-    assert (pairs(alone.graph), alone.graph.derived_features) == (pairs(expected), True)
+    alone = provider_of(transfers, needs_labels=False)
+    assert (pairs(alone.clean()), alone.clean().derived_features) == (pairs(expected), True)
     frame, ends = alone.edge_rows()
-    assert list(map(alone.graph.node_id, ends[1])) == frame["to_account"].tolist()
+    assert list(map(alone.clean().node_id, ends[1])) == frame["to_account"].tolist()
     for frame, untouched in zip((accounts, transfers), shop(), strict=True):
         pd.testing.assert_frame_equal(frame, untouched)
     with pytest.raises(LitGuardError, match="Did you mean label_column"):
-        load_object((accounts, transfers), label_colum="is_fraud")
+        lit_guard.audit((accounts, transfers), label_colum="is_fraud")
 
 
 @pytest.mark.filterwarnings("ignore:Sparse")

@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 import torch
 
-from tests.quick import QUICK, UNBATCHED
+from tests.quick import QUICK
 
 pytestmark = pytest.mark.slow
 ROOT = Path(__file__).parents[2]
@@ -102,7 +102,7 @@ def test_targets_spread_over_two_machines_under_slurm(train, tmp_path):
     options = ["--data.attack=NettackDirect", "--data.attack.num_targets=8"]
     status, output = launch("slurm", *options, f"--out={tmp_path}/two")
     assert status == 0, output
-    assert result_in(tmp_path / "two")["targets"] == train(*options, UNBATCHED)["targets"]
+    assert result_in(tmp_path / "two")["targets"] == train(*options)["targets"]
 
 
 def test_when_a_rank_dies_the_job_fails_and_then_resumes_from_its_checkpoint(tmp_path):

@@ -19,7 +19,7 @@ from lit_guard.callbacks import BestEpoch, CoefficientLogger
 from lit_guard.cli import main
 from lit_guard.experiment.trainers import quiet_lightning
 from tests import users_code
-from tests.quick import QUICK, UNBATCHED
+from tests.quick import QUICK
 
 
 def rows_of(path):
@@ -208,7 +208,7 @@ def test_the_targeted_protocol_reports_margins_and_resumes_at_the_next_target(tr
         "--trainer.max_epochs=20",
         "--patience=20",
     ]
-    unbroken, out = train(*options, UNBATCHED), tmp_path / "broken"
+    unbroken, out = train(*options), tmp_path / "broken"
     options.append(signal_option(tmp_path, after_epochs=50))
     assert main(["train", *QUICK, *options, f"--out={out}"]) == 130
     assert len(list(out.glob("jobs/target*.json"))) == 1

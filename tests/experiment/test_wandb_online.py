@@ -220,3 +220,16 @@ def test_wandbs_own_switch_turns_it_off(server, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     wandb_command("disabled")
     assert start_run(WandbOptions(), tmp_path) is None
+
+
+@pytest.mark.parametrize("gone", ["wandb.sdk.lib.wbauth", "wandb.sdk.wandb_setup"])
+def test_a_run_is_logged_without_wandbs_private_modules(gone, logged_in, train, monkeypatch):
+    monkeypatch.setitem(sys.modules, gone, None)
+    assert train()["complete"]
+    assert len(logged_in.runs) == 1
+
+
+def test_training_goes_on_if_wandb_has_changed_beyond_that(logged_in, train, monkeypatch, capsys):
+    monkeypatch.delattr(wandb, "Settings")
+    assert train()["complete"]
+    assert "did not start" in capsys.readouterr().err

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from lit_guard.config import merging
+from lit_guard._utils.building import arguments_of, defaults_of
 from lit_guard.config.resolving import resolve
 from lit_guard.experiment.results import flat_config
 from tests.release.write_files import signature_of
@@ -49,7 +49,7 @@ def test_a_released_name_takes_the_same_calls(release, path):
                 member in inspect.get_annotations(its) for its in value.__mro__
             )
     if "keys" in released:
-        assert set(released["keys"]) <= set(merging.arguments_of(value))
+        assert set(released["keys"]) <= set(arguments_of(value))
 
 
 @pytest.mark.parametrize(("release", "command"), entries_of("flags"))
@@ -72,7 +72,7 @@ def test_released_config_keys_keep_their_defaults(release):
 )
 def test_a_key_added_since_is_null_by_default_so_that_results_stay_comparable(release, path):
     package, _, name = path.rpartition(".")
-    defaults = merging.defaults_of(getattr(import_module(package), name))
+    defaults = defaults_of(getattr(import_module(package), name))
     # The one exception, which `bearing_on_scores` leaves out just as it does a null.
     assert defaults.pop("attack_time", "poisoning") == "poisoning"
     assert {key for key, value in defaults.items() if value is not None} <= set(

@@ -21,7 +21,7 @@ def test_a_process_that_had_a_gpu_is_not_used_again(gpus, accelerator, asked, tm
         return lambda function: SimpleNamespace(remote=lambda *_: submit(ray.remote(**options)(function)))
 
     cluster = SimpleNamespace(remote=remote, cluster_resources=lambda: {"GPU": gpus}, shutdown=lambda: None)
-    monkeypatch.setattr(on_ray, "_connected", lambda address: cluster)
+    monkeypatch.setattr(on_ray, "_connect", lambda address: (cluster, True))
     with pytest.raises(InterruptedError) as submitted:
         next(on_ray.run_on_ray(print, [Cell({"trainer": {"accelerator": accelerator}})], tmp_path, "", None))
     assert submitted.value.args == asked

@@ -12,6 +12,7 @@ import pytest
 import yaml
 from filelock import FileLock
 
+import lit_guard
 from lit_guard.attacks import DICE
 from lit_guard.cli import main
 from lit_guard.config.resolving import resolve
@@ -287,3 +288,12 @@ def test_a_sweep_on_ray_gives_the_same_results(unbroken, ray_address, tmp_path, 
     assert scores(tmp_path) == scores(unbroken)
     assert len(list(tmp_path.glob("cells/*/failure.json"))) == 1
     assert len(list(tmp_path.glob("cache/flips/*.json"))) == 1
+
+    ray = pytest.importorskip("ray")
+    ray.init(address=ray_address)
+    try:
+        again = lit_guard.sweep(sweep_file(tmp_path, [GRID]), tmp_path / "again", ray=ray_address)
+        assert scores(again.folder) == scores(unbroken)
+        assert ray.is_initialized()
+    finally:
+        ray.shutdown()

@@ -18,7 +18,7 @@ _TYPE_NAMES = {
 
 
 @contextmanager
-def short_errors() -> Iterator[None]:
+def short_errors(key: str = "") -> Iterator[None]:
     try:
         yield
     except (ArgumentError, TypeError, ValueError) as error:
@@ -27,14 +27,15 @@ def short_errors() -> Iterator[None]:
             if isinstance(cause, LitGuardError):
                 raise cause from None
             cause = cause.__cause__ or cause.__context__
-        raise LitGuardError(_one_line(" ".join(str(error).split()))) from None
+        raise LitGuardError(_one_line(" ".join(str(error).split()), key)) from None
 
 
-def _one_line(message: str) -> str:
-    key = ".".join(re.findall(r'Parser key "([^"]+)"', message))
+def _one_line(message: str, outer_key: str) -> str:
+    key = ".".join(re.findall(r'Parser key "([^"]+)"', message)) or outer_key
     innermost = re.split(r'Parser key "[^"]+": ', message)[-1]
-    if missing := re.search(r"arguments are required: (\w+)", innermost):
-        return f"{key}.{missing[1]} is missing. Give it with --{key}.{missing[1]}=VALUE."
+    if missing := re.search(r"arguments are required: ([\w.]+)", innermost):
+        name = ".".join(filter(None, [key, missing[1]]))
+        return f"{name} is missing. Give it with --{name}=VALUE."
     if unknown := re.search(r"dot import path string: (\S+)", innermost):
         return f"{key}: there is no {unknown[1]!r}. Check the name, or give its full class path."
     attempts = re.split(r"Got value|Given value type", innermost)[0]

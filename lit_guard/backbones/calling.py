@@ -1,0 +1,89 @@
+"""Calls a user's backbone by either of PyG's conventions, and collects its penalty."""
+
+import copy
+import inspect
+from contextlib import ExitStack, suppress
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch_geometric.data import Data
+from torch_geometric.nn import MessagePassing
+
+from lit_guard._utils.isolation import isolate_state
+from lit_guard.data.graph import Graph
+from lit_guard.errors import LitGuardError
+from lit_guard.gnnguard import GuardedModel
+from lit_guard.sparse.calls import Overridden
+
+HOW_IT_IS_CALLED = "A backbone is called as model(x, edge_index), or as model(data) with a PyG Data."
+_GRAPH_NAMES = ("data", "batch", "graph", "g")
+_FEATURE_NAMES = ("x", "h", "input", "inputs", "features")
+
+
+class TakesData(nn.Module):
+    """Lets a model with `forward(self, data)` be called like any other. The `Data` holds no labels."""
+
+    def __init__(self, inner: nn.Module) -> None:
+        super().__init__()
+        self.inner, self.uses_edges = inner, getattr(inner, "uses_edges", True)
+
+    def forward(
+        self,
+        x: Tensor,
+        edge_index: Tensor,
+        edge_weight: Tensor | None = None,
+        edge_attr: Tensor | None = None,
+    ) -> Tensor:
+        return self.inner(Data(x, edge_index, edge_attr, edge_weight=edge_weight))
+
+
+def make_callable(backbone: nn.Module) -> nn.Module:
+    """Return the backbone, adapted if need be so that it takes `x` and `edge_index`."""
+    signature = inspect.signature(backbone.forward)
+
+    def takes(count: int, **optional: None) -> bool:
+        try:
+            signature.bind(*[None] * count, **optional)
+        except TypeError:
+            return False
+        return True
+
+    first = next(iter(signature.parameters), "")
+    weights = dict.fromkeys(signature.parameters.keys() & {"edge_weight", "edge_attr"})
+    if first not in _FEATURE_NAMES and takes(1) and (first in _GRAPH_NAMES or not takes(2)):
+        return TakesData(backbone)
+    if takes(2, **weights):
+        return backbone
+    name = f"{type(backbone).__name__}.forward({', '.join(signature.parameters)})"
+    raise LitGuardError(f"model.backbone: {name} cannot be called. {HOW_IT_IS_CALLED}")
+
+
+def ignores_edges(built: nn.Module, graph: Graph) -> bool:
+    """Whether a model with message passing answers alike with and without edges, as one with its own cache does."""
+    if graph.edge_index.numel() and any(isinstance(its, MessagePassing) for its in built.modules()):
+        # What is wrong with calling it is said when it is trained.
+        with suppress(Exception), isolate_state(), torch.no_grad():
+            ring = torch.stack([nodes := torch.arange(graph.num_nodes), nodes.roll(1)])
+            first, second = (
+                make_callable(copy.deepcopy(built).cpu().eval())(graph.x, edges)
+                for edges in (ring, ring[:, :0])
+            )
+            return bool(first.equal(second) and first.std(0).any())
+    return False
+
+
+def total_penalty(model: Any, backbone_class: type) -> Tensor | float:
+    """Return the sum of `penalty()` over the defended model and the backbones in it, each counted once."""
+    if isinstance(model, GuardedModel) and hasattr(model, "penalty"):  # it hands on its backbone's
+        return model.penalty()
+    inner = [its for its in model.modules() if its is not model] if hasattr(backbone_class, "penalty") else []
+    uncounted: dict[Any, Any] = {its: its.penalty for its in inner if type(its) is backbone_class}
+    total = 0.0
+    if hasattr(model, "penalty"):
+        with ExitStack() as watched:  # the defense's own may add the backbone's itself
+            for backbone, penalty in list(uncounted.items()):
+                call = lambda backbone=backbone, penalty=penalty: uncounted.pop(backbone, penalty)()  # noqa: E731
+                watched.enter_context(Overridden(backbone, penalty=call))
+            total = model.penalty()
+    return sum((penalty() for penalty in uncounted.values()), total)

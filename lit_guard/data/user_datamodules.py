@@ -1,0 +1,101 @@
+"""The datamodules for the user's own graph, from files or from a Python object."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, ClassVar, Literal
+
+from lit_guard.data.datamodule import GraphDataModule
+from lit_guard.data.io.locate import Source, read_graph
+from lit_guard.data.options import Name, Names
+from lit_guard.data.user_graph import InMemoryGraph, UserGraph, options_among
+
+
+class GraphFiles(UserGraph, GraphDataModule):
+    """A graph in files: two tables, GraphML, GEXF, node-link JSON, a .npz, an adjacency or OGB's raw folder.
+
+    A table is CSV, Parquet, .xlsx or JSON Lines, and its columns become features. A column is given by its name,
+    or by its number from 1; -1 is the last.
+
+    Args:
+        path: The folder, the file of the graph or the table of edges.
+        edges_file: The table of edges, if it is not found by itself; or a poisoned adjacency to lay over the
+            graph. Like the next three, it is looked for in the current folder, then in the graph's.
+        nodes_file: The table of nodes.
+        features_file: Features in a file of their own: an array, a table, or JSON with a list for each id.
+        labels_file: Labels in a file of their own.
+        id_column: The nodes' ids, if the column is not found by itself. The next five likewise.
+        label_column: Their labels.
+        split_column: Their split.
+        source_column: The edges' sources.
+        target_column: Their targets.
+        weight_column: Their weights.
+        edge_feature_columns: The columns of the edge table that are features.
+        ignore_columns: The columns of the node table that are not features.
+        no_label: What stands for no label, besides an empty cell.
+        encoding: The code page of tables that are not Unicode, such as cp1251.
+        decimal: The decimal mark of the numbers that allow either, such as 1,200.
+
+    Example:
+        >>> import pathlib, tempfile
+        >>> from datamodules import GraphFiles
+        >>> folder = pathlib.Path(tempfile.mkdtemp())
+        >>> rows = "".join(f"a{n},{n % 2},{1000 * n},{'US' if n < 3 else 'FR'}\\n" for n in range(6))
+        >>> (folder / "accounts.csv").write_text("account_id,is_fraud,balance,country\\n" + rows)
+        >>> (folder / "transfers.csv").write_text("sender,receiver\\na0,a2\\na1,a3\\n")
+        >>> GraphFiles(str(folder)).clean().x.shape
+    """
+
+    path_arguments: ClassVar[tuple[str, ...]] = (
+        "path",
+        "split",
+        "edges_file",
+        "nodes_file",
+        "features_file",
+        "labels_file",
+    )
+
+    def __init__(
+        self,
+        path: str,
+        edges_file: str | None = None,
+        nodes_file: str | None = None,
+        features_file: str | None = None,
+        labels_file: str | None = None,
+        id_column: Name | None = None,
+        label_column: Name | None = None,
+        split_column: Name | None = None,
+        source_column: Name | None = None,
+        target_column: Name | None = None,
+        weight_column: Name | None = None,
+        edge_feature_columns: Names = None,
+        ignore_columns: Names = None,
+        no_label: Names = None,
+        encoding: str | None = None,
+        decimal: Literal["point", "comma"] | None = None,
+        **kwargs: Any,
+    ) -> None:
+        given = options_among(locals())
+        super().__init__(**kwargs)
+        self.path = path
+        self._names = {
+            "edges": edges_file,
+            "nodes": nodes_file,
+            "features": features_file,
+            "labels": labels_file,
+        }
+        self._options = replace(self._options, **given)
+
+    def _source(self) -> Source:
+        return read_graph(Path(self.path).expanduser(), self._names, self._current_options())
+
+
+class GraphObject(InMemoryGraph, GraphDataModule):
+    """A PyG `Data`, a NetworkX graph, a DeepRobust `Dataset` or DataFrames. It is left as it is.
+
+    Example:
+        >>> import pandas as pd
+        >>> from datamodules import GraphObject
+        >>> nodes = pd.DataFrame({"id": list("abcdef"), "label": [0, 1] * 3, "age": [31, 45, None, 19, 62, 27]})
+        >>> edges = pd.DataFrame({"source": ["a", "b"], "target": ["c", "d"]})
+        >>> GraphObject((nodes, edges)).clean().x.shape
+    """

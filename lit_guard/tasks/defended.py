@@ -1,0 +1,270 @@
+"""A backbone under a defense, as a LightningModule: how it is built, run on a graph, stored and restored."""
+
+import copy
+import io
+import traceback
+import warnings
+from dataclasses import replace
+from pathlib import Path
+from typing import IO, Any, Self
+
+import torch
+from lightning import LightningModule
+from torch import Tensor, nn
+from torch_geometric.data import Data
+
+from lit_guard._utils.class_lookup import find_class
+from lit_guard._utils.descriptions import arguments_of_object, class_name, describe
+from lit_guard._utils.isolation import isolate_state
+from lit_guard._utils.resource_errors import explain_resource_error
+from lit_guard.backbones.building import BackboneRecipe
+from lit_guard.backbones.calling import HOW_IT_IS_CALLED, ignores_edges
+from lit_guard.backbones.weights import load_weights, with_weights_of
+from lit_guard.data.graph import Batch, Graph
+from lit_guard.defenses import Defense
+from lit_guard.defenses.preparing import prepare_once
+from lit_guard.defenses.victim import Victim
+from lit_guard.errors import LitGuardError
+from lit_guard.sparse.chunks import Chunking
+from lit_guard.sparse.interception import AcceleratedModel
+from lit_guard.tasks import checkpoints, restoring
+from lit_guard.tasks.placement import Placement
+from lit_guard.tasks.pyg_loaders import LoaderData
+
+
+class DefendedModule(LightningModule):
+    """The half of `Task` that knows nothing of losses and metrics."""
+
+    scores: dict[str, float]
+
+    def __init__(self, recipe: BackboneRecipe, defense: Defense, chunk_edges: int | None) -> None:
+        super().__init__()
+        self._recipe, self.defense, self.chunk_edges = recipe, defense, chunk_edges
+        self._placed, self._restored = Placement(), restoring.Restored()
+        self._seed = torch.initial_seed() % 2**32
+        #: What is doubtful about the model itself, for the result.
+        self.warnings: list[str] = []
+        self._own_arguments: dict[str, Any] = {}
+
+    @property
+    def learns(self) -> bool:
+        """False once the model is built, if the defense fitted it without gradients."""
+        return self.defense.owns_training or getattr(self, "_has_gradients", True)
+
+    @property
+    def evaluated_model(self) -> nn.Module:
+        """The model that made the latest evaluation, and so holds its coefficients."""
+        if self._placed.host_is_latest:
+            return self._placed.host
+        return self.model if self._placed.carried is None else self._placed.carried
+
+    def output_width(self, graph: Graph) -> int:
+        """Return how many values the backbone gives for each node. By default, one for each class."""
+        return graph.num_classes
+
+    def prepare(self, graph: Graph) -> Graph:
+        """Return the graph that the defense hands on in this run."""
+        return prepare_once(self.defense, graph, self._seed)
+
+    def build(self, graph: Graph) -> None:
+        """Make the model for a graph. A Trainer does this itself."""
+        if hasattr(self, "model") and not self._restored.awaits_graph:
+            return
+        self._restored.require_same_widths(graph)
+        weights = self.state_dict(keep_vars=True) if hasattr(self, "model") else self._restored.weights
+        self._make_model(self.prepare(graph))
+        self._placed.built_for = graph
+        if self._recipe.built is not None and ignores_edges(self._recipe.built, graph):
+            self.warnings.append(
+                "The model gives the same output with no edges at all, so no attack on them can show. If it keeps "
+                "a graph from an earlier call, clear that or build it anew."
+            )
+        if weights:
+            # Assigned, so that an optimizer which holds them already stays valid.
+            load_weights(self, weights, assign=True)
+        self._restored = replace(self._restored, weights={})
+
+    def _make_model(self, defended: Graph) -> None:
+        self.model = self.defense.wrap(
+            self._recipe.build(defended.x.size(1), self.output_width(defended)), defended
+        )
+        self._inputs = defended.x.size(1)
+        self._sampling_seed = int(torch.randint(2**31, ()))
+        parameters = list(self.model.parameters())
+        self._has_gradients = any(parameter.requires_grad for parameter in self.parameters())
+        if any(map(nn.parameter.is_lazy, parameters)):
+            # Not `self.device`: during `setup` it names the device to come, and the weights are not there yet.
+            with torch.no_grad():
+                self._run(self.model, defended.to(parameters[0].device))
+
+    def setup(self, stage: str) -> None:
+        data = self.trainer.datamodule  # type: ignore[attr-defined]
+        if not hasattr(type(data), "known_graph"):
+            classes = getattr(self._placed.built_for, "class_names", None) or self._restored.about.get(
+                "classes"
+            )
+            data = LoaderData.of(self.trainer, stage, classes and tuple(classes))
+        self._hand_encoding_to(data)
+        self.build(data.known_graph)
+        self._restored = restoring.Restored({"encoding": data.fitted_encoding()})
+
+    def _hand_encoding_to(self, data: Any) -> None:
+        """Another datamodule must make its features as those were made that the weights have learned."""
+        if data is not self._placed.data and "encoding" in self._restored.about:
+            data.use_encoding(self._restored.about["encoding"])
+        self._placed.data = data
+
+    def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
+        """A graph is defended on the CPU, and moved after that."""
+        return (
+            batch if isinstance(batch, Data | Batch) else super().transfer_batch_to_device(batch, device, 0)
+        )
+
+    def _as_batch(self, batch: Any, split: str) -> Batch:
+        if isinstance(batch, Batch):
+            return batch
+        if not isinstance(self._placed.data, LoaderData):
+            self._placed.data = LoaderData(batch, getattr(self._placed.built_for, "class_names", None))
+        with torch.inference_mode(False):
+            return self._placed.data.batch_of(batch, split, self._placed.built_for)
+
+    def forward(self, graph: Graph) -> Tensor:
+        """Return the outputs [N, width] for a graph that is defended already and on the model's device."""
+        return self._run(self.model, graph)
+
+    def on_test_start(self) -> None:
+        """The defense judges an unseen graph here, where the Trainer's precision does not apply."""
+        data = self._placed.data
+        self.model_for(data.tested_graph, unseen=data.tested_graph is not data.known_graph)
+
+    on_predict_start = on_test_start
+
+    def model_for(self, graph: Graph, unseen: bool = False) -> nn.Module:
+        """Return the model for a graph. For an `unseen` one, the defense wraps anew and the weights stay."""
+        if self._restored.awaits_graph:
+            with isolate_state():
+                self.build(graph)
+            self.to(self.device).train(self.training)
+        if not unseen:
+            return self.model
+        with torch.inference_mode(False):
+            carried = self._placed.carried_over(self.model, graph, lambda: self._wrapped(graph))
+            return carried.to(self.device).to(self.dtype)
+
+    def victim(self, graph: Graph) -> Victim:
+        """Return a frozen copy of the trained model on the CPU, for an attack on `graph`."""
+        model = with_weights_of(self.model_for(graph), self._wrapped(graph).cpu().float())
+        return Victim.of(self.defense, model, graph, self.prepare(graph))
+
+    def _wrapped(self, graph: Graph) -> nn.Module:
+        defended = self.prepare(graph)
+        with isolate_state():
+            backbone = self._recipe.build(defended.x.size(1), self.output_width(defended))
+            return self.defense.wrap(copy.deepcopy(backbone), defended)
+
+    def evaluate(self, graph: Graph, unseen: bool = False) -> Tensor:
+        """Return the outputs for every node, in chunks if the graph is large. Put the module in eval mode first.
+
+        Say `unseen` for another graph than the one trained on.
+        """
+        model, defended = self.model_for(graph, unseen), self.prepare(graph)
+        self._placed.carried = model if unseen else None
+        whole = self.chunk_edges is None or not self.learns or defended.edge_index.size(1) <= self.chunk_edges
+        model = self._placed.for_evaluating(model, on_host=not whole and self.device.type != "cpu")
+        with torch.no_grad():
+            if whole:
+                placed = self._placed.whole(defended, self.device)
+                return (self._run(model, placed) if unseen else self(placed)).float()
+            chunks = isinstance(model, AcceleratedModel) and self.chunk_edges
+            return self._run(
+                model, defended, **{"chunking": Chunking(chunks, self.device)} if chunks else {}
+            ).float()
+
+    def _run(self, model: nn.Module, graph: Graph, **options: Any) -> Tensor:
+        for name in ("edge_weight", "edge_attr", "node_vectors"):
+            if (value := getattr(graph, name)) is not None:
+                options[name] = value
+        name, shape = self._recipe.kind.__name__, (graph.num_nodes, self.output_width(graph))
+        try:
+            outputs = model(graph.x.to(self.dtype), graph.edge_index, **options)
+        except (TypeError, AttributeError, IndexError, RuntimeError) as error:
+            callers = (frame.f_locals.get("self") for frame, _ in traceback.walk_tb(error.__traceback__))
+            is_users = "." in class_name(self._recipe.kind)
+            if not (is_users and self._recipe.kind in map(type, callers)) or explain_resource_error(error):
+                raise
+            cause = str(error).partition("\n")[0].rstrip(".")
+            raise LitGuardError(
+                f"model.backbone: {name} failed ({cause:.200}). {HOW_IT_IS_CALLED}"
+            ) from error
+        if not isinstance(outputs, Tensor) or outputs.shape != shape:
+            raise LitGuardError(
+                f"model.backbone: {name} must return one tensor of shape "
+                f"[{shape[0]} nodes, {shape[1]} classes]. Change its forward()."
+            )
+        return outputs
+
+    def settings(self) -> dict[str, Any]:
+        """Return the constructor's arguments as they are now, in plain values."""
+        return {}
+
+    def remember_arguments(self, arguments: dict[str, Any]) -> None:
+        """Keep a subclass's own arguments for the checkpoint. Those kept as attributes are found without this."""
+        self._own_arguments = describe(
+            {name: its for name, its in arguments.items() if name not in self.settings()}
+        )
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        own = describe(arguments_of_object(self) | dict(self.hparams)) | self._own_arguments
+        task = {} if (name := class_name(type(self))) == "NodeClassifier" else {"class_path": name}
+        checkpoint["hyper_parameters"] = task | restoring.arguments_taken(type(self), own | self.settings())
+        about = {"inputs": self._inputs, "seed": self._seed, "scores": self.scores}
+        checkpoint["lit_guard"] = (
+            restoring.about_data(self._placed.data) | about | checkpoint.get("lit_guard", {})
+        )
+
+    def restore_seed(self, checkpoint: dict[str, Any]) -> None:
+        """Prepare graphs as the checkpoint's run did. Before format 3, every run did so with seed 0."""
+        self._seed = checkpoint.get("lit_guard", {}).get("seed", 0)
+
+    def restore(self, checkpoint: dict[str, Any], graph: Graph) -> None:
+        """Make the model for a graph, with the weights and the seed of a checkpoint that was read."""
+        self.restore_seed(checkpoint)
+        self.build(graph)
+        load_weights(self, restoring.weights_for(self, checkpoint))
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """With no model yet, make one for a stand-in graph. The first real graph then gets the weights."""
+        about = checkpoint.get("lit_guard", {"encoding": None})
+        self.restore_seed(checkpoint)
+        self.scores = dict(about.get("scores", {}))
+        checkpoint["state_dict"] = restoring.weights_for(self, checkpoint)
+        if hasattr(self, "model"):
+            if self._trainer is not None and about.get("encoding") != self._restored.about.get("encoding"):
+                self._restored = restoring.Restored({"encoding": about.get("encoding")})
+                self._placed.data.use_encoding(about.get("encoding"))
+            return
+        self._restored = restoring.Restored(about, checkpoint["state_dict"])
+        try:
+            with isolate_state():
+                self._make_model(self._restored.stand_in_graph())
+            load_weights(self, checkpoint["state_dict"])
+        except Exception:  # a defense may need its real graph, and then says for itself what is wrong
+            self._modules.pop("model", None)
+            checkpoint["state_dict"] = self.state_dict()
+
+    @classmethod
+    def load_from_checkpoint(
+        cls, checkpoint_path: str | Path | IO[bytes], map_location: Any = None, *args: Any, **kwargs: Any
+    ) -> Self:
+        """As Lightning's, for a checkpoint of any release. Only tensors and plain values are read."""
+        source = Path(checkpoint_path) if isinstance(checkpoint_path, str) else checkpoint_path
+        checkpoint = checkpoints.read_checkpoint(source)
+        stored = checkpoint["hyper_parameters"]
+        name = stored.pop("class_path", "NodeClassifier")
+        kind = cls if cls.__module__.split(".")[0] != "lit_guard" else find_class("model", name)
+        arguments = restoring.stored_arguments(source, stored, kwargs)
+        torch.save(checkpoint, checked := io.BytesIO())
+        checked.seek(0)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The state dict in .* contains no parameters")
+            return super(DefendedModule, kind).load_from_checkpoint(checked, map_location, *args, **arguments)  # type: ignore[misc]
