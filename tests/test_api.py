@@ -209,7 +209,7 @@ def test_a_sweep_and_a_case_study_come_back_as_objects(tmp_path):
     assert not (tmp_path / "report.html").exists()
     assert "<iframe" in done._repr_html_()
     study = lit_guard.explain(data=pyg(), attack=DICE(), node=int(GRAPH.test_mask.nonzero()[0]), **BRIEF)
-    assert sum(study.probabilities["defended"].values()) == pytest.approx(1)
+    assert sum(study.chances["defended"].values()) == pytest.approx(1)
     assert study._repr_png_().startswith(b"\x89PNG")
 
 

@@ -77,8 +77,10 @@ def total_penalty(model: Any, backbone_class: type) -> Tensor | float:
     """Return the sum of `penalty()` over the defended model and the backbones in it, each counted once."""
     if isinstance(model, GuardedModel) and hasattr(model, "penalty"):  # it hands on its backbone's
         return model.penalty()
-    inner = [its for its in model.modules() if its is not model] if hasattr(backbone_class, "penalty") else []
-    uncounted: dict[Any, Any] = {its: its.penalty for its in inner if type(its) is backbone_class}
+    inner: list[Any] = (
+        [its for its in model.modules() if its is not model] if hasattr(backbone_class, "penalty") else []
+    )
+    uncounted: dict[Any, Any] = {its: its.penalty for its in inner if issubclass(type(its), backbone_class)}
     total = 0.0
     if hasattr(model, "penalty"):
         with ExitStack() as watched:  # the defense's own may add the backbone's itself

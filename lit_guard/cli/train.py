@@ -19,6 +19,7 @@ The model:
   --model.defense=GNNGuard Or AnchorGuard, RepairGuard, EdgeFree, Jaccard, SVD, RobustGCN,
                            SoftMedian, GRAND or RUNG; null for none
   --model.hidden_channels=16, --model.num_layers=2, --model.dropout=0.5, --model.lr=0.01
+  --model.optimizer=Adam   Or another of torch's. So too --model.lr_scheduler and --model.loss
   --model.class_weights=W  balanced or equal. By default balanced on your own graph with a rare class
 
 The run:
@@ -27,8 +28,7 @@ The run:
   --out=DIR                By default a new folder in runs/. Give it again to resume
   --monitor=METRIC         What picks the epoch: accuracy, macro_f1, average_precision, loss, ...
   --patience=10            Stop after this many epochs with no gain, but not before min_epochs
-  --trainer.min_epochs=100, --trainer.max_epochs=200
-  --trainer.devices=1      So too any other option of Lightning's Trainer
+  --trainer.min_epochs=100, --trainer.max_epochs=200, --trainer.devices=1, and the Trainer's other options
   --wandb.mode=MODE        online, offline or disabled. By default online if you are logged in
 
 {MORE_HELP}""")

@@ -49,7 +49,7 @@ def _expand_aliases(layer: Config, config: Config) -> Config:
     for key in [key for key in layer if str(key).partition(".")[0] in ALIASES]:
         alias, dot, rest = key.partition(".")
         expanded |= dict.fromkeys((f"{full}{dot}{rest}" for full in ALIASES[alias]), layer.pop(key))
-    if hasattr(layer.get("data", config.get("data")), "known_graph"):
+    if hasattr(type(layer.get("data", config.get("data"))), "known_graph"):
         expanded.pop("data.seed", None)  # a datamodule has its own
     return expanded | layer
 

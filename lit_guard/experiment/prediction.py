@@ -11,7 +11,7 @@ from lightning.fabric.plugins.environments import LightningEnvironment
 from lit_guard._utils.console import say
 from lit_guard.attacks import WhiteBoxAttack
 from lit_guard.data.frames import as_given, ids_of
-from lit_guard.data.graph import UNLABELLED, Graph
+from lit_guard.data.graph import UNLABELLED, Batch, Graph
 from lit_guard.errors import LitGuardError
 from lit_guard.experiment.plan import Experiment
 from lit_guard.experiment.testing import radii_and_warnings
@@ -29,7 +29,8 @@ def classify(
         options = {key: experiment.trainer_options[key] for key in ("accelerator", "precision")}
         fabric = Fabric(**options, devices=1, plugins=[LightningEnvironment()])
     with fabric.autocast():
-        probabilities = module.to(fabric.device).eval().evaluate(graph).softmax(1).cpu().double()
+        every_node = Batch(graph, torch.arange(graph.num_nodes), graph.y)
+        probabilities = module.to(fabric.device).eval().predict_step(every_node).double()
     confidence, predicted = probabilities.max(1)
     columns = {
         "id": ids_of(graph),

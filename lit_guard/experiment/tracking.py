@@ -4,10 +4,12 @@ import os
 import shlex
 import sys
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
+from netrc import NetrcParseError, netrc
 from pathlib import Path
 from typing import Any, Literal
+from urllib.parse import urlsplit
 
 from lit_guard._utils.console import say
 from lit_guard.errors import LitGuardError
@@ -150,9 +152,10 @@ def _is_logged_in(session: Any) -> bool:
             )
         )
     except (ImportError, TypeError):  # a private module, which any release may change
-        from requests.utils import get_netrc_auth
-
-        return bool(session.api_key or session.identity_token_file or get_netrc_auth(session.base_url))
+        with suppress(OSError, NetrcParseError):
+            if netrc(os.environ.get("NETRC")).authenticators(urlsplit(session.base_url).netloc):
+                return True
+        return bool(session.api_key or session.identity_token_file)
 
 
 def _session_settings() -> Any:

@@ -9,11 +9,12 @@ from torch import Tensor
 
 from lit_guard._utils.console import say
 from lit_guard.attacks import TargetedAttack, WhiteBoxAttack
+from lit_guard.data.datamodule import GraphDataModule
 from lit_guard.data.graph import UNLABELLED, Graph
 from lit_guard.data.provider import choose_task
 from lit_guard.data.scenario import Scenario
 from lit_guard.errors import LitGuardError
-from lit_guard.experiment.plan import Experiment, GraphSource, Job
+from lit_guard.experiment.plan import Experiment, Job
 from lit_guard.experiment.results import labels_of, title_of
 from lit_guard.experiment.training import train_alone
 from lit_guard.explaining.case_study import CaseStudy, Neighbour
@@ -64,7 +65,7 @@ def study(defended: Experiment, task: str | None, node_id: str | None) -> CaseSt
     )
 
 
-def _choose_node(data: GraphSource, task: str, node_id: str | None) -> int:
+def _choose_node(data: GraphDataModule, task: str, node_id: str | None) -> int:
     """Return the node to study. The default depends on the graph alone, never on the models' results."""
     clean = data.clean(task)
     if node_id is not None:
@@ -89,7 +90,7 @@ def _find_node(graph: Graph, node_id: str, as_target: bool) -> int:
     raise LitGuardError(f"--node: {node_id} {cause}. Name a test node, such as {examples}.")
 
 
-def _evaluate(module: Task, data: GraphSource) -> tuple[Tensor, list[_Layer]]:
+def _evaluate(module: Task, data: GraphDataModule) -> tuple[Tensor, list[_Layer]]:
     """Return the logits, and each layer's weighted edges: the guard's coefficients, or else the model's input."""
     given: list[_Layer] = []
 

@@ -11,7 +11,6 @@ from typing import IO, Any, Self
 import torch
 from lightning import LightningModule
 from torch import Tensor, nn
-from torch_geometric.data import Data
 
 from lit_guard._utils.class_lookup import find_class
 from lit_guard._utils.descriptions import arguments_of_object, class_name, describe
@@ -113,12 +112,6 @@ class DefendedModule(LightningModule):
         if data is not self._placed.data and "encoding" in self._restored.about:
             data.use_encoding(self._restored.about["encoding"])
         self._placed.data = data
-
-    def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
-        """A graph is defended on the CPU, and moved after that."""
-        return (
-            batch if isinstance(batch, Data | Batch) else super().transfer_batch_to_device(batch, device, 0)
-        )
 
     def _as_batch(self, batch: Any, split: str) -> Batch:
         if isinstance(batch, Batch):

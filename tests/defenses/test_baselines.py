@@ -205,7 +205,9 @@ def test_every_backbone_trains_under_every_baseline_on_awkward_graphs(backbone, 
     for graph in (plain, edgeless, directed_and_weighted()):
         module = NodeClassifier(backbone, kind(), num_layers=3, chunk_edges=100)
         module.build(graph)
-        module.training_step(Batch(graph, torch.arange(0), torch.arange(0))).backward()
+        module.training_step(
+            Batch(graph, graph.train_mask.nonzero()[:, 0], graph.y[graph.train_mask])
+        ).backward()
         gradients = [parameter.grad for parameter in module.parameters() if parameter.grad is not None]
         assert all(gradient.isfinite().all() for gradient in gradients)
         assert any(gradient.any() for gradient in gradients)

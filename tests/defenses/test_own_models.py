@@ -225,7 +225,9 @@ def test_sampled_training_in_half_precision_gives_weights_for_another_graph(defe
     with torch.inference_mode():
         module.eval().evaluate(graph)
     with torch.autocast("cpu", torch.bfloat16):
-        module.train().training_step(Batch(graph, graph.y, graph.y)).backward()
+        module.train().training_step(
+            Batch(graph, graph.train_mask.nonzero()[:, 0], graph.y[graph.train_mask])
+        ).backward()
     assert all(its.grad.isfinite().all() and its.grad.any() for its in module.parameters())
     other = Synthetic(nodes=40, features=200, classes=3).known_graph
     twin = NodeClassifier(defense=defense)

@@ -210,7 +210,7 @@ def test_explain_shows_the_graph_that_is_tested_on():
     node, options = int(Synthetic(**GRAPH).clean().test_mask.nonzero()[0]), GRAPH | BRIEF
     found = lit_guard.explain(data="Synthetic", attack=Isolate(), attack_time="evasion", node=node, **options)
     assert {neighbour.edge for neighbour in found.neighbours} == {"removed"}
-    assert found.probabilities["clean"] != found.probabilities["attacked"]
+    assert found.chances["clean"] != found.chances["attacked"]
     found = lit_guard.explain(data="Synthetic", attack=OneFake(), node=0, **options)
     assert [neighbour.id for neighbour in found.neighbours if neighbour.edge == "forged"] == ["150"]
 

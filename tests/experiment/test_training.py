@@ -238,7 +238,7 @@ def test_the_pieces_work_in_a_trainer_of_ones_own(tmp_path):
         )
         trainer.fit(module, data)
         (scores,) = trainer.test(module, data, verbose=False)
-    assert set(scores) == {"test/loss", "test/accuracy", "test/macro_f1"}
+    assert set(scores) >= {"test/recall/0", "test/loss", "test/accuracy", "test/macro_f1"}
     assert {"val/accuracy", "guard/layer1/roc_auc"} <= set(rows_of(next(tmp_path.rglob("metrics.csv")))[0])
     decays = [(len(group["params"]), group["weight_decay"]) for group in trainer.optimizers[0].param_groups]
     assert decays[1] == (3, 0)
