@@ -80,6 +80,13 @@ def require_format(path: object, content: Any, newest: int) -> None:
         raise LitGuardError(f"{path}: has format {found}, but this release reads up to {newest}. Upgrade.")
 
 
+def read_versioned(path: Path, newest: int) -> dict[str, Any]:
+    """Read a JSON file of ours, whose format number is at most `newest`."""
+    content = read_json(path)
+    require_format(path, content, newest)
+    return content
+
+
 def as_csv_text(cell: object) -> object:
     """Put an apostrophe before text that a spreadsheet would run as a formula.
 

@@ -6,7 +6,7 @@ from statistics import fmean, pstdev
 from typing import TYPE_CHECKING
 
 from lit_guard._utils.display import html_of
-from lit_guard._utils.files import read_json, require_format
+from lit_guard._utils.files import read_versioned
 from lit_guard.benchmarking.suite import COLUMNS
 from lit_guard.reports.layout import Field, Table, number
 from lit_guard.reports.text import for_terminal
@@ -23,9 +23,7 @@ Scores = dict[str, list[float]]
 
 def read_measurements() -> dict[str, Scores]:
     """Return the scores of the shipped defenses, from `python -m benchmarks.defenses`."""
-    content = read_json(MEASUREMENTS)
-    require_format(MEASUREMENTS, content, FORMAT)
-    return content["defenses"]
+    return read_versioned(MEASUREMENTS, FORMAT)["defenses"]
 
 
 def row_of(scores: Scores) -> Scores:

@@ -1,4 +1,4 @@
-"""Callbacks that work in any Lightning Trainer with a `NodeClassifier`."""
+"""Callbacks that work in any Lightning Trainer with any task."""
 
 from lit_guard.callbacks.best_epoch import BestEpoch
 from lit_guard.callbacks.coefficients import CoefficientLogger

@@ -33,7 +33,7 @@ class BestEpoch(Callback):
         self.patience, self.monitor = patience, monitor and monitor.removeprefix("val/")
         #: The validation accuracy and the number of the best epoch.
         self.accuracy, self.epoch = -1.0, -1
-        self._merit = [-math.inf]
+        self._best_score = [-math.inf]
         self._best: dict[str, Tensor] = {}
         self._latest: dict[str, Tensor] = {}
 
@@ -54,24 +54,28 @@ class BestEpoch(Callback):
             raise LitGuardError(
                 f"The training loss became {loss} in epoch {epoch}. Lower model.lr, or scale the features down."
             )
-        if "val/loss" not in pl_module.scores or (epoch + 1) % (trainer.check_val_every_n_epoch or 1):
+        if not was_validated(trainer, pl_module):
             return
         # Rank 0 decides, so that rounding on another device cannot make the ranks disagree.
-        merit = trainer.strategy.broadcast(self._rank(pl_module))
-        if merit > self._merit:
-            self.accuracy, self.epoch, self._merit = pl_module.scores.get("val/accuracy", -1.0), epoch, merit
-            self._best = _copy_of_weights(pl_module)
+        score = trainer.strategy.broadcast(self._sort_key(pl_module))
+        if score > self._best_score:
+            self.accuracy, self.epoch, self._best_score = (
+                pl_module.scores.get("val/accuracy", -1.0),
+                epoch,
+                score,
+            )
+            self._best = _copy_weights(pl_module)
         self._stop_if_stale(trainer, epoch)
 
     def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
         if self._best:
-            self._latest = _copy_of_weights(pl_module)
+            self._latest = _copy_weights(pl_module)
             pl_module.load_state_dict(self._best)
 
     def on_save_checkpoint(self, trainer: Trainer, pl_module: Any, checkpoint: dict[str, Any]) -> None:
         latest = self._latest or checkpoint["state_dict"]
         checkpoint["best_epoch"] = {"accuracy": self.accuracy, "epoch": self.epoch, "latest": latest}
-        checkpoint["best_epoch"] |= {"metric": self.metric(pl_module), "merit": self._merit}
+        checkpoint["best_epoch"] |= {"metric": self.metric(pl_module), "merit": self._best_score}
         checkpoint["state_dict"] = self._best or checkpoint["state_dict"]
 
     def on_load_checkpoint(self, trainer: Trainer, pl_module: Any, checkpoint: dict[str, Any]) -> None:
@@ -79,10 +83,10 @@ class BestEpoch(Callback):
             self.accuracy, self.epoch, self._latest = state["accuracy"], state["epoch"], state["latest"]
             self._best = checkpoint["state_dict"] if self.epoch >= 0 else {}
             if state.get("metric", "accuracy") == self.metric(pl_module):
-                self._merit = state.get("merit", [self.accuracy])
+                self._best_score = state.get("merit", [self.accuracy])
 
-    def _rank(self, pl_module: Any) -> list[float]:
-        """Higher is better, and later values break ties."""
+    def _sort_key(self, pl_module: Any) -> list[float]:
+        """Return the epoch's sort key: higher is better, and later values break ties."""
         metric, scores = self.metric(pl_module), pl_module.scores
         if f"val/{metric}" not in scores:
             if metric in MONITORS:
@@ -100,5 +104,11 @@ class BestEpoch(Callback):
             trainer.should_stop = True
 
 
-def _copy_of_weights(module: Any) -> dict[str, Tensor]:
+def was_validated(trainer: Trainer, module: Any) -> bool:
+    """Whether the epoch that is ending has validation scores."""
+    due = (trainer.current_epoch + 1) % (trainer.check_val_every_n_epoch or 1) == 0
+    return due and "val/loss" in module.scores
+
+
+def _copy_weights(module: Any) -> dict[str, Tensor]:
     return {name: value.detach().clone() for name, value in module.state_dict().items()}

@@ -8,6 +8,7 @@ from lightning.pytorch.loggers import WandbLogger
 from torch import Tensor
 from torchmetrics.functional.classification import binary_auroc
 
+from lit_guard.callbacks.best_epoch import was_validated
 from lit_guard.callbacks.history import History, Row
 from lit_guard.errors import require_range
 from lit_guard.gnnguard import GuardedModel
@@ -36,12 +37,7 @@ class CoefficientLogger(Callback):
         self._forged: tuple[Tensor, Tensor] | None = None
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
-        validated = (trainer.current_epoch + 1) % (trainer.check_val_every_n_epoch or 1) == 0
-        if (
-            validated
-            and (trainer.current_epoch + 1) % self.every_n_epochs == 0
-            and "val/loss" in pl_module.scores
-        ):
+        if (trainer.current_epoch + 1) % self.every_n_epochs == 0 and was_validated(trainer, pl_module):
             self._log(trainer, pl_module)
 
     def on_test_end(self, trainer: Trainer, pl_module: Any) -> None:
@@ -59,12 +55,8 @@ class CoefficientLogger(Callback):
             self.latest |= {f"guard/layer{number}/{name}": value for name, value in described.items()}
         row = self.latest | {"epoch": trainer.current_epoch}
         for logger in trainer.loggers:
-            if isinstance(logger, WandbLogger):
-                logger.log_metrics(for_wandb(row), trainer.global_step)
-            else:
-                logger.log_metrics(
-                    row if isinstance(logger, History) else numbers_of(row), trainer.global_step
-                )
+            convert = for_wandb if isinstance(logger, WandbLogger) else numbers_of
+            logger.log_metrics(row if isinstance(logger, History) else convert(row), trainer.global_step)
 
     def _forged_among(self, trainer: Any, edge_index: Tensor) -> Tensor:
         if self._forged is None or self._forged[0] is not edge_index:

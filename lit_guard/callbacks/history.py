@@ -13,7 +13,7 @@ _SECONDS_BETWEEN_SENDS = 2.0
 
 
 class History(Logger):
-    """`on_row` is handed each row, soon after it is complete."""
+    """The rows of one run. `on_row` is handed each row, soon after it is complete."""
 
     def __init__(self, on_row: Callable[[Row], None] | None = None) -> None:
         super().__init__()
@@ -30,7 +30,7 @@ class History(Logger):
         return 0
 
     def log_hyperparams(self, *args: Any, **kwargs: Any) -> None:
-        """The result holds the whole config."""
+        """Do nothing: the result holds the whole config."""
 
     def log_metrics(self, metrics: Mapping[str, Any], step: int | None = None) -> None:
         if not self.recording or "epoch" not in metrics:
@@ -42,7 +42,7 @@ class History(Logger):
         self.rows[-1] = {**metrics, **self.rows[-1]}
 
     def close(self) -> None:
-        """Training is over: what is logged from now on belongs to no epoch."""
+        """Stop recording: what is logged after training belongs to no epoch."""
         self._send()
         self.recording = False
 

@@ -6,6 +6,9 @@ from importlib import metadata
 from statistics import fmean, pstdev
 from typing import Any
 
+from torch import Tensor
+
+from lit_guard.data.graph import Graph
 from lit_guard.experiment.plan import Experiment, Job
 from lit_guard.experiment.results import FORMAT, labels_of
 from lit_guard.tasks.metrics import class_counts, positive_class
@@ -14,7 +17,7 @@ Record = dict[str, Any]
 
 
 def aggregate(experiment: Experiment, jobs: list[Job], done: dict[Job, Record]) -> dict[str, Any] | None:
-    """The result over the seeds whose jobs have all finished, or None if there is no such seed."""
+    """Return the result over the seeds whose jobs have all finished, or None if there is no such seed."""
     unfinished = {job.seed for job in jobs if job not in done}
     seeds = [seed for seed in experiment.seeds if seed not in unfinished]
     if not seeds:
@@ -29,24 +32,17 @@ def aggregate(experiment: Experiment, jobs: list[Job], done: dict[Job, Record]) 
         task: [_scores([record for record in its if record["seed"] == seed]) for seed in seeds]
         for task, its in tasks.items()
     }
-    scored = _scored(records)
+    scored = _scored_records(records)
     clean = experiment.data.clean()
     result: dict[str, Any] = {
         "format": FORMAT,
         "complete": not unfinished,
         "labels": labels_of(experiment.config),
         "seeds": seeds,
-        "metrics": _spreads([_means(list(of_seed)) for of_seed in zip(*scores.values(), strict=True)]),
+        "metrics": _summarize([_means(list(of_seed)) for of_seed in zip(*scores.values(), strict=True)]),
         "warnings": [*experiment.data.warnings, *_warnings(records)],
         "split": {
-            part: dict(
-                zip(
-                    clean.class_names,
-                    class_counts(clean, getattr(clean, f"{part}_mask")).tolist(),
-                    strict=True,
-                )
-            )
-            for part in ("train", "val", "test")
+            part: _count_by_class(clean, getattr(clean, f"{part}_mask")) for part in ("train", "val", "test")
         },
         # A record from an earlier release lacks these.
         **{key: records[-1].get(key) for key in ("monitor", "class_weights")},
@@ -71,7 +67,7 @@ def aggregate(experiment: Experiment, jobs: list[Job], done: dict[Job, Record]) 
         "training_seconds": sum(record["seconds"] for record in trained),
         "histograms": {
             name: [sum(bins) for bins in zip(*counts, strict=True)]
-            for name, counts in _by_name([record["histograms"] for record in scored]).items()
+            for name, counts in _collect_by_name([record["histograms"] for record in scored]).items()
         },
         "config": experiment.config,
         "versions": _versions(),
@@ -82,15 +78,20 @@ def aggregate(experiment: Experiment, jobs: list[Job], done: dict[Job, Record]) 
         result["positive_class"] = clean.class_names[positive_class(clean)]
     if len(tasks) > 1:
         result["tasks"] = {
-            task: {"hash": its[0]["graph"], "metrics": _spreads(scores[task])} for task, its in tasks.items()
+            task: {"hash": its[0]["graph"], "metrics": _summarize(scores[task])}
+            for task, its in tasks.items()
         }
     if targets := [row for task, its in tasks.items() for row in _target_rows(experiment, task, its)]:
         result["targets"] = targets
     return result
 
 
+def _count_by_class(graph: Graph, mask: Tensor) -> dict[str, int]:
+    return dict(zip(graph.class_names, class_counts(graph, mask).tolist(), strict=True))
+
+
 def _warnings(records: list[Record]) -> list[str]:
-    """Each once. The runs on the targets' graphs would only repeat those on the clean one."""
+    """Return each warning once. The runs on the targets' graphs would only repeat those on the clean one."""
     runs = [record.get("warnings", []) for record in records if record["target"] is None]
     counts = Counter(warning for its in runs for warning in its)
     return [
@@ -99,18 +100,18 @@ def _warnings(records: list[Record]) -> list[str]:
     ]
 
 
-def _scored(records: list[Record]) -> list[Record]:
-    """Under a targeted attack, the clean runs only give the margins before it."""
+def _scored_records(records: list[Record]) -> list[Record]:
+    """Return the records that count. Under a targeted attack, the clean runs only give the earlier margins."""
     return [record for record in records if record["attacked"]] or records
 
 
 def _margins(records: list[Record], attacked: bool) -> dict[str, list[float]]:
-    return _by_name([record["margins"] for record in records if record["attacked"] == attacked])
+    return _collect_by_name([record["margins"] for record in records if record["attacked"] == attacked])
 
 
 def _scores(records: list[Record]) -> dict[str, float]:
-    """One seed's scores on one task."""
-    scores = _means([record["metrics"] for record in _scored(records)])
+    """Return one seed's scores on one task."""
+    scores = _means([record["metrics"] for record in _scored_records(records)])
     for prefix, attacked in (("target/", True), ("target/clean_", False)):
         if margins := [margin for (margin,) in _margins(records, attacked).values()]:
             scores[f"{prefix}accuracy"] = fmean(margin > 0 for margin in margins)
@@ -139,7 +140,7 @@ def _target_rows(experiment: Experiment, task: str, records: list[Record]) -> li
     ]
 
 
-def _by_name(rows: list[dict[str, Any]]) -> dict[str, list[Any]]:
+def _collect_by_name(rows: list[dict[str, Any]]) -> dict[str, list[Any]]:
     columns = defaultdict(list)
     for row in rows:
         for name, value in row.items():
@@ -148,13 +149,13 @@ def _by_name(rows: list[dict[str, Any]]) -> dict[str, list[Any]]:
 
 
 def _means(rows: list[dict[str, float]]) -> dict[str, float]:
-    return {name: fmean(values) for name, values in _by_name(rows).items()}
+    return {name: fmean(values) for name, values in _collect_by_name(rows).items()}
 
 
-def _spreads(rows: list[dict[str, float]]) -> dict[str, Any]:
+def _summarize(rows: list[dict[str, float]]) -> dict[str, Any]:
     return {
         name: {"mean": fmean(runs), "std": pstdev(runs), "runs": runs}
-        for name, runs in _by_name(rows).items()
+        for name, runs in _collect_by_name(rows).items()
         if len(runs) == len(rows)
     }
 

@@ -10,7 +10,7 @@ BUDGETS = (0.01, 0.05, 0.1, 0.2)
 
 
 def certified_scores(radii: Tensor, right: Tensor, num_edges: int) -> dict[str, float]:
-    """The share of the test nodes that provably stay right, from their `radii` [T] and the mask `right` [T].
+    """Return the share of the test nodes that provably stay right, from their `radii` [T] and the mask `right` [T].
 
     `certified/radius_R` holds if each node meets its own worst R flips. `certified/budget_B` holds for one set
     of flips, B of the edges in number. It needs radii that only the flips at the node itself use up: a flip

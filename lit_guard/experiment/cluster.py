@@ -27,11 +27,11 @@ from lit_guard.experiment.slurm import Requeue
 T = TypeVar("T")
 
 # A rank may wait for another's whole job, or for an attack. A dead rank is noticed at once all the same.
-_PATIENCE = timedelta(days=7)
+_TIMEOUT = timedelta(days=7)
 
 
 def _environment(devices: Any, nodes: int) -> ClusterEnvironment | None:
-    """None leaves the choice to Lightning, whose own requeueing must stay off: it knows nothing of our jobs."""
+    """Return the SLURM environment, or None to let Lightning choose. Its requeueing knows nothing of our jobs."""
     if TorchElasticEnvironment.detect() or not SLURMEnvironment.detect():
         return None
     count = len(devices) if isinstance(devices, list) else devices
@@ -51,12 +51,12 @@ def _environment(devices: Any, nodes: int) -> ClusterEnvironment | None:
 
 
 def _gloo_group() -> Any:
-    """For the ranks' records. Unless told, gloo takes the interface of the host's name, which may be loopback."""
+    """Make the group that exchanges records. Unless told, gloo takes the host name's interface, maybe loopback."""
     interface = os.environ.get("NCCL_SOCKET_IFNAME", "").removeprefix("=")
     if interface in (name for _, name in socket.if_nameindex()):
         os.environ.setdefault("GLOO_SOCKET_IFNAME", interface)
     try:
-        return dist.new_group(backend="gloo", timeout=_PATIENCE)
+        return dist.new_group(backend="gloo", timeout=_TIMEOUT)
     except RuntimeError as error:
         raise LitGuardError(
             f"The processes cannot reach one another ({str(error).splitlines()[0]:.200}). Set GLOO_SOCKET_IFNAME "
@@ -95,13 +95,13 @@ class Cluster:
         self.requeue.forward = lambda number: [child.send_signal(number) for child in children]
 
     def environment_of_job(self) -> ClusterEnvironment:
-        """A job on one device is no part of a cluster, whatever SLURM's variables say."""
+        """Return a job's environment. On one device it is no part of a cluster, whatever SLURM's variables say."""
         if self.size == 1 or not self.shares_jobs:
             return LightningEnvironment()
         return self._fabric.strategy.cluster_environment  # type: ignore[attr-defined]
 
     def placement(self, options: dict[str, Any]) -> dict[str, Any]:
-        """The Trainer options that put a job on this rank's device, or on all ranks'."""
+        """Return the Trainer options that put a job on this rank's device, or on all ranks'."""
         if self.size == 1:
             return {}
         if self.shares_jobs:
@@ -116,7 +116,7 @@ class Cluster:
         }
 
     def rounds(self, jobs: list[Job]) -> list[Job | None]:
-        """This rank's job in each round, or None where it rests. All ranks have as many rounds."""
+        """Return this rank's job in each round, or None where it is idle. All ranks have as many rounds."""
         if self.shares_jobs or self.size == 1:
             return list(jobs)
         groups = [list(group) for _, group in groupby(jobs, key=lambda job: (job.task, job.target))]
@@ -127,7 +127,7 @@ class Cluster:
         return [turn[self.rank] for turn in zip_longest(*queues)]
 
     def gather(self, value: T) -> list[T]:
-        """Every rank's value, in the order of the ranks."""
+        """Return every rank's value, in the order of the ranks."""
         if self.size == 1:
             return [value]
         values: list[Any] = [None] * self.size
@@ -135,7 +135,7 @@ class Cluster:
         return values
 
     @contextmanager
-    def watching_peers(self, advice: str) -> Iterator[None]:
+    def explain_lost_peer(self, advice: str) -> Iterator[None]:
         """Turn the loss of another rank into a short error."""
         try:
             yield

@@ -20,7 +20,7 @@ def write_outputs(folder: Path, result: dict[str, Any], records: list[dict[str, 
 
 
 def history_rows(records: list[dict[str, Any]]) -> list[dict[str, Any]]:
-    """A row an epoch, then a row `best` with the scores of the weights that were tested."""
+    """Return a row an epoch, then a row `best` with the scores of the weights that were tested."""
     return [
         {"task": record["task"], "seed": record["seed"], "epoch": None} | numbers_of(row)
         for record in records
@@ -57,13 +57,8 @@ def _draw_histograms(path: Path, histograms: dict[str, list[int]]) -> None:
     rows = -(-len(layers) // columns)
     figure = Figure(figsize=(4 * columns, 3 * rows))
     # Fixed margins and places, since working them out takes longer than a small graph's training.
-    margins = {
-        "left": 0.17 / columns,
-        "right": 1 - 0.04 / columns,
-        "bottom": 0.17 / rows,
-        "top": 1 - 0.1 / rows,
-    }
-    figure.subplots_adjust(**margins, wspace=0.28, hspace=0.45)
+    figure.subplots_adjust(left=0.17 / columns, right=1 - 0.04 / columns, wspace=0.28)
+    figure.subplots_adjust(bottom=0.17 / rows, top=1 - 0.1 / rows, hspace=0.45)
     for number, layer in enumerate(layers, start=1):
         axes = figure.add_subplot(rows, columns, number)
         known = f"guard/{layer}/forged" in histograms

@@ -39,7 +39,7 @@ class Experiment:
         return range(self.config["seed_everything"], self.config["seed_everything"] + self.config["runs"])
 
     def jobs(self) -> list[Job]:
-        """The seeds of one graph follow one another, so that it is poisoned and defended once.
+        """List the jobs. The seeds of one graph follow one another, so that it is poisoned and defended once.
 
         Under evasion a target needs no training of its own: the clean job is tested on each.
         """

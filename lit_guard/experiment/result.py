@@ -63,7 +63,7 @@ class Result:
 
     @property
     def checkpoint(self) -> Any:
-        """The first run's."""
+        """The first run's checkpoint."""
         if not self.checkpoints:
             raise LitGuardError(
                 "This result has no checkpoint. Train without trainer.enable_checkpointing=false."

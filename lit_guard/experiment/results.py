@@ -4,33 +4,24 @@ from pathlib import Path
 from typing import Any
 
 from lit_guard._utils.console import format_count
-from lit_guard._utils.files import read_json, require_format
+from lit_guard._utils.files import read_versioned
 
 FORMAT = 1
 #: What a sweep leaves in the folder of an experiment that failed, and its format.
 FAILURE, FAILURE_FORMAT = "failure.json", 1
 _HEADLINE = (
-    *(
-        "test/accuracy",
-        "test/clean_accuracy",
-        "test/macro_f1",
-        "test/roc_auc",
-        "test/average_precision",
-        "val/accuracy",
-    ),
-    *("target/accuracy", "target/clean_accuracy"),
+    *(f"test/{name}" for name in ("accuracy", "clean_accuracy", "macro_f1", "roc_auc", "average_precision")),
+    *("val/accuracy", "target/accuracy", "target/clean_accuracy"),
 )
 _MAX_CLASSES_SHOWN = 10
 
 
 def read_result(path: Path) -> dict[str, Any]:
-    result = read_json(path)
-    require_format(path, result, FORMAT)
-    return result
+    return read_versioned(path, FORMAT)
 
 
 def flat_config(config: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    """One level of dotted keys, as on the command line: `data.attack`, `data.attack.rate`."""
+    """Flatten a config to dotted keys, as on the command line: `data.attack`, `data.attack.rate`."""
     flat: dict[str, Any] = {}
     for key, value in config.items():
         if isinstance(value, dict) and "class_path" in value:
@@ -52,7 +43,7 @@ def is_evasion(flat: dict[str, Any]) -> bool:
 
 
 def labels_of(config: dict[str, Any]) -> dict[str, Any]:
-    """What runs are compared by: dataset, backbone, defense, attack and rate; and any unusual `setting`."""
+    """Return what runs are compared by: dataset, backbone, defense, attack, rate and any unusual `setting`."""
     flat = flat_config(config)
     keys = {
         "dataset": "data",
@@ -64,8 +55,8 @@ def labels_of(config: dict[str, Any]) -> dict[str, Any]:
         label: (flat.get(key) or "none").rpartition(".")[2] for label, key in keys.items()
     }
     # An exact number of flips or nodes overrides the rate.
-    counted_out = any(flat.get(f"data.attack.{key}") is not None for key in ("num_flips", "num_nodes"))
-    rate = None if counted_out else flat.get("data.attack.rate")
+    has_exact_budget = any(flat.get(f"data.attack.{key}") is not None for key in ("num_flips", "num_nodes"))
+    rate = None if has_exact_budget else flat.get("data.attack.rate")
     if setting := ["evasion"] * is_evasion(flat) + ["inductive"] * bool(flat.get("data.inductive")):
         labels["setting"] = ", ".join(setting)
     return labels | {"rate": rate if flat.get("data.attack") else 0.0}
@@ -89,7 +80,7 @@ def summary_table(result: dict[str, Any]) -> str:
             if name == "test/accuracy" and "test/majority_share" in metrics:
                 lines[-1] += f"  (the majority class's share: {metrics['test/majority_share']['mean']:.3f})"
             if name == "test/average_precision":
-                lines[-1] += f"  (of class {_printable(result['positive_class'])})"
+                lines[-1] += f"  (of class {_escape_name(result['positive_class'])})"
     if result.get("monitor") not in (None, "accuracy") or result.get("class_weights") not in (None, "equal"):
         lines.append(
             f"  Class weights: {result['class_weights']}. The epoch was picked by val/{result['monitor']}."
@@ -106,12 +97,12 @@ def _class_table(result: dict[str, Any]) -> list[str]:
     for name in names:
         scores = (result["metrics"].get(f"test/{kind}/{name}") for kind in ("precision", "recall"))
         counts = (f"{part[name]:,}" for part in split.values())
-        rows.append([_printable(name), *counts, *(f"{its['mean']:.3f}" if its else "" for its in scores)])
+        rows.append([_escape_name(name), *counts, *(f"{its['mean']:.3f}" if its else "" for its in scores)])
     width = max(len(row[0]) for row in rows)
     lines = [f"  {name:<{width}}{''.join(cell.rjust(11) for cell in cells)}" for name, *cells in rows]
     more = len(split["train"]) - len(names)
     return lines + [f"  and {more:,} larger classes, in result.json"] * bool(more)
 
 
-def _printable(name: str) -> str:
+def _escape_name(name: str) -> str:
     return name[:30] if name.isprintable() else ascii(name)[:30]

@@ -30,17 +30,17 @@ from lit_guard.tasks.checkpoints import read_checkpoint
 
 
 def run_experiment(experiment: Experiment, save: bool = True, outer: slurm.Requeue | None = None) -> Result:
-    """The result, which is also written to the config's `out` or, with `save`, to a new folder.
+    """Run an experiment. Its result is also written to the config's `out` or, with `save`, to a new folder.
 
-    `outer` is the sweep's ear for SLURM, where this experiment is one of its cells.
+    `outer` is the sweep's handler of SLURM's requeue signal, where this experiment is one of its cells.
     """
     samples = experiment.make_module().sampler is not None
     with slurm.Requeue() as own:
         with quiet_lightning(), trainer_errors():
             cluster = Cluster(experiment.trainer_options, samples, outer or own)
         try:
-            with silence(cluster.rank != 0), ExitStack() as held:
-                result = _Runner(experiment, cluster, held).run(save)
+            with silence(cluster.rank != 0), ExitStack() as cleanup:
+                result = _Runner(experiment, cluster, cleanup).run(save)
         except Requeued:
             if outer is not None:
                 raise
@@ -55,8 +55,8 @@ def run_experiment(experiment: Experiment, save: bool = True, outer: slurm.Reque
     return replace(result, objects=experiment.given, rank=cluster.rank)
 
 
-def _as_it_began(experiment: Experiment, folder: Path | None) -> Experiment:
-    """A run that is continued makes its features, loss and choice of epoch as it did, even in an earlier format."""
+def _restore_original_settings(experiment: Experiment, folder: Path | None) -> Experiment:
+    """Give a resumed run the features, loss and monitor that it began with, even in an earlier format."""
     if path := experiment.config.get("ckpt_path"):
         encoding = read_checkpoint(Path(path))["lit_guard"]["encoding"]
     elif folder is not None and RunFolder(folder).began_in_format_1():
@@ -72,11 +72,12 @@ def _as_it_began(experiment: Experiment, folder: Path | None) -> Experiment:
 
 
 class _Runner:
-    def __init__(self, experiment: Experiment, cluster: Cluster, held: ExitStack) -> None:
+    def __init__(self, experiment: Experiment, cluster: Cluster, cleanup: ExitStack) -> None:
         self.config = experiment.config
         self.out = Path(self.config["out"]).expanduser() if self.config["out"] else None
-        self.experiment, self.cluster, self.held = _as_it_began(experiment, self.out), cluster, held
-        self.leads = cluster.rank == 0
+        self.experiment = _restore_original_settings(experiment, self.out)
+        self.cluster, self.cleanup = cluster, cleanup
+        self.is_main = cluster.rank == 0
         self.labels = labels_of(self.config)
         self.started = time.perf_counter()
         self.done: dict[Job, Record] = {}
@@ -84,9 +85,9 @@ class _Runner:
         self.content: dict[str, Any] | None = None
 
     def run(self, save: bool) -> Result | None:
-        """None for the ranks other than 0."""
+        """Return the result on rank 0, and None on the others."""
         data = self.experiment.data
-        with self._stopping_together(), self.cluster.requeue.at_once():
+        with self._requeue_together(), self.cluster.requeue.at_once():
             self.graphs = graphs = [data.clean(task).fingerprint() for task in data.tasks()]
             self.jobs = self.experiment.jobs()
         if self.config.get("ckpt_path") and len(self.jobs) > 1:
@@ -96,15 +97,17 @@ class _Runner:
             )
         # W&B and other processes need a folder that stays.
         wandb = self.config["wandb"]["mode"] not in (None, "disabled")
-        self.keeps = bool(self.out or save or wandb or self.cluster.size > 1)
-        if self.leads and self.out is None:
+        self.saves = bool(self.out or save or wandb or self.cluster.size > 1)
+        if self.is_main and self.out is None:
             self.out = (
                 default_folder(self.config)
-                if self.keeps
-                else Path(self.held.enter_context(TemporaryDirectory()))
+                if self.saves
+                else Path(self.cleanup.enter_context(TemporaryDirectory()))
             )
         self.folder = RunFolder(self.cluster.gather(self.out)[0])  # type: ignore[arg-type]
-        finished = self.held.enter_context(self.folder.claimed(self.config, graphs)) if self.leads else None
+        finished = (
+            self.cleanup.enter_context(self.folder.claim(self.config, graphs)) if self.is_main else None
+        )
         if self.cluster.gather(finished is not None)[0]:
             say(f"This job finished {self.folder.path} before it was requeued.")
             return self._result(finished) if finished else None
@@ -113,24 +116,25 @@ class _Runner:
             say(f"{self.cluster.size} processes {sharing}. If one dies, resume with --out={self.folder.path}")
         advice = f"To go on, repeat the command with --out={self.folder.path}"
         try:
-            with self.cluster.watching_peers(advice):
+            with self.cluster.explain_lost_peer(advice):
                 self._train_all()
         except (KeyboardInterrupt, Interrupted):
             kept = (
-                f" and kept. {advice}" if self.keeps else ". To keep them next time, name a folder with out=."
+                f" and kept. {advice}" if self.saves else ". To keep them next time, name a folder with out=."
             )
             say(f"Stopped with {len(self.done)} of {len(self.jobs)} runs finished{kept}")
             raise KeyboardInterrupt from None
         except Requeued:
-            if self.leads:
+            if self.is_main:
                 self.folder.note_requeue()
             raise
         finally:
-            content = self._conclude() if self.leads else None
-        return self._result(content) if content else None
+            if self.is_main:
+                self._write_result()
+        return self._result(self.content) if self.content else None
 
     @contextmanager
-    def _stopping_together(self) -> Iterator[None]:
+    def _requeue_together(self) -> Iterator[None]:
         """If any rank is requeued in the block, all are at its end. None is left waiting for another."""
         stopped = False
         try:
@@ -141,31 +145,31 @@ class _Runner:
             raise Requeued
 
     def _train_all(self) -> None:
-        stored = {job: self.folder.load_record(job.name) for job in self.jobs} if self.leads else {}
+        stored = {job: self.folder.load_record(job.name) for job in self.jobs} if self.is_main else {}
         self.done = {job: record for job, record in self.cluster.gather(stored)[0].items() if record}
         if self.done:
             say(f"Resuming: {len(self.done)} of {len(self.jobs)} runs are finished already.")
         pending = [job for job in self.jobs if job not in self.done]
         rounds = self.cluster.rounds(pending)
         # What is wrong with the attack or the defense shows before a W&B run is made for it.
-        with self._stopping_together():
+        with self._requeue_together():
             self._prepare(next(iter(rounds), None))
-        if self.leads and self.keeps:
+        if self.is_main and self.saves:
             self._start_wandb()
 
         with progress(what="Runs", unit="run", total=len(pending)) as bar:
             for mine in rounds:
                 if self.cluster.shares_jobs:
                     # DDP's own collectives would time out while one rank runs a long attack.
-                    with self._stopping_together():
+                    with self._requeue_together():
                         self._prepare(mine)
                     self.cluster.gather(None)
-                with self._stopping_together():
+                with self._requeue_together():
                     own = None if mine is None else (mine, self._train(mine))
                 finished = self.cluster.gather(own)
                 for rank, entry in enumerate(finished[:1] if self.cluster.shares_jobs else finished):
                     if entry is not None:
-                        self._accept(*entry, charted_live=rank == 0)
+                        self._collect_record(*entry, logged_live=rank == 0)
                         bar.update()
 
     def _prepare(self, job: Job | None) -> None:
@@ -180,29 +184,26 @@ class _Runner:
                     prepare_once(self.experiment.make_module().defense, data.known_graph, job.seed)
 
     def _train(self, job: Job) -> Record:
-        if not self.cluster.shares_jobs:
-            self._prepare(job)
-        live = partial(self._chart, job) if self.wandb and job.target is None else None
+        self._prepare(job)
+        live = partial(self._log_row, job) if self.wandb and job.target is None else None
         record, _ = train_job(self.experiment, job, self.cluster, self.folder.checkpoint(job.name), live)
-        if self.leads or not self.cluster.shares_jobs:
+        if self.is_main or not self.cluster.shares_jobs:
             # Saved before the ranks meet, so that it outlives the death of another.
             self.folder.save_record(job.name, record)
             if job.target is not None:
                 self.folder.checkpoint(job.name).unlink(missing_ok=True)
         return record
 
-    def _accept(self, job: Job, record: Record, charted_live: bool) -> None:
+    def _collect_record(self, job: Job, record: Record, logged_live: bool) -> None:
         self.done[job] = record
-        if not self.leads:
+        if not self.is_main:
             return
-        if not charted_live:
+        if not logged_live:
             self.folder.save_record(job.name, record)  # its machine may have a disk of its own
-        self._chart_record(job, record, with_history=not charted_live)
+        self._log_record(job, record, with_history=not logged_live)
         if job.target is None and "test/accuracy" in record["metrics"]:
-            accuracy = record["metrics"]["test/accuracy"]
-            say(
-                f"{job.name}: test/accuracy {accuracy:.3f} (epoch {record['best_epoch']} of {record['epochs']})"
-            )
+            accuracy, epochs = record["metrics"]["test/accuracy"], record["epochs"]
+            say(f"{job.name}: test/accuracy {accuracy:.3f} (epoch {record['best_epoch']} of {epochs})")
 
     def _start_wandb(self) -> None:
         labels = self.labels
@@ -218,33 +219,30 @@ class _Runner:
             config=flat_config(self.config) | labels | {"graph": "-".join(self.graphs)[:64]},
         )
         if self.wandb:
-            self.held.callback(self._finish_wandb)
+            self.cleanup.callback(self._finish_wandb)
         for job, record in self.done.items():
-            self._chart_record(job, record, with_history=True)
+            self._log_record(job, record, with_history=True)
 
-    def _chart(self, job: Job, row: Row) -> None:
+    def _log_row(self, job: Job, row: Row) -> None:
         self.wandb.log(for_wandb(row) | {"seed": job.seed} | ({"task": job.task} if job.task else {}))
 
-    def _chart_record(self, job: Job, record: Record, with_history: bool) -> None:
+    def _log_record(self, job: Job, record: Record, with_history: bool) -> None:
         if self.wandb and job.target is None:
-            for row in [
-                *(record["history"] if with_history else []),
-                record["metrics"] | record["histograms"],
-            ]:
-                self._chart(job, row)
+            history = record["history"] if with_history else []
+            for row in [*history, record["metrics"] | record["histograms"]]:
+                self._log_row(job, row)
 
-    def _conclude(self) -> dict[str, Any] | None:
+    def _write_result(self) -> None:
         """Write down whatever has finished, however the run ended."""
         result = aggregate(self.experiment, self.jobs, self.done)
         if result is not None:
             result["seconds"] = time.perf_counter() - self.started
             for warning in result["warnings"]:
                 say(f"warning: {warning}")
-            if self.keeps:
+            if self.saves:
                 write_outputs(self.folder.path, result, self._records())
                 say(f"Results: {self.folder.result}")
         self.content = result
-        return result
 
     def _finish_wandb(self) -> None:
         content = self.content or {"metrics": {}, "complete": False}
@@ -259,7 +257,7 @@ class _Runner:
 
     def _result(self, content: dict[str, Any]) -> Result:
         paths = [path for job in self.jobs if (path := self.folder.checkpoint(job.name)).exists()]
-        checkpoints: list[Any] = paths if self.keeps else list(map(read_checkpoint, paths))
+        checkpoints: list[Any] = paths if self.saves else list(map(read_checkpoint, paths))
         return Result(
-            content, self.folder.path if self.keeps else None, checkpoints, history_rows(self._records())
+            content, self.folder.path if self.saves else None, checkpoints, history_rows(self._records())
         )

@@ -12,11 +12,11 @@ _INCIDENTAL_KEYS = {"out", "checkpoint_seconds", "data.root"} | {
 }
 _INCIDENTAL_PREFIXES = ("wandb.", "trainer.enable_", "trainer.logger", "trainer.profiler", "trainer.strategy")
 #: What a config means that lacks these keys.
-_AS_BEFORE = {"data.attack_time": "poisoning", "data.inductive": None, "model": None}
+_IMPLIED_VALUES = {"data.attack_time": "poisoning", "data.inductive": None, "model": None}
 
 
 def _flat(config: dict[str, Any]) -> dict[str, Any]:
-    flat = _AS_BEFORE | flat_config(config)
+    flat = _IMPLIED_VALUES | flat_config(config)
     flat["data.inductive"] = flat["data.inductive"] or None
     return flat if is_evasion(flat) else flat | {"data.attack_time": "poisoning"}
 
@@ -27,11 +27,11 @@ def is_incidental(key: str) -> bool:
 
 
 def bearing_on_scores(config: dict[str, Any]) -> dict[str, Any]:
-    """Flat, and without the null keys and poisoning's name. So a release's new keys leave results comparable."""
+    """Return the flat keys that affect scores, without nulls and implied values: new keys leave results comparable."""
     return {
         key: value
         for key, value in _flat(config).items()
-        if value is not None and (key, value) not in _AS_BEFORE.items() and not is_incidental(key)
+        if value is not None and (key, value) not in _IMPLIED_VALUES.items() and not is_incidental(key)
     }
 
 
@@ -40,6 +40,6 @@ def digest_of(config: dict[str, Any]) -> str:
 
 
 def differences(stored: dict[str, Any], config: dict[str, Any]) -> list[str]:
-    """The keys with other values. One that only one side has came or went with a release, or with its class."""
+    """List the keys whose values differ. One that only one side has came or went with a release, or with its class."""
     before, now = _flat(stored), _flat(config)
     return [key for key in before if key in now and before[key] != now[key] and not is_incidental(key)]

@@ -12,7 +12,7 @@ from lit_guard.errors import LitGuardError, Requeued
 
 
 def job_id() -> str | None:
-    """As `scontrol` names this job. It stays the same after a requeue."""
+    """Return this job's id, as `scontrol` takes it. It stays the same after a requeue."""
     if "SLURM_ARRAY_JOB_ID" in os.environ and "SLURM_ARRAY_TASK_ID" in os.environ:
         return f"{os.environ['SLURM_ARRAY_JOB_ID']}_{os.environ['SLURM_ARRAY_TASK_ID']}"
     return os.environ.get("SLURM_JOB_ID")
@@ -23,7 +23,7 @@ def restarts() -> int:
 
 
 def ignore_requeue_signal() -> None:
-    """For a worker, which its parent stops."""
+    """Ignore the signal in a worker, which its parent stops."""
     if job_id():
         signal.signal(signal.SIGUSR1, signal.SIG_IGN)
 
@@ -39,7 +39,7 @@ class Requeue:
     def __enter__(self) -> "Requeue":
         in_main_thread = threading.current_thread() is threading.main_thread()
         if job_id() and in_main_thread and signal.getsignal(signal.SIGUSR1) == signal.SIG_DFL:
-            signal.signal(signal.SIGUSR1, self._note)
+            signal.signal(signal.SIGUSR1, self._on_signal)
             self.listens = True
         return self
 
@@ -49,7 +49,7 @@ class Requeue:
 
     @contextmanager
     def at_once(self) -> Iterator[None]:
-        """For long work that has no checkpoint to wait for, such as an attack."""
+        """Raise `Requeued` as soon as the signal comes: for long work with no checkpoint, such as an attack."""
         self._at_once = True
         try:
             if self.asked:
@@ -58,7 +58,7 @@ class Requeue:
         finally:
             self._at_once = False
 
-    def _note(self, number: int, _: object) -> None:
+    def _on_signal(self, number: int, _: object) -> None:
         first, self.asked = not self.asked, True
         if first and self.forward is not None:
             self.forward(number)

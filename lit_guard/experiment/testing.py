@@ -25,7 +25,7 @@ from lit_guard.tasks.restoring import fingerprint_of
 def radii_and_warnings(
     defense: Defense, model: nn.Module, defended: Graph, scenario: Scenario
 ) -> tuple[Tensor | None, list[str]]:
-    """The defense's certified radii, unless the attack is of a kind that they do not cover; and its warnings."""
+    """Return the defense's certified radii, unless the attack is of a kind that they do not cover; and its warnings."""
     radii, warnings = defense.radii(model, defended), defense.warnings(model, defended)
     if radii is None or not scenario.flips.beyond_edges:
         return radii, warnings
@@ -37,32 +37,32 @@ def radii_and_warnings(
 
 
 @dataclass
-class Testing:
-    """The module is trained and validated."""
+class Tester:
+    """Tests a module that is trained and validated."""
 
     trainer: Trainer
     module: Task
     data: GraphDataModule
     coefficients: CoefficientLogger
 
-    def of(self, job: Job, training: Record) -> Record:
-        """What testing adds to the record of a job's `training`."""
+    def test(self, job: Job, training: Record) -> Record:
+        """Return what testing adds to the record of a job's `training`."""
         data = self.data
         data.aim_at(self.module)
-        record = self._tested(job.task, training)
+        record = self._test_scenario(job.task, training)
         if not data.evades:
             return record
         if job.target is None and (targets := data.targets(job.task)):
             record["evasions"] = []
             for target in progress(targets, what="Targets", unit="target"):
                 data.choose(job.task, target)
-                record["evasions"].append(self._tested(job.task, training) | {"target": target})
+                record["evasions"].append(self._test_scenario(job.task, training) | {"target": target})
             data.choose(job.task)
         elif data.scenario.graph is not data.scenario.clean:
-            record["metrics"] |= self._before_the_attack(data.scenario.clean)
+            record["metrics"] |= self._clean_scores(data.scenario.clean)
         return record
 
-    def _tested(self, task: str, training: Record) -> Record:
+    def _test_scenario(self, task: str, training: Record) -> Record:
         module, data = self.module, self.data
         scenario, tested = data.scenario, data.tested_graph
         graph, flips = scenario.graph, scenario.flips
@@ -95,7 +95,7 @@ class Testing:
             "warnings": [*module.warnings, *warnings, *diagnose(module, graph, predicted, training | record)]
         }
 
-    def _before_the_attack(self, clean: Graph) -> dict[str, float]:
+    def _clean_scores(self, clean: Graph) -> dict[str, float]:
         if not clean.test_mask.any():
             return {}
         unseen = self.data.training_scenario.graph is not clean
@@ -110,7 +110,7 @@ class Testing:
 
 
 def _margin(probabilities: Tensor, label: int) -> float:
-    """The probability of the true class less that of the likeliest other: positive if the node is right."""
+    """Return the probability of the true class less that of the likeliest other: positive if the node is right."""
     others = probabilities.clone()
     others[label] = 0
     return float(probabilities[label] - others.max())

@@ -45,12 +45,12 @@ class TrackedRun:
         self.run, self.summary, self.cleanup, self._ledger = run, run.summary, cleanup, ledger
 
     def log(self, row: dict[str, Any]) -> None:
-        if self._ledger.admits(row):
+        if self._ledger.record_if_new(row):
             self.run.log(row)
 
 
 def start_run(options: WandbOptions, folder: Path, **details: Any) -> TrackedRun | None:
-    """The folder's W&B run, new or resumed, or None if W&B is off or absent. It never prompts.
+    """Start or resume the folder's W&B run. Return None if W&B is off or absent. It never prompts.
 
     `details` go to `wandb.init`. End the run with `finish_run`, whatever happens.
     """
@@ -90,13 +90,13 @@ def _start(
     import wandb
 
     with ExitStack() as cleanup:
-        session, ours = cleanup.enter_context(_session())
-        mode = mode or _mode(options, session)
+        session, ours = cleanup.enter_context(_open_session())
+        mode = mode or _choose_mode(options, session)
         if mode == "disabled":
             return None
         if ours:
             session.mode = mode  # wandb's own telemetry follows the session's mode, not the run's
-        cleanup.enter_context(_apart_from_active_run(session))
+        cleanup.enter_context(_avoid_active_run_id(session))
         tags = dict.fromkeys([*details.get("tags", []), *options.tags, *(session.run_tags or ())])
         details = details | {
             "project": options.project or session.project or "lit-guard",
@@ -120,8 +120,8 @@ def _start(
         return TrackedRun(run, ledger, cleanup.pop_all())
 
 
-def _mode(options: WandbOptions, session: Any) -> str:
-    """The mode that was asked for, here or of wandb. Otherwise online, if wandb finds a login."""
+def _choose_mode(options: WandbOptions, session: Any) -> str:
+    """Return the mode that was asked for, here or of wandb. Otherwise online, if wandb finds a login."""
     from wandb.errors import AuthenticationError
 
     mode = options.mode or session.mode
@@ -142,7 +142,7 @@ def _mode(options: WandbOptions, session: Any) -> str:
 
 
 def _is_logged_in(session: Any) -> bool:
-    """wandb.login() would write files, and gives up while the user has a run of their own."""
+    """Look for a login without wandb.login(), which would write files and gives up during a user's own run."""
     try:
         from wandb.sdk.lib.wbauth import authenticate_session
 
@@ -177,8 +177,8 @@ def _has_session() -> bool:
 
 
 @contextmanager
-def _session() -> Iterator[tuple[Any, bool]]:
-    """wandb's settings for this process, and whether we began its session, in which case we end it too.
+def _open_session() -> Iterator[tuple[Any, bool]]:
+    """Yield wandb's settings for this process, and whether we began its session, in which case we end it too.
 
     A session reads the environment once, sets $WANDB_SERVICE, and hooks the interpreter's exit.
     """
@@ -186,8 +186,8 @@ def _session() -> Iterator[tuple[Any, bool]]:
 
     ours, hooks = not _has_session(), (sys.exit, sys.excepthook)
     # Only this variable keeps wandb from announcing where it found its settings and the login.
-    hushed = ours and "WANDB_SILENT" not in os.environ
-    if hushed:
+    silenced = ours and "WANDB_SILENT" not in os.environ
+    if silenced:
         os.environ["WANDB_SILENT"] = "true"
     try:
         try:
@@ -197,7 +197,7 @@ def _session() -> Iterator[tuple[Any, bool]]:
             raise LitGuardError(f"wandb: {cause}. Check the WANDB_ variables.") from None
         yield settings, ours
     finally:
-        if hushed:
+        if silenced:
             os.environ.pop("WANDB_SILENT", None)
         if ours and wandb.run is None:
             wandb.teardown()
@@ -205,7 +205,7 @@ def _session() -> Iterator[tuple[Any, bool]]:
 
 
 @contextmanager
-def _apart_from_active_run(session: Any) -> Iterator[None]:
+def _avoid_active_run_id(session: Any) -> Iterator[None]:
     """The id from an agent or $WANDB_RUN_ID is ours only if the user's own run has not taken it."""
     import wandb
 

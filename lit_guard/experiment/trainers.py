@@ -39,11 +39,11 @@ def make_trainer(
     history: History,
     ours: tuple[BestEpoch, Callback, Checkpointing],
 ) -> Trainer:
-    """`given` are the config's options, and `folder` is the experiment's."""
+    """Make a job's Trainer. `given` are the config's options, and `folder` is the experiment's."""
     # Callbacks, loggers and strategies keep state, so each job gets its own.
     options = copy.deepcopy(given)
     best, coefficients, checkpointing = ours
-    callbacks = [best, coefficients, *_listed(options.get("callbacks"))]
+    callbacks = [best, coefficients, *_as_list(options.get("callbacks"))]
     if not any(options.get(key) for key in _NEEDS_VALIDATION_LOOP):
         callbacks.insert(0, InlineValidation(best))
         options["limit_val_batches"] = 0
@@ -51,30 +51,29 @@ def make_trainer(
     if not options.pop("barebones") and options.get("enable_progress_bar") is not False:
         callbacks.append(EpochProgress(name))
     kinds = {kind.__name__ for callback in callbacks for kind in type(callback).__mro__}
-    plugins = [SafeCheckpointIO(), *_listed(options.get("plugins"))]
+    plugins = [SafeCheckpointIO(), *_as_list(options.get("plugins"))]
     if not any(isinstance(plugin, ClusterEnvironment) for plugin in plugins):
         plugins.append(cluster.environment_of_job())
-    root = Path(options.get("default_root_dir") or folder)
+    chosen = options.get("default_root_dir")
+    root = Path(chosen or folder)
     # Under SLURM, Lightning would load such a file in place of the weights that we mean, in every call.
     while any(root.glob("*hpc_ckpt_*")):
         root /= "lightning"
     options |= cluster.placement(options) | {
         "callbacks": [*callbacks, checkpointing],
-        "logger": [history, *_listed(options.get("logger"))],
+        "logger": [history, *_as_list(options.get("logger"))],
         "plugins": plugins,
         "enable_checkpointing": "ModelCheckpoint" in kinds,
         "enable_progress_bar": "ProgressBar" in kinds,
         "enable_model_summary": bool(options.get("enable_model_summary")),
         "num_sanity_val_steps": options.get("num_sanity_val_steps") or 0,
-        "default_root_dir": options["default_root_dir"]
-        if "://" in str(options.get("default_root_dir"))
-        else root,
+        "default_root_dir": chosen if "://" in str(chosen) else root,
     }
     with trainer_errors():
         return Trainer(**options)
 
 
-def _listed(option: Any) -> list[Any]:
+def _as_list(option: Any) -> list[Any]:
     if option is None or isinstance(option, bool):
         return []
     return list(option) if isinstance(option, list | tuple) else [option]
@@ -82,7 +81,7 @@ def _listed(option: Any) -> list[Any]:
 
 @contextmanager
 def trainer_errors() -> Iterator[None]:
-    """Lightning checks the trainer's options, and says what is wrong with them."""
+    """Turn Lightning's complaints about the trainer's options into short errors."""
     try:
         yield
     except (MisconfigurationException, ValueError, TypeError) as error:

@@ -18,7 +18,7 @@ from lit_guard.data.graph import Graph
 from lit_guard.errors import Interrupted, LitGuardError
 from lit_guard.experiment.cluster import Cluster
 from lit_guard.experiment.plan import Experiment, Job
-from lit_guard.experiment.testing import Testing
+from lit_guard.experiment.testing import Tester
 from lit_guard.experiment.trainers import make_trainer, quiet_lightning
 from lit_guard.tasks import Task
 from lit_guard.tasks.checkpoints import read_checkpoint
@@ -34,7 +34,7 @@ def train_job(
     checkpoint: Path,
     on_row: Callable[[Row], None] | None = None,
 ) -> tuple[dict[str, Any], Task]:
-    """The job's record, as JSON values, and its model. It goes on from `checkpoint` if that exists."""
+    """Train and test a job, from `checkpoint` if that exists. Return its record, as JSON values, and its model."""
     data, config = experiment.data, experiment.config
     data.choose(job.task, job.target)
     graph = data.training_scenario.graph
@@ -46,9 +46,9 @@ def train_job(
         _require_same_run(Path(resume_from), module, data.known_graph, fingerprint)
 
     history, best = History(on_row), BestEpoch(config["patience"], experiment.monitor)
-    # A targeted attack has hundreds of runs; theirs are neither charted nor kept.
-    charted = job.target is None
-    coefficients = CoefficientLogger() if charted else CoefficientLogger(every_n_epochs=10**9)
+    # A targeted attack has hundreds of runs; theirs are neither logged nor kept.
+    logged = job.target is None
+    coefficients = CoefficientLogger() if logged else CoefficientLogger(every_n_epochs=10**9)
     checkpointing = Checkpointing(
         None if experiment.trainer_options.get("enable_checkpointing") is False else checkpoint,
         {"config": config, "job": job._asdict(), "graph": fingerprint},
@@ -64,7 +64,7 @@ def train_job(
         device = trainer.strategy.root_device
         trainer.fit(module, datamodule=data, ckpt_path=resume_from)
         history.close()
-        if charted:
+        if logged:
             checkpointing.save(trainer)
         module.scores = {}
         trainer.limit_val_batches = 1.0
@@ -72,7 +72,7 @@ def train_job(
         weights = module.class_weights or ("balanced" if module.weighs_classes else "equal")
         record = {
             **job._asdict(),
-            "history": history.rows if charted else [],
+            "history": history.rows if logged else [],
             "epochs": trainer.current_epoch,
             "best_epoch": best.epoch,
             "monitor": best.metric(module) if module.learns else None,
@@ -80,12 +80,12 @@ def train_job(
             "device": torch.cuda.get_device_name(device) if device.type == "cuda" else device.type,
             "deterministic": device.type == "cpu" or torch.are_deterministic_algorithms_enabled(),
         }
-        record |= Testing(trainer, module, data, coefficients).of(job, record)
+        record |= Tester(trainer, module, data, coefficients).test(job, record)
     return record | {"seconds": time.perf_counter() - started}, module
 
 
 def train_alone(experiment: Experiment, job: Job) -> Task:
-    """The model that `lit-guard train` would make for this job, with nothing kept on disk."""
+    """Return the model that `lit-guard train` would make for this job, with nothing kept on disk."""
     cluster = Cluster(experiment.trainer_options, shares_jobs=False)
     with TemporaryDirectory() as folder:
         try:
@@ -110,7 +110,7 @@ def _require_same_run(path: Path, module: Task, graph: Graph, fingerprint: str) 
 
 @contextmanager
 def threads_for(graph: Graph) -> Iterator[None]:
-    """On a small graph more threads only wait for one another, above all on a busy machine."""
+    """Use one thread on a small graph, where more only wait for one another, above all on a busy machine."""
     before = torch.get_num_threads()
     if graph.edge_index.size(1) < _SMALL_GRAPH_EDGES and "OMP_NUM_THREADS" not in os.environ:
         torch.set_num_threads(1)

@@ -6,7 +6,7 @@ from collections import Counter
 from pathlib import Path
 from typing import Any
 
-from lit_guard._utils.files import read_json, require_format, write_json, write_text
+from lit_guard._utils.files import read_versioned, write_json, write_text
 
 FORMAT = 1
 
@@ -32,8 +32,7 @@ class Ledger:
         self._state: dict[str, Any] = {}
         self._delivered: Counter[str] = Counter()
         if self._state_path.exists():
-            state = read_json(self._state_path)
-            require_format(self._state_path, state, FORMAT)
+            state = read_versioned(self._state_path, FORMAT)
             self._state = state if state.get("identity") == self._identity else {}
 
     @property
@@ -56,8 +55,8 @@ class Ledger:
         write_json(self._state_path, {"format": FORMAT, **state})
         self._delivered = Counter(rows)
 
-    def admits(self, row: dict[str, Any]) -> bool:
-        """Whether the row is to be logged. If so it is recorded first, so the server never has more than we know."""
+    def record_if_new(self, row: dict[str, Any]) -> bool:
+        """Return whether to log the row. It is recorded first, so the server never has more than we know."""
         name = json.dumps([row.get(key) for key in ("task", "seed", "epoch")])
         if "seed" in row and self._delivered[name]:
             self._delivered[name] -= 1
