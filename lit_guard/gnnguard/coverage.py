@@ -34,20 +34,16 @@ class Unguarded:
         return any(normalise_key(".".join(parts[:size])) in self.keys for size in range(1, len(parts) + 1))
 
     def has_relation(self, name: Name | None) -> bool:
-        return (
-            bool(self.keys)
-            and name is not None
-            and not self.keys.isdisjoint([normalise_key(name), normalise_key(name[1])])
-        )
+        return name is not None and any(key in map(normalise_key, (name, name[1])) for key in self.keys)
 
 
 def rewires(module: nn.Module) -> bool:
     """Whether it builds a new graph from its edges, as pooling does. Pruned ones must not go in."""
-    return _about(module.__class__)[0]  # type: ignore[arg-type]
+    return _classify_module(module.__class__)[0]  # type: ignore[arg-type]
 
 
 @lru_cache(maxsize=1024)
-def _about(kind: Any) -> tuple[bool, str | None]:
+def _classify_module(kind: Any) -> tuple[bool, str | None]:
     """Whether such a module rewires, and why it cannot be guarded unless it has layers in it."""
     forward = inspect.getattr_static(kind, "forward")
     takes = parameters_of(forward).named if inspect.isfunction(forward) else set()
@@ -68,7 +64,7 @@ def require_guardable(modules: Modules, unguarded: Unguarded) -> None:
     for name, module in modules:
         if isinstance(module, AcceleratedModel):
             raise UnguardableLayer(name, module, "it is wrapped already. Guard its .backbone instead.")
-        _, cause = _about(module.__class__)  # type: ignore[arg-type]
+        _, cause = _classify_module(module.__class__)  # type: ignore[arg-type]
         if isinstance(module, models.LPFormer):
             cause = "it counts common neighbours and reads PageRank scores outside its layers."
         elif isinstance(module, jit.ScriptModule) and hasattr(module, "propagate"):
@@ -82,7 +78,7 @@ def require_guardable(modules: Modules, unguarded: Unguarded) -> None:
 
 
 def on_aggregation(backbone: nn.Module, unguarded: Unguarded) -> None:
-    """Features are being summed along edges outside the guarded layers: find out by whom."""
+    """Refuse or warn of the module that is summing features along edges outside the guarded layers."""
     names = {id(module): name for name, module in backbone.named_modules()}
     running: list[nn.Module] = []
     frame: FrameType | None = sys._getframe()
@@ -111,7 +107,7 @@ def on_aggregation(backbone: nn.Module, unguarded: Unguarded) -> None:
 
 
 def warn_of_unused(keys: set[object], modules: Modules, given: set[object]) -> None:
-    """`keys` are the user's, of `similarity` and `unguarded`. `given` are those of the model's arguments."""
+    """Warn of `keys` of `similarity` and `unguarded` that name no submodule and none of the `given` keys."""
     known = given | {name for name, _ in modules} | {relation_in(name) for name, _ in modules}
     known |= {its for _, module in modules for its in getattr(module, "edge_types", None) or ()}
     known |= {word for its in known if isinstance(its, tuple) for word in its}

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Callable
-from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
 
@@ -14,11 +13,11 @@ from lit_guard.gnnguard.equations import apply_floor, both_ways, importance, pru
 from lit_guard.gnnguard.settings import Comparison, Comparisons, Similarities
 from lit_guard.sparse.edges import Coefficients, Edges
 from lit_guard.sparse.memo import TensorMemo
-from lit_guard.sparse.products import full_precision
+from lit_guard.sparse.products import full_precision, without_autocast
 from lit_guard.sparse.similarity import is_identity, measure
 
 # "Keep nearly all": a random start prunes half the edges for good, and costs accuracy.
-_START_WEIGHT, _START_BIAS = 4.0, -0.2
+_START = {"weight": 4.0, "bias": -0.2, "beta_logit": 0.0}
 _FEW_EDGES = 100
 _IDENTITY = (
     "The node features are the identity, so no two nodes are alike, and the guard keeps every edge. "
@@ -31,41 +30,42 @@ _CROWDED = (
 
 
 @dataclass(eq=False)
-class Judgement:
+class Estimate:
     """One layer's ω for a set of edges.
 
     Attributes:
         edges: All the edges. `omega` may hold fewer.
-        step: Gives `omega` from the `previous` judgement's.
-        similarity: Before the floor, on `edges`; only for a first judgement.
+        step: Gives `omega` from the `previous` estimate's.
+        similarity: Before the floor, on `edges`; only for a first estimate.
         blind: There was nothing to compare, so every edge is kept.
     """
 
     edges: Edges
     omega: Coefficients
     step: Callable[..., Coefficients]
-    previous: "Judgement | None" = None
+    previous: "Estimate | None" = None
     similarity: Tensor | None = None
     blind: bool = False
 
-    def chain(self) -> list["Judgement"]:
+    def chain(self) -> list["Estimate"]:
+        """Return the estimates that this one builds on, and itself last."""
         found = [self]
         while found[-1].previous is not None:
             found.append(found[-1].previous)
         return found[::-1]
 
-    def afresh(self) -> Coefficients:
-        """`omega` again, with an autograd graph of its own."""
+    def recompute(self) -> Coefficients:
+        """Compute `omega` again, with an autograd graph of its own."""
         first, *later = self.chain()
         omega = first.step()
-        for judgement in later:
-            omega = judgement.step(omega)
+        for estimate in later:
+            omega = estimate.step(omega)
         return omega
 
 
-def _blind(edges: Edges) -> Judgement:
+def _keep_all(edges: Edges) -> Estimate:
     alpha = importance(torch.ones_like(edges.col, dtype=torch.float), edges)
-    return Judgement(edges, alpha, lambda: alpha, blind=True)
+    return Estimate(edges, alpha, lambda: alpha, blind=True)
 
 
 class CoefficientEstimator(nn.Module):
@@ -92,53 +92,45 @@ class CoefficientEstimator(nn.Module):
         self.weight = nn.Parameter(torch.empty(2)) if pruning else None
         self.bias = nn.Parameter(torch.empty(1)) if pruning and not bare else None
         self.beta_logit = nn.Parameter(torch.empty(())) if memory else None
-        self._memo, self._has_judged = TensorMemo(), False
+        self._memo, self._has_run = TensorMemo(), False
         self.reset_parameters()
 
     def reset_parameters(self) -> None:
-        for parameter, start in (
-            (self.weight, _START_WEIGHT),
-            (self.bias, _START_BIAS),
-            (self.beta_logit, 0),
-        ):
-            if parameter is not None:
-                nn.init.constant_(parameter, start)
+        for name, parameter in self.named_parameters(recurse=False):
+            nn.init.constant_(parameter, _START[name])
 
-    def forward(self, comparison: Comparison | None, edges: Edges, previous: Judgement | None) -> Judgement:
-        """Judge edges that no layer has seen, or those of `previous`, or some of those."""
+    def forward(self, comparison: Comparison | None, edges: Edges, previous: Estimate | None) -> Estimate:
+        """Estimate ω for new edges, or for some or all of those of `previous`."""
         if comparison is None or (previous is not None and previous.blind):
-            return previous if previous is not None and previous.edges is edges else _blind(edges)
-        device = edges.col.device.type
-        with torch.autocast(device, enabled=False) if torch.is_autocast_enabled(device) else nullcontext():
-            return (
-                self._start(comparison, edges)
-                if previous is None
-                else self._go_on(comparison, edges, previous)
-            )
+            return previous if previous is not None and previous.edges is edges else _keep_all(edges)
+        with without_autocast(edges.col):
+            if previous is None:
+                return self._estimate_first(comparison, edges)
+            return self._estimate_next(comparison, edges, previous)
 
-    def _start(self, comparison: Comparison, edges: Edges) -> Judgement:
+    def _estimate_first(self, comparison: Comparison, edges: Edges) -> Estimate:
         # What is compared rarely changes, so this runs once a graph.
         sources = (*comparison.ends, edges.col, edges.weight)
         found = self._memo.get(id(comparison.measure), sources, lambda: self._first(comparison, edges))
         if found is None:
             warnings.warn(_IDENTITY, stacklevel=1)
-            return _blind(edges)
+            return _keep_all(edges)
         alpha, pairs, raw = found
-        step = partial(self._pruned, alpha, pairs)
+        step = partial(self._apply_pruning, alpha, pairs)
         omega = step()
-        if not self._has_judged:  # once, as it waits for the device
-            self._has_judged = True
+        if not self._has_run:  # once, as it waits for the device
+            self._has_run = True
             if omega.neighbour.count_nonzero() < (alpha.neighbour.count_nonzero() - _FEW_EDGES) / 10:
                 warnings.warn(_CROWDED, stacklevel=1)
-        return Judgement(edges, omega, step, similarity=raw)
+        return Estimate(edges, omega, step, similarity=raw)
 
-    def _go_on(self, comparison: Comparison, edges: Edges, previous: Judgement) -> Judgement:
+    def _estimate_next(self, comparison: Comparison, edges: Edges, previous: Estimate) -> Estimate:
         carried = previous.omega.edges if edges is previous.edges else edges
         similarity, _ = self._similarity(comparison, carried)
         if self.stay_dropped:
             similarity = similarity * previous.omega.on(carried).detach().sign()
-        step = partial(self._remembered, similarity, carried)
-        return Judgement(edges, step(previous.omega), step, previous)
+        step = partial(self._apply_memory, similarity, carried)
+        return Estimate(edges, step(previous.omega), step, previous)
 
     def _first(
         self, comparison: Comparison, edges: Edges
@@ -153,28 +145,24 @@ class CoefficientEstimator(nn.Module):
         return alpha, both_ways(alpha, similarity), raw
 
     def _similarity(self, comparison: Comparison, edges: Edges) -> tuple[Tensor, Tensor | None]:
-        """After the floor, and before it."""
-        ends = [
-            its.detach() if its.layout is torch.strided else its.detach().to_dense()
-            for its in comparison.ends
-        ]
-        ends = [full_precision(its).to(edges.col.device) for its in ends]
+        """Return the similarities after the floor, and before it."""
+        ends = [full_precision(its.detach().to_dense()).to(edges.col.device) for its in comparison.ends]
         if comparison.measure is None:
             return torch.ones_like(edges.col, dtype=ends[0].dtype if ends else torch.float), None
         raw = measure(comparison.measure, ends, edges)
         similarity = apply_floor(raw, self.floor)
         return similarity if self.weighting else similarity.sign(), raw
 
-    def _remembered(self, similarity: Tensor, edges: Edges, previous: Coefficients) -> Coefficients:
+    def _apply_memory(self, similarity: Tensor, edges: Edges, previous: Coefficients) -> Coefficients:
         current = importance(similarity, edges)
         if self.weight is not None:
-            current = self._pruned(current, both_ways(current, similarity))
+            current = self._apply_pruning(current, both_ways(current, similarity))
         if self.beta_logit is None:
             return current
         beta = self.beta_logit.to(current.neighbour.dtype).sigmoid()
         return remember(previous, current, beta)
 
-    def _pruned(self, alpha: Coefficients, pairs: Tensor) -> Coefficients:
+    def _apply_pruning(self, alpha: Coefficients, pairs: Tensor) -> Coefficients:
         if self.weight is None:
             return alpha
         weight = self.weight.to(pairs.dtype)

@@ -9,14 +9,14 @@ import torch
 from torch import Tensor, nn
 from torch_geometric import nn as pyg
 
-from lit_guard.gnnguard.kept import Kept, edge_attributes
+from lit_guard.gnnguard.kept import KeptEdges, edge_attributes
 from lit_guard.gnnguard.relations import Relation
 from lit_guard.gnnguard.weighting import Weighting, share_of_each
 from lit_guard.sparse.calls import LayerCall, Overridden, own
 from lit_guard.sparse.edges import Coefficients
 
 #: A layer's relations, each with its ω, or None if it is left unguarded.
-Judged = list[tuple[Relation, Coefficients | None]]
+RelationOmegas = list[tuple[Relation, Coefficients | None]]
 
 # ω replaces these layers' degree normalisation.
 _NORMALISED = (pyg.GCNConv, pyg.SGConv, pyg.SSGConv, pyg.APPNP, pyg.GCN2Conv)
@@ -29,8 +29,8 @@ _POSITIONAL = pyg.MeshCNNConv
 _LATE: WeakSet[nn.Module] = WeakSet()
 
 
-class _Reading:
-    """What the paper's equations make of a layer."""
+class _LayerTraits:
+    """The traits of a layer that decide how ω enters it."""
 
     def __init__(self, call: LayerCall) -> None:
         layer, aggregation = call.layer, type(call.layer.aggr_module)
@@ -55,44 +55,44 @@ class _Reading:
         )
 
 
-def run_general(call: LayerCall, judged: Judged) -> Any:
-    layer, reading = call.layer, _Reading(call)
+def run_general(call: LayerCall, omegas: RelationOmegas) -> Any:
+    layer, traits = call.layer, _LayerTraits(call)
     replaced: dict[str, Any] = {}
     shares, kept = [], []
-    for relation, omega in judged:
-        lists, its_kept = _kept_edges(call, relation, omega, reading, replaced)
+    for relation, omega in omegas:
+        lists, its_kept = _kept_edges(call, relation, omega, traits, replaced)
         if relation.in_dict is None:
             replaced |= lists
         else:
             replaced.setdefault(relation.in_dict, {}).update(lists)
         # Without weights of its own, an edge's weight is the number of its copies.
-        weighs_itself = not reading.normalised and (relation.weight is None or "edge_weight" in replaced)
+        weighs_itself = not traits.normalised and (relation.weight is None or "edge_weight" in replaced)
         share = _ones if omega is None else partial(share_of_each, omega, weighs_itself=weighs_itself)
         shares.append((next(iter(lists.values())), share))
         kept += its_kept
-    settings = _settings(call, reading, judged, replaced)
+    settings = _settings(call, traits, omegas, replaced)
     if len(kept) == 1:
         settings |= kept[0].settings(layer)
 
-    relation, omega = judged[0]
+    relation, omega = omegas[0]
     num_nodes = omega.edges.num_nodes if omega is not None and relation.in_dict is None else None
     hooks = Weighting(
-        call, shares, num_nodes, reading.relative, unit=reading.normalised and "normalize" not in settings
+        call, shares, num_nodes, traits.relative, unit=traits.normalised and "normalize" not in settings
     )
     with ExitStack() as stack:
         stack.enter_context(Overridden(layer, **settings))
         stack.enter_context(layer.register_propagate_forward_pre_hook(hooks.before_propagate))
-        if reading.attending:
+        if traits.attending:
             stack.enter_context(layer.register_edge_update_forward_hook(hooks.after_attention))
         else:
             stack.enter_context(layer.register_message_forward_hook(hooks.after_message))
-        if not reading.known:
+        if not traits.known:
             stack.enter_context(layer.register_aggregate_forward_hook(hooks.after_aggregate))
             stack.enter_context(hooks)
         out = call.run(**replaced)
     if hooks.normalised_late:
         _LATE.add(layer)
-        return run_general(call, judged)
+        return run_general(call, omegas)
     if hooks.by_hand and not hooks.scaled and not delegates(layer):
         raise call.refusal("it passes its messages without propagate(). Send them that way.")
     return _with_all_edges(out, kept, replaced)
@@ -103,7 +103,7 @@ def delegates(layer: nn.Module) -> bool:
 
 
 def run_on_trusted(call: LayerCall, relation: Relation, trusted: Tensor, num_nodes: int) -> Any:
-    """For a module that builds a new graph from these edges: it gets those that the mask `trusted` keeps."""
+    """Run a module that builds a new graph, such as pooling, on the edges that the mask `trusted` keeps."""
     ((name, edge_index),) = relation.lists.items()
     positions = trusted.nonzero().view(-1)
     names = edge_attributes(call, relation, edge_index.size(1), (num_nodes,))
@@ -120,10 +120,10 @@ def _kept_edges(
     call: LayerCall,
     relation: Relation,
     omega: Coefficients | None,
-    reading: _Reading,
+    traits: _LayerTraits,
     replaced: dict[str, Any],
-) -> tuple[dict[Any, Tensor], list[Kept]]:
-    """The relation's lists without the pruned edges. What holds a row an edge follows them, into `replaced`."""
+) -> tuple[dict[Any, Tensor], list[KeptEdges]]:
+    """Drop the pruned edges from the relation's lists, and from its edge attributes (into `replaced`)."""
     if omega is None:
         return relation.lists, []
     lists, kept = {}, []
@@ -132,12 +132,12 @@ def _kept_edges(
         given = given.long()
         source, target = edge_index = call.source_first(given)
         trusted = omega.of_list(edge_index).detach() > 0
-        if reading.positional:
+        if traits.positional:
             lists[key] = call.source_first(torch.stack([source.where(trusted, target), target]))
             continue
         loop = source + offset == target
-        positions = (trusted & ~loop if reading.has_own else trusted).nonzero().view(-1)
-        kept.append(Kept(given, positions))
+        positions = (trusted & ~loop if traits.has_own else trusted).nonzero().view(-1)
+        kept.append(KeptEdges(given, positions))
         lists[key] = given[:, positions]
         if relation.in_dict is None:
             for name in edge_attributes(
@@ -146,7 +146,7 @@ def _kept_edges(
                 replaced[name] = call.arguments[name][positions]
             if (weight := replaced.get("edge_weight")) is not None:  # a loop's weight is ω_uu
                 replaced["edge_weight"] = weight.masked_fill(loop[positions].view(-1, *weight.shape[1:]), 1)
-        if reading.normalised:
+        if traits.normalised:
             loops = torch.arange(num_nodes, device=given.device).expand(2, -1)
             lists[key] = torch.cat([lists[key], loops], dim=1)
             x = call.arguments[call.feature_name]
@@ -156,13 +156,15 @@ def _kept_edges(
     return lists, kept
 
 
-def _settings(call: LayerCall, reading: _Reading, judged: Judged, replaced: dict[str, Any]) -> dict[str, Any]:
+def _settings(
+    call: LayerCall, traits: _LayerTraits, omegas: RelationOmegas, replaced: dict[str, Any]
+) -> dict[str, Any]:
     """The layer's attributes for this call. A rooted layer's own term goes into `replaced`."""
-    layer, omega = call.layer, judged[0][1]
+    layer, omega = call.layer, omegas[0][1]
     # A cache would hold the edges that an earlier pass kept, and a fused product passes no hook.
     settings: dict[str, Any] = {name: None for name in vars(layer) if name.startswith("_cached")}
     settings |= {"cached": False, "fuse": False, "propagate": own(layer.propagate)}
-    if reading.rooted and omega is not None:
+    if traits.rooted and omega is not None:
         x = call.arguments[call.feature_name]
         source, target = x if isinstance(x, tuple | list) else (x, x)
         if call.reverses and source is not target:
@@ -173,15 +175,15 @@ def _settings(call: LayerCall, reading: _Reading, judged: Judged, replaced: dict
             own_share = omega.own[: target.size(layer.node_dim)].unsqueeze(1)
             replaced[call.feature_name] = (source, (own_share * target).to(target.dtype))
         settings["aggr_module"] = pyg.SumAggregation()  # ω has divided by the degree already
-    if reading.normalised and hasattr(layer, "normalize"):
+    if traits.normalised and hasattr(layer, "normalize"):
         settings["normalize"] = False
-    if reading.attending and omega is not None:
+    if traits.attending and omega is not None:
         settings |= {"add_self_loops": layer.add_self_loops or not omega.edges.offset, "dropout": 0.0}
     return settings
 
 
-def _with_all_edges(out: Any, kept: list[Kept], replaced: dict[str, Any]) -> Any:
-    """A layer that returns new edge features beside the nodes' must return them for the caller's edges."""
+def _with_all_edges(out: Any, kept: list[KeptEdges], replaced: dict[str, Any]) -> Any:
+    """Expand any edge features that a layer returns from the kept edges to all of the caller's."""
     if len(kept) != 1 or type(out) is not tuple or not isinstance(out[0], Tensor):
         return out
     size = kept[0].positions.shape
@@ -192,4 +194,4 @@ def _with_all_edges(out: Any, kept: list[Kept], replaced: dict[str, Any]) -> Any
             return False
         return out[0].shape[:1] != size or value.shape in shapes  # as many edges as nodes may be left
 
-    return (out[0], *(kept[0].restored(its) if is_of_edges(its) else its for its in out[1:]))
+    return (out[0], *(kept[0].restore(its) if is_of_edges(its) else its for its in out[1:]))

@@ -10,12 +10,12 @@ from torch_geometric.nn import MessagePassing
 
 from lit_guard.gnnguard import coverage
 from lit_guard.gnnguard.estimator import CoefficientEstimator
-from lit_guard.gnnguard.general import Judged, delegates, run_general
+from lit_guard.gnnguard.general import RelationOmegas, delegates, run_general
 from lit_guard.gnnguard.lineage import Lineage
-from lit_guard.gnnguard.passes import Guarding, Weighed, map_tensors
+from lit_guard.gnnguard.passes import GuardPass, LayerRecord, map_tensors
 from lit_guard.gnnguard.relations import Name
 from lit_guard.gnnguard.settings import Similarities
-from lit_guard.gnnguard.stack import Stack, is_plain_stack
+from lit_guard.gnnguard.stack import StackPass, is_plain_stack
 from lit_guard.gnnguard.standing_in import StandIn
 from lit_guard.sparse.calls import LayerCall, UnguardableLayer, stand_in
 from lit_guard.sparse.interception import Pass
@@ -32,7 +32,7 @@ class LayerCoefficients(NamedTuple):
         edges: ω_uv for each of them, [E]; 0 if pruned. Each copy of a repeated edge shows their joint ω.
         own: ω_uu for each node, [N]; between two sets of nodes, for each target.
         similarity: The similarity of each edge's ends before the floor, [E]; 1 for a self-loop. Only the
-            first judgement of a set of edges has it, and only if there was something to compare.
+            first layer on a set of edges has it, and only if there was something to compare.
 
     Example:
         >>> import torch
@@ -88,23 +88,14 @@ class GuardedModel(StandIn):
         device = next((parameter.device for parameter in backbone.parameters()), None)
         self.estimator = estimator if device is None else estimator.to(device)
         self.fast = fast
-        self._latest: list[Weighed] = []
+        self._latest: list[LayerRecord] = []
         self._unchecked_keys = self._unguarded.keys | estimator.comparisons.keys
         self._stands_in = True
 
     @property
     def coefficients(self) -> list[LayerCoefficients]:
         """The coefficients of the latest call that ran a layer, in the order that the layers ran."""
-        return [
-            LayerCoefficients(
-                its.layer,
-                its.edge_index,
-                its.omega.of_list(its.edge_index),
-                its.omega.own[: its.edges.offset or None],
-                its.similarities(),
-            )
-            for its in self._latest
-        ]
+        return [LayerCoefficients(its.layer, its.edge_index, *its.on_given_edges()) for its in self._latest]
 
     @property
     def beta(self) -> float:
@@ -125,80 +116,72 @@ class GuardedModel(StandIn):
         state: Pass,
         _: Any = None,
     ) -> Any:
-        guarding: Stack | Guarding
+        guard_pass: StackPass | GuardPass
         if self._is_uniform and is_plain_stack(method, state):
-            guarding = Stack(self.estimator, state)
-            out = super()._run_pass(method, args, kwargs, state, guarding)
+            guard_pass = StackPass(self.estimator, state)
+            out = super()._run_pass(method, args, kwargs, state, guard_pass)
         else:
             modules = list(self.backbone.named_modules())
             coverage.require_guardable(modules, self._unguarded)
             on_aggregation = partial(coverage.on_aggregation, self.backbone, self._unguarded)
             with Lineage(state.arguments, on_aggregation) as lineage:
-                guarding = Guarding(self.estimator, self._unguarded, state, lineage)
-                out = super()._run_pass(method, args, kwargs, state, guarding)
-            if guarding.weighed and self._unchecked_keys:
+                guard_pass = GuardPass(self.estimator, self._unguarded, state, lineage)
+                out = super()._run_pass(method, args, kwargs, state, guard_pass)
+            if guard_pass.records and self._unchecked_keys:
                 coverage.warn_of_unused(self._unchecked_keys, modules, lineage.keys)
                 self._unchecked_keys = set()
-        if guarding.weighed:
-            vars(self)["_latest"] = list(guarding.weighed.values())
-        if (
-            method is self.backbone
-            and state.with_grad
-            and distributed.is_available()
-            and distributed.is_initialized()
-        ):
+        if guard_pass.records:
+            vars(self)["_latest"] = list(guard_pass.records.values())
+        in_ddp = distributed.is_available() and distributed.is_initialized()
+        if in_ddp and method is self.backbone and state.with_grad:
             # DDP wants a gradient for every parameter, and one layer has no use for β.
             nothing = 0 * sum(parameter.sum() for parameter in self.estimator.parameters())
             out = map_tensors(lambda its: its + nothing if its.requires_grad else its, out)
         return out
 
-    def _intercepted(self, modules: coverage.Modules) -> coverage.Modules:
+    def _select_layers(self, modules: coverage.Modules) -> coverage.Modules:
         return [its for its in modules if isinstance(its[1], MessagePassing) or coverage.rewires(its[1])]
 
     def _stand_ins(
         self, state: Pass, handler: Any, calls: Replay, name: str, layer: nn.Module
     ) -> dict[str, Any]:
         stand_ins = super()._stand_ins(state, handler, calls, name, layer)
-        if isinstance(layer, MessagePassing):
+        if isinstance(layer, MessagePassing) and not self._unguarded.has_module(name):
 
             def refuse(*_: Any, **__: Any) -> None:
                 raise UnguardableLayer(
                     name, layer, "its propagate() is called from outside. Call the layer itself."
                 )
 
-            if not self._unguarded.has_module(name):
-                stand_ins["propagate"] = stand_in(refuse, layer.propagate)
+            stand_ins["propagate"] = stand_in(refuse, layer.propagate)
         return stand_ins
 
-    def _call_layer(self, call: LayerCall, state: Pass, guarding: Stack | Guarding, calls: Replay) -> Any:
-        if isinstance(guarding, Stack):
-            return self._run_judged(state, call, guarding.judge(call))
-        lineage = guarding.lineage
+    def _call_layer(
+        self, call: LayerCall, state: Pass, guard_pass: StackPass | GuardPass, calls: Replay
+    ) -> Any:
+        if isinstance(guard_pass, StackPass):
+            return self._run_weighted(state, call, guard_pass.score(call))
+        lineage = guard_pass.lineage
         if not isinstance(call.layer, MessagePassing):
             with lineage.paused():
-                plan = self._planned(call, state, calls, guarding.plan_rewiring)
+                plan = self._plan_call(call, state, calls, guard_pass.plan_rewiring)
             return plan(call)
         with lineage.paused():
-            plan = self._planned(
-                call, state, calls, partial(guarding.plan, run=partial(self._run_judged, state))
+            plan = self._plan_call(
+                call, state, calls, partial(guard_pass.plan, run=partial(self._run_weighted, state))
             )
         # The layers inside a layer need their input followed too.
         with lineage.paused(not delegates(call.layer)):
             out = plan(call)
         with lineage.paused():
-            guarding.note_output(call, out)
+            guard_pass.note_output(call, out)
         return out
 
-    def _run_judged(self, state: Pass, call: LayerCall, judged: Judged) -> Any:
-        omega = judged[0][1]
-        if (
-            self.fast
-            and omega is not None
-            and not omega.edges.offset
-            and (kernel := kernel_for(call)) is not None
-        ):
+    def _run_weighted(self, state: Pass, call: LayerCall, omegas: RelationOmegas) -> Any:
+        omega = omegas[0][1]
+        if self.fast and omega is not None and not omega.edges.offset and (kernel := kernel_for(call)):
             return self._run_kernel(kernel, call, state, omega)
-        return run_general(call, judged)
+        return run_general(call, omegas)
 
     def _before_pass(self, args: tuple[Any, ...]) -> None:
         super()._before_pass(args)

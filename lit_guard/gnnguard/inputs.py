@@ -4,7 +4,6 @@ from collections import deque
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-import torch
 from torch import Tensor
 from torch_geometric.data import Data, HeteroData
 
@@ -12,7 +11,7 @@ from torch_geometric.data import Data, HeteroData
 LABELS = ("y", "label", "labels", "y_true")
 _MAX_NESTING = 3
 # Enough for any graph's relations, and a bound for a method that loops over epochs.
-_MAX_JUDGEMENTS = 1024
+MAX_HISTORY = 1024
 
 
 class Rows:
@@ -27,34 +26,30 @@ class Rows:
         self.picks: tuple[Any, ...] = ()
         self._root: Rows | None = None
         #: The guard's memory of the edges into these nodes. It goes when they do.
-        self.judgements: deque[Any] = new_memory()
+        self.estimates: deque[Any] = deque(maxlen=MAX_HISTORY)
 
     @property
     def root(self) -> "Rows":
         return self._root or self
 
-    def picked(self, pick: Any, count: int) -> "Rows":
+    def pick(self, pick: Any, count: int) -> "Rows":
         rows = Rows(self.source, self.rank, self.kind)
         rows.count, rows.picks, rows._root = count, (*self.picks, pick), self.root
         return rows
 
     def of(self, table: Tensor) -> Tensor:
-        """These nodes' rows of a table that has one for each row of the input."""
+        """Select these nodes' rows from a table with a row for each row of the input."""
         if self.picks:
-            table = table.detach() if table.layout is torch.strided else table.detach().to_dense()
+            table = table.detach().to_dense()
         for pick in self.picks:
             table = table[pick.to(table.device) if isinstance(pick, Tensor) else pick]
         return table
 
 
-def new_memory() -> deque[Any]:
-    return deque(maxlen=_MAX_JUDGEMENTS)
-
-
 def named_values(
     name: str, value: Any, key: object = None, nesting: int = 0
 ) -> Iterator[tuple[str, object, Any]]:
-    """What an argument holds, each with its name and, in a dict or `HeteroData`, its node type or relation."""
+    """Flatten an argument into (name, node type or relation, value)."""
     if isinstance(value, Tensor) or nesting > _MAX_NESTING:
         yield name, key, value
     elif isinstance(value, Data):

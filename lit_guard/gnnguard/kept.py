@@ -18,18 +18,18 @@ _HELD_FOR_EDGES = ("edge_weight", "edge_attr", "edge_type")
 
 
 @dataclass
-class Kept:
+class KeptEdges:
     """The `positions` [K] of the edges that stay, in the caller's list `given` [2, E]."""
 
     given: Tensor
     positions: Tensor
 
-    def restored(self, values: Tensor) -> Tensor:
-        """From a row for each kept edge to a row for each of the caller's, with 0 for the others."""
+    def restore(self, values: Tensor) -> Tensor:
+        """Expand a row for each kept edge to a row for each of the caller's, with 0 for the pruned."""
         return values.new_zeros(self.given.size(1), *values.shape[1:]).index_copy(0, self.positions, values)
 
     def settings(self, layer: Any) -> dict[str, Any]:
-        """What the layer itself holds for each edge follows the kept ones, and explainers see the caller's order."""
+        """Return overrides that filter the layer's own edge attributes, and keep explainers' edge order."""
         held = vars(layer) | layer._buffers | {"edge_weight": layer._parameters.get("edge_weight")}
         settings: dict[str, Any] = {
             name: value[self.positions]
@@ -39,16 +39,18 @@ class Kept:
             and value.shape[:1] == self.given.shape[1:]
         }
         if layer.explain:
-            settings["explain_message"] = partial(self._explained, layer.explain_message, layer.node_dim)
+            settings["explain_message"] = partial(
+                self._explain_message, layer.explain_message, layer.node_dim
+            )
         if layer._message_forward_hooks:
             settings["_message_forward_hooks"] = OrderedDict(
-                (key, partial(self._attention_read, hook) if _is_explainers(hook) else hook)
+                (key, partial(self._read_attention, hook) if _is_explainers(hook) else hook)
                 for key, hook in layer._message_forward_hooks.items()
             )
         return settings
 
     def _unguarded_places(self, messages: int) -> tuple[Tensor, int]:
-        """Where each message would stand if no edge were pruned, and how many there would be."""
+        """Return each message's index if no edge were pruned, and how many there would be."""
         if messages == len(self.positions):
             return self.positions, self.given.size(1)
         # The layer has replaced the self-loops by its own, at the end.
@@ -58,25 +60,24 @@ class Kept:
         return torch.cat([places, size + loops]), size + len(loops)
 
     def _spread(self, value: Any, messages: int, dim: int = 0) -> Any:
-        if (
-            not isinstance(value, Tensor)
-            or not -value.dim() <= dim < value.dim()
-            or value.size(dim) != messages
-        ):
+        has_dim = isinstance(value, Tensor) and -value.dim() <= dim < value.dim()
+        if not has_dim or value.size(dim) != messages:
             return value
         places, size = self._unguarded_places(messages)
         shape = list(value.shape)
         shape[dim] = size
         return value.new_zeros(shape).index_copy(dim, places, value)
 
-    def _explained(self, explain: Callable[..., Tensor], dim: int, message: Tensor, **others: Any) -> Tensor:
+    def _explain_message(
+        self, explain: Callable[..., Tensor], dim: int, message: Tensor, **others: Any
+    ) -> Tensor:
         count = message.size(dim)
         others = {name: self._spread(value, count, dim) for name, value in others.items()}
         return explain(self._spread(message, count, dim), **others).index_select(
             dim, self._unguarded_places(count)[0]
         )
 
-    def _attention_read(
+    def _read_attention(
         self, hook: Callable[..., Any], layer: Any, inputs: tuple[dict[str, Any]], message: Tensor
     ) -> None:
         count = message.size(layer.node_dim)

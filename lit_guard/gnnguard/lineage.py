@@ -14,8 +14,9 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode, _get_current_function_mode, _pop_mode_temporarily
 
 from lit_guard.gnnguard.inputs import LABELS, Rows, could_be_features, is_named_as_features, named_values
-from lit_guard.gnnguard.operations import multiplies, picked_rows, places, tensors_among
+from lit_guard.gnnguard.operations import multiplies, picked_rows, places
 from lit_guard.sparse.formats import is_about_edges
+from lit_guard.sparse.replay import tensors_in
 
 # What has gone into a tensor: trained weights; a list of edges; features gathered by such a list; and values
 # put in place by it, as in a dense adjacency matrix.
@@ -61,7 +62,7 @@ class Lineage(TorchFunctionMode):
 
     @contextmanager
     def paused(self, paused: bool = True) -> Iterator[None]:
-        """For the guard's own work and a layer's."""
+        """Stop tracing, for the guard's own work and a layer's."""
         before, self._paused = self._paused, paused
         try:
             if paused and _get_current_function_mode() is self:
@@ -85,7 +86,7 @@ class Lineage(TorchFunctionMode):
         return Trace(rows)
 
     def input_with(self, count: int | None, kind: object = None, but: Rows | None = None) -> Rows | None:
-        """For a tensor of unknown rows: the first input that has as many."""
+        """Return the first input with `count` rows, as a guess for a tensor whose rows are unknown."""
         for rows in self._inputs:
             if (
                 rows is not but
@@ -107,14 +108,14 @@ class Lineage(TorchFunctionMode):
         out = func(*args, **kwargs)
         if not self._paused:
             name = getattr(func, "__name__", "")
-            if results := tensors_among((args[0] if name == "__setitem__" else out,)):
+            if results := list(tensors_in(args[0] if name == "__setitem__" else out)):
                 self._follow(name, args, kwargs, results)
         return out
 
     def _follow(
         self, name: str, args: tuple[Any, ...], kwargs: dict[str, Any], results: list[Tensor]
     ) -> None:
-        operands = tensors_among((*args, *kwargs.values()))
+        operands = list(tensors_in((*args, *kwargs.values())))
         traces = [self.trace(its) for its in operands]
         depth = flags = 0
         for trace in traces:
@@ -130,7 +131,7 @@ class Lineage(TorchFunctionMode):
             if picked is not None:
                 rows, its_flags = self._after_picking(*picked, result, flags)
             else:
-                rows = _inherited(name, traces, result)
+                rows = _inherit_rows(name, traces, result)
                 is_index = not result.is_floating_point() or result.layout is not torch.strided
                 its_flags = flags if is_index else flags & ~EDGES
                 if rows is None and not depth:
@@ -146,20 +147,17 @@ class Lineage(TorchFunctionMode):
             is_input = trace.rows is not None and trace.rows.source is table and could_be_features(result)
             return (Rows(result, trace.rows.rank) if trace.rows and is_input else None), flags
         rows = trace.rows or self.input_with(table.size(0))
-        return rows and rows.picked(pick, result.size(0)), flags
+        return rows and rows.pick(pick, result.size(0)), flags
 
     def _new_input(
         self, name: str, operands: list[Tensor], traces: list[Trace], result: Tensor
     ) -> Rows | None:
-        """Integer features made float, or several inputs put one under another, are as good as an input."""
+        """Treat integer features made float, or several inputs concatenated, as a new input."""
         if not could_be_features(result) or not operands:
             return None
         if name in ("float", "double", "to", "type"):
-            return (
-                Rows(result, _LAST_RANK)
-                if traces[0] == Trace() and not operands[0].is_floating_point()
-                else None
-            )
+            was_integer = traces[0] == Trace() and not operands[0].is_floating_point()
+            return Rows(result, _LAST_RANK) if was_integer else None
         parts = [its.rows.source for its in traces if its.rows is not None and not its.rows.picks]
         if name in ("cat", "concat") and len(parts) == len(traces) and sum(map(len, parts)) == len(result):
             stackable = len({(part.shape[1:], part.device) for part in parts}) == 1
@@ -187,8 +185,8 @@ class Lineage(TorchFunctionMode):
         traces[key] = trace, weakref.ref(tensor, lambda _: traces.pop(key, None))
 
 
-def _inherited(name: str, traces: list[Trace], result: Tensor) -> Rows | None:
-    """Any other function keeps the nodes in their order, if it keeps their number."""
+def _inherit_rows(name: str, traces: list[Trace], result: Tensor) -> Rows | None:
+    """Return an operand's rows: a function that keeps the number of nodes is taken to keep their order."""
     found = [its.rows for its in (traces[:1] if name == "linear" else traces) if its.rows is not None]
     found = [rows for rows in found if rows.count == result.size(0)]
     return min(found, key=lambda rows: (rows.rank, len(rows.picks)), default=None)

@@ -1,6 +1,5 @@
 """What a torch function does with nodes and edges, as far as its name and operands tell."""
 
-from collections.abc import Iterable
 from functools import cache
 from typing import Any
 
@@ -24,16 +23,6 @@ def multiplies(name: str) -> bool:
     return name in _MULTIPLYING
 
 
-def tensors_among(values: Iterable[Any]) -> list[Tensor]:
-    found = []
-    for value in values:
-        if isinstance(value, Tensor):
-            found.append(value)
-        elif isinstance(value, list | tuple):
-            found += [inner for inner in value if isinstance(inner, Tensor)]
-    return found
-
-
 def picked_rows(name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[Tensor, Any] | None:
     """The table and the index, mask, slice or number, if the call picks some of a table's rows."""
     if name == "__getitem__":
@@ -49,7 +38,6 @@ def picked_rows(name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> tup
     given = dict(zip(names, args, strict=False)) | kwargs
     if given["dim"] not in (0, -given["input"].dim()):
         return None
-    pick = (
-        given["index"] if name == "index_select" else slice(given["start"], given["start"] + given["length"])
-    )
-    return given["input"], pick
+    if name == "narrow":
+        return given["input"], slice(given["start"], given["start"] + given["length"])
+    return given["input"], given["index"]

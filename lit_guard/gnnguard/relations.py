@@ -17,7 +17,7 @@ Name = tuple[str, ...]
 
 @dataclass
 class Relation:
-    """Edges that are judged together.
+    """Edges that are scored together.
 
     Attributes:
         name: (source type, relation, target type), if known.
@@ -42,7 +42,7 @@ class Ends(NamedTuple):
 
 
 def relations_of(call: LayerCall, state: Pass, known: dict[int, Name]) -> list[tuple[Relation, Ends]]:
-    """`known` names the relations of the edges that the model was given, by id."""
+    """Split a call into its relations. `known` names the relations of the edges that the model was given, by id."""
     first = call.arguments.get(call.feature_name)
     found = {
         name: value
@@ -57,18 +57,10 @@ def relations_of(call: LayerCall, state: Pass, known: dict[int, Name]) -> list[t
         name = known.get(id(next(iter(found.values())))) or relation_in(call.name)
         return [(_relation(call, state, name, found), _ends(call))]
     for argument, edges in call.arguments.items():
-        if (
-            isinstance(first, Mapping)
-            and isinstance(edges, Mapping)
-            and all(map(holds_edges, edges.values()))
-        ):
-            return [
-                (
-                    _relation(call, state, name, {name: its}, argument),
-                    Ends(first.get(name[0]), first.get(name[-1])),
-                )
-                for name, its in edges.items()
-            ]
+        holds_relations = isinstance(edges, Mapping) and all(map(holds_edges, edges.values()))
+        if holds_relations and isinstance(first, Mapping):
+            ends = {name: Ends(first.get(name[0]), first.get(name[-1])) for name in edges}
+            return [(_relation(call, state, key, {key: edges[key]}, argument), ends[key]) for key in edges]
     raise call.refusal(
         "it was given no edges. Build them before the layer, and pass them as an edge_index [2, E] or a sparse adj_t."
     )
@@ -100,7 +92,7 @@ def _relation(
             lists[key] = plain_list(edges)
             continue
         if isinstance(edges, Tensor):
-            lists[key], held = state.derived("matrix", (edges,), lambda edges=edges: from_matrix(edges))  # type: ignore[misc]
+            lists[key], held = state.cache("matrix", (edges,), lambda edges=edges: from_matrix(edges))  # type: ignore[misc]
         else:
             lists[key], held = from_matrix(edges)
         if held is None:
@@ -119,7 +111,7 @@ def _relation(
 
 
 def _ends(call: LayerCall) -> Ends:
-    """A layer for point clouds may have features for the sources alone, and positions for both ends."""
+    """Return both ends' features, or for a point-cloud layer that lacks some, their positions."""
     x, pos = call.arguments.get(call.feature_name), call.arguments.get("pos")
     if (
         isinstance(pos, tuple | list) and not (isinstance(x, tuple | list) and x[1] is not None)
@@ -133,7 +125,7 @@ def _ends(call: LayerCall) -> Ends:
 
 
 def by_node(call: LayerCall, x: Tensor) -> Tensor:
-    """[N, D], from features with more or fewer dimensions."""
+    """Reshape features of any number of dimensions to [N, D]."""
     if x.dim() == 2:
         return x
     return x.unsqueeze(1) if x.dim() == 1 else x.movedim(getattr(call.layer, "node_dim", 0), 0).flatten(1)

@@ -17,14 +17,14 @@ Vectors = tuple[Tensor | None, Tensor | None]
 
 
 class Comparison(NamedTuple):
-    """`ends` has one matrix with a row for each node, or one for the sources and one for the targets."""
+    """A measure, and the vectors to compare: one matrix, or the sources' and the targets'."""
 
     measure: Measure
     ends: tuple[Tensor, ...]
 
 
 class Comparisons:
-    """Fixed vectors become buffers of `holder`, so that they move with it. They are no part of its state_dict."""
+    """The parsed settings. Fixed vectors become non-persistent buffers of `holder`, and move with it."""
 
     def __init__(self, similarity: Similarities, holder: nn.Module) -> None:
         self._settings: dict[object, tuple[Measure, list[str]]] = {None: ("cosine", [])}
@@ -51,12 +51,10 @@ class Comparisons:
         return self._settings.keys() - {None}
 
     def of(self, holder: nn.Module, layer: str, name: Name | None, given: Any) -> tuple[Measure, Vectors]:
-        """For one layer and relation. Vectors `given` with the call go before the fixed ones."""
-        keys = (
-            [normalise_key(name), normalise_key(layer)]
-            if len(self._settings) > 1 or given is not None
-            else []
-        )
+        """Return a layer and relation's measure and vectors. Those `given` with the call come first."""
+        if self.are_uniform and given is None:
+            return self.measure, (None, None)
+        keys = [normalise_key(name), normalise_key(layer)]
         key = next((its for its in keys if its is not None and its in self._settings), None)
         measure, _ = self._settings[key]
         if given is not None:
@@ -64,8 +62,6 @@ class Comparisons:
             found = _vectors_for(by_key, keys, name)
             if found[0] is not None or found[1] is not None:
                 return measure, found
-        if self.are_uniform:
-            return measure, (None, None)
         fixed = {
             its: [getattr(holder, buffer) for buffer in names] for its, (_, names) in self._settings.items()
         }
@@ -73,11 +69,8 @@ class Comparisons:
 
 
 def _by_key(setting: Any) -> dict[object, Any]:
-    return (
-        {normalise_key(key): its for key, its in setting.items()}
-        if isinstance(setting, Mapping)
-        else {None: setting}
-    )
+    by_key = setting if isinstance(setting, Mapping) else {None: setting}
+    return {normalise_key(key): its for key, its in by_key.items()}
 
 
 def _vectors_in(setting: Any) -> list[Tensor]:

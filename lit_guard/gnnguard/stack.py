@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 from torch_geometric.nn.models.basic_gnn import BasicGNN
 
-from lit_guard.gnnguard.estimator import CoefficientEstimator, Judgement
-from lit_guard.gnnguard.general import Judged
-from lit_guard.gnnguard.passes import Weighed
+from lit_guard.gnnguard.estimator import CoefficientEstimator, Estimate
+from lit_guard.gnnguard.general import RelationOmegas
+from lit_guard.gnnguard.passes import LayerRecord
 from lit_guard.gnnguard.relations import Relation
 from lit_guard.gnnguard.settings import Comparison
 from lit_guard.sparse.calls import LayerCall
@@ -37,19 +37,19 @@ def is_plain_stack(model: Any, state: Pass) -> bool:
     )
 
 
-class Stack:
+class StackPass:
     """One pass of such a model, with one measure and no fixed vectors."""
 
     def __init__(self, estimator: CoefficientEstimator, state: Pass) -> None:
         self._estimator, self._state = estimator, state
-        self._previous: Judgement | None = None
-        self.weighed: dict[object, Weighed] = {}
+        self._previous: Estimate | None = None
+        self.records: dict[object, LayerRecord] = {}
 
-    def judge(self, call: LayerCall) -> Judged:
+    def score(self, call: LayerCall) -> RelationOmegas:
         estimator, x, edge_index = self._estimator, call.features(), call.arguments["edge_index"]
         weight = self._state.weight_of(call, edge_index)
-        edges = self._state.merged(call, (edge_index,), weight, x.size(0))
+        edges = self._state.merge_edges(call, (edge_index,), weight, x.size(0))
         comparison = Comparison(estimator.comparisons.measure, (x,))
-        self._previous = judgement = estimator(comparison, edges, self._previous)
-        self.weighed[call.number] = Weighed.of(call.name, call.source_first(edge_index), judgement)
-        return [(Relation(None, {"edge_index": edge_index}, weight, None, {}), judgement.omega)]
+        self._previous = estimate = estimator(comparison, edges, self._previous)
+        self.records[call.number] = LayerRecord.of(call.name, call.source_first(edge_index), estimate)
+        return [(Relation(None, {"edge_index": edge_index}, weight, None, {}), estimate.omega)]

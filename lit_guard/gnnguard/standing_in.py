@@ -14,7 +14,7 @@ from lit_guard.sparse.interception import AcceleratedModel
 
 
 class StandIn(AcceleratedModel):
-    """What the wrapper lacks is read from and written to the backbone."""
+    """A wrapper that forwards the attributes that it lacks to the backbone."""
 
     def __getattr__(self, name: str) -> Any:
         try:
@@ -26,7 +26,7 @@ class StandIn(AcceleratedModel):
 
     def __setattr__(self, name: str, value: Any) -> None:
         if self._is_backbones(name):
-            setattr(self.backbone, name, _unwrapped(value))
+            setattr(self.backbone, name, _unwrap(value))
         else:
             super().__setattr__(name, value)
 
@@ -37,7 +37,7 @@ class StandIn(AcceleratedModel):
             super().__delattr__(name)
 
     def __getitem__(self, key: Any) -> Any:
-        return _presented(self, self.backbone[key])  # type: ignore[index]
+        return _wrap(self, self.backbone[key])  # type: ignore[index]
 
     def __len__(self) -> int:
         return len(self.backbone)  # type: ignore[arg-type]
@@ -90,22 +90,22 @@ class Part:
         return _read(self._owner, self._module, name)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        setattr(self._module, name, _unwrapped(value))
+        setattr(self._module, name, _unwrap(value))
 
     def __delattr__(self, name: str) -> None:
         delattr(self._module, name)
 
     def __getitem__(self, key: Any) -> Any:
-        return _presented(self._owner, self._module[key])
+        return _wrap(self._owner, self._module[key])
 
     def __setitem__(self, key: Any, value: Any) -> None:
-        self._module[key] = _unwrapped(value)
+        self._module[key] = _unwrap(value)
 
     def __iter__(self) -> Iterator[Any]:
-        return (_presented(self._owner, inner) for inner in self._module)
+        return (_wrap(self._owner, inner) for inner in self._module)
 
     def __contains__(self, item: Any) -> bool:
-        return _unwrapped(item) in self._module
+        return _unwrap(item) in self._module
 
     def __len__(self) -> int:
         return len(self._module)
@@ -114,7 +114,7 @@ class Part:
         return bool(self._module)
 
     def __eq__(self, other: object) -> bool:
-        return self._module is _unwrapped(other)
+        return self._module is _unwrap(other)
 
     def __hash__(self) -> int:
         return hash(self._module)
@@ -126,12 +126,12 @@ class Part:
         return Part, (self._owner, self._module)
 
 
-def _unwrapped(value: Any) -> Any:
+def _unwrap(value: Any) -> Any:
     return value._module if type(value) is Part else value
 
 
 def _is_protocol(module: nn.Module, name: str) -> bool:
-    """`copy` and `torch.compile` look for such names, and would go on with the unguarded module."""
+    """Whether `copy` or `torch.compile` looks for this name, and would go on with the unguarded module."""
     return name.startswith("_torchdynamo") or (
         name.endswith("__") and callable(getattr(type(module), name, None))
     )
@@ -139,18 +139,18 @@ def _is_protocol(module: nn.Module, name: str) -> bool:
 
 def _read(owner: StandIn, module: nn.Module, name: str) -> Any:
     if isinstance(getattr(type(module), name, None), property) and not name.startswith("_"):
-        return _presented(owner, owner._call_method(lambda: getattr(module, name), (), {}))
+        return _wrap(owner, owner._call_method(lambda: getattr(module, name), (), {}))
     value = getattr(module, name)
     if name == "forward":
-        return _guarded(owner, module, name)
+        return _guard_method(owner, module, name)
     if not inspect.ismethod(value) or not isinstance(value.__self__, nn.Module):
-        return _presented(owner, value)
+        return _wrap(owner, value)
     if hasattr(nn.Module, name):  # to(), parameters() and the like run no layer
-        return wraps(value)(lambda *args, **kwargs: _presented(owner, value(*args, **kwargs)))
-    return _guarded(owner, module, name)
+        return wraps(value)(lambda *args, **kwargs: _wrap(owner, value(*args, **kwargs)))
+    return _guard_method(owner, module, name)
 
 
-def _guarded(owner: StandIn, module: nn.Module, name: str) -> Callable[..., Any]:
+def _guard_method(owner: StandIn, module: nn.Module, name: str) -> Callable[..., Any]:
     method = own(getattr(module, name))
 
     # A layer's forward is replaced for the length of the pass, so it is looked up only then.
@@ -163,24 +163,24 @@ def _guarded(owner: StandIn, module: nn.Module, name: str) -> Callable[..., Any]
         out = owner._call_method(current, args, kwargs, node_vectors)
         if inspect.isgenerator(out):
             return _in_steps(owner, out, current, args, kwargs, node_vectors)
-        return _presented(owner, out)
+        return _wrap(owner, out)
 
     return guarded
 
 
 def _in_steps(owner: StandIn, steps: Iterator[Any], method: Any, *call: Any) -> Iterator[Any]:
-    """A generator does its work after the call has returned, so each step is a pass."""
+    """Run each step of a generator as a pass, since it works after the call has returned."""
     done = object()
     step = wraps(method)(lambda *_, **__: next(steps, done))
     while (item := owner._call_method(step, *call)) is not done:
         yield item
 
 
-def _presented(owner: StandIn, value: Any) -> Any:
+def _wrap(owner: StandIn, value: Any) -> Any:
     if value is owner.backbone:
         return owner
     if isinstance(value, ItemsView):
-        return [(key, _presented(owner, inner)) for key, inner in value]
+        return [(key, _wrap(owner, inner)) for key, inner in value]
     if isinstance(value, ValuesView):
-        return [_presented(owner, inner) for inner in value]
+        return [_wrap(owner, inner) for inner in value]
     return Part(owner, value) if isinstance(value, nn.Module) and has_layers(value) else value

@@ -1,4 +1,4 @@
-"""How ω meets the messages of a layer that runs its own code."""
+"""Hooks that scale by ω the messages of a layer that runs its own code."""
 
 from typing import Any
 
@@ -8,14 +8,15 @@ from torch.nn import functional as F
 from torch.overrides import TorchFunctionMode
 from torch_geometric.utils import scatter
 
-from lit_guard.gnnguard.operations import multiplies, scatters, tensors_among
+from lit_guard.gnnguard.operations import multiplies, scatters
 from lit_guard.sparse.calls import LayerCall
 from lit_guard.sparse.edges import Coefficients, pick
 from lit_guard.sparse.formats import is_edge_list, plain_list
+from lit_guard.sparse.replay import tensors_in
 
 
 def share_of_each(omega: Coefficients, edge_index: Tensor, weighs_itself: bool) -> Tensor:
-    """What to multiply each message by, so that the copies of an edge add up to its ω. Sources come first.
+    """Return each message's factor, such that the copies of an edge add up to its ω. Sources come first.
 
     If the layer `weighs_itself`, each message comes with its edge's weight already.
     """
@@ -67,7 +68,7 @@ class Weighting(TorchFunctionMode):
         self, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: dict[str, Any] | None = None
     ) -> Any:
         if self._watching:
-            name, operands = getattr(func, "__name__", ""), tensors_among((*args, *(kwargs or {}).values()))
+            name, operands = getattr(func, "__name__", ""), list(tensors_in((args, kwargs)))
             if scatters(name):
                 self._saw_statistic(operands)
             self.by_hand |= multiplies(name) and any(its.layout is not torch.strided for its in operands)

@@ -73,7 +73,7 @@ def parameters_of(method: Any) -> Parameters:
 
 @dataclass
 class LayerCall:
-    """`arguments` holds the call by parameter name; the first `positional` of them came by position.
+    """One call of a layer. The first `positional` of its named `arguments` came by position.
 
     `number` counts the layers that ran before it in the pass.
     """

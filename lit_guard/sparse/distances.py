@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lit_guard.sparse.products import Pattern
+from lit_guard.sparse.products import Pattern, without_autocast
 
 _BLOCK_ENTRIES = 2**18
 
@@ -21,7 +21,7 @@ class _Distances(torch.autograd.Function):
         step = max(1, _BLOCK_ENTRIES // left.size(1))
         # Differences, since |a|² + |b|² − 2ab has no digits left where the two are close.
         ones = left.new_ones(left.size(1))  # a product sums short rows faster than sum() does
-        with torch.autocast(left.device.type, enabled=False):
+        with without_autocast(left):
             squares = [
                 left.index_select(0, row).sub_(right.index_select(0, col)).square_().mv(ones)
                 for row, col in zip(pattern.row.split(step), pattern.col.split(step), strict=True)
@@ -37,10 +37,10 @@ class _Distances(torch.autograd.Function):
         left, right, result = ctx.saved_tensors
         pull = gradient / result
         transposed, order = ctx.pattern.transposed
-        in_left = _pulled(ctx.pattern, pull, left, right)
-        return in_left, _pulled(transposed, pull.index_select(0, order), right, left), None, None
+        in_left = _sum_differences(ctx.pattern, pull, left, right)
+        return in_left, _sum_differences(transposed, pull.index_select(0, order), right, left), None, None
 
 
-def _pulled(pattern: Pattern, pull: Tensor, own: Tensor, other: Tensor) -> Tensor:
+def _sum_differences(pattern: Pattern, pull: Tensor, own: Tensor, other: Tensor) -> Tensor:
     """Σ_v pull_uv (own_u − other_v)"""
     return pattern.row_sum(pull).unsqueeze(1) * own - pattern.matmul(pull, other)

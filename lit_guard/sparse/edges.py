@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from lit_guard.errors import LitGuardError
-from lit_guard.sparse.memo import fit_for_training
+from lit_guard.sparse.memo import outside_inference_mode
 from lit_guard.sparse.products import Pattern, full_precision
 
 
@@ -26,7 +26,7 @@ class Edges(Pattern):
 
     @classmethod
     def merged(cls, edge_index: Tensor, weight: Tensor | None, num_nodes: int) -> "Edges":
-        """From sources and targets [2, E]. Duplicates add their weights up."""
+        """Build from sources and targets [2, E]. Duplicates add their weights up."""
         inside = ((edge_index >= 0) & (edge_index < num_nodes)).all()
         # One question to the device, unless something is wrong.
         if not bool(inside if weight is None else inside & ((weight >= 0) & weight.isfinite()).all()):
@@ -51,7 +51,7 @@ class Edges(Pattern):
 
     @classmethod
     def between(cls, edge_index: Tensor, weight: Tensor | None, sources: int, targets: int) -> "Edges":
-        """From one set of nodes to another, each numbered from 0."""
+        """Build edges from one set of nodes to another, each numbered from 0."""
         source, target = edge_index.long()
         if bool(((source < 0) | (source >= sources) | (target >= targets)).any()):
             raise LitGuardError(
@@ -77,10 +77,16 @@ class Edges(Pattern):
         position = position.where(F.pad(keys, (0, 1), value=-1)[position] == wanted, keys.numel())
         return torch.empty_like(position).scatter_(0, order, position)
 
+    def contains(self, other: "Edges") -> bool:
+        size = self.col.numel()
+        if (self.num_nodes, self.offset) != (other.num_nodes, other.offset) or size < other.col.numel():
+            return False
+        return bool((self.locate(other.col, other.row) < size).all())
+
     @cached_property
-    @fit_for_training()
+    @outside_inference_mode()
     def reverse(self) -> Tensor:
-        """Where u → v stands, for each v → u."""
+        """The position of u → v, for each v → u."""
         return self.locate(self.row, self.col)
 
 
@@ -91,7 +97,7 @@ def pick(values: Tensor, positions: Tensor) -> Tensor:
 
 @dataclass(frozen=True, eq=False)
 class Coefficients:
-    """What a layer multiplies by: ω_uv on `edges`, 0 on every other pair, and ω_uu for each node."""
+    """A layer's edge coefficients: ω_uv on `edges`, 0 on every other pair, and ω_uu for each node."""
 
     edges: Edges
     neighbour: Tensor

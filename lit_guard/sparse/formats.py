@@ -27,7 +27,7 @@ def holds_edges(value: object) -> bool:
 
 
 def plain_list(edge_index: Tensor) -> Tensor:
-    """Without an `EdgeIndex`'s sizes and order, which no longer hold once edges are left out."""
+    """Strip an `EdgeIndex` of its sizes and order, which no longer hold once edges are left out."""
     return edge_index.as_tensor() if isinstance(edge_index, EdgeIndex) else edge_index
 
 

@@ -16,7 +16,7 @@ from lit_guard.sparse.chunks import Chunking
 from lit_guard.sparse.edges import Coefficients, Edges
 from lit_guard.sparse.formats import plain_list
 from lit_guard.sparse.kernels import Input, Kernel, kernel_for
-from lit_guard.sparse.memo import TensorMemo, lasts
+from lit_guard.sparse.memo import TensorMemo, is_cacheable
 from lit_guard.sparse.products import SparseFeatures
 from lit_guard.sparse.replay import Plan, Replay
 
@@ -25,20 +25,20 @@ T = TypeVar("T")
 
 @dataclass
 class Pass:
-    """What one call of the model knows: its own arguments, and the layers that have run."""
+    """The state of one call of the model: its arguments, and the layers that have run."""
 
     arguments: dict[str, Any]
     node_vectors: Tensor | None
     chunking: Chunking | None
-    lasting: TensorMemo
-    fleeting: TensorMemo = field(default_factory=partial(TensorMemo, one_pass=True))
+    model_cache: TensorMemo
+    pass_cache: TensorMemo = field(default_factory=partial(TensorMemo, one_pass=True))
     layers_run: int = 0
     with_grad: bool = field(default_factory=torch.is_grad_enabled)
     backward_pass: int = field(default_factory=replay.backward_pass)
 
-    def derived(self, tag: object, sources: tuple[Tensor | None, ...], derive: Callable[[], T]) -> T:
-        """Derived once for as long as the sources live, or else once in this pass."""
-        return (self.lasting if lasts(sources) else self.fleeting).get(tag, sources, derive)
+    def cache(self, tag: object, sources: tuple[Tensor | None, ...], derive: Callable[[], T]) -> T:
+        """Cache a value for as long as its sources live, or else for this pass."""
+        return (self.model_cache if is_cacheable(sources) else self.pass_cache).get(tag, sources, derive)
 
     def weight_of(self, call: LayerCall, *edge_sets: object) -> Tensor | None:
         """The layer's edge weights; for a layer that takes none, those given to the model with these edges."""
@@ -49,10 +49,10 @@ class Pass:
                 return self.arguments["edge_weight"]
         return weight
 
-    def merged(
+    def merge_edges(
         self, call: LayerCall, lists: tuple[Tensor, ...], weight: Tensor | None, *num_nodes: int
     ) -> Edges:
-        """A layer's lists of edges as one, within a number of nodes or from one number to another."""
+        """Merge a layer's lists of edges, within a number of nodes or from one number to another."""
 
         def merge() -> Edges:
             given = call.source_first(torch.cat(lists, dim=1) if len(lists) > 1 else lists[0])
@@ -60,7 +60,7 @@ class Pass:
                 raise call.refusal(f"it has {given.size(1)} edges but {weight.numel()} edge weights.")
             return (Edges.merged if len(num_nodes) == 1 else Edges.between)(given, weight, *num_nodes)
 
-        return self.derived(("edges", call.reverses, num_nodes), (*lists, weight), merge)
+        return self.cache(("edges", call.reverses, num_nodes), (*lists, weight), merge)
 
 
 class AcceleratedModel(nn.Module):
@@ -117,12 +117,15 @@ class AcceleratedModel(nn.Module):
         state: Pass,
         handler: Any = None,
     ) -> Any:
-        """`handler` is a subclass's own state for the pass. It comes back in `_call_layer`."""
+        """Run `method` with the layers intercepted.
+
+        `handler` is a subclass's own state for the pass. It comes back in `_call_layer`.
+        """
         calls = Replay()
         with ExitStack() as stack:
             # Looked for in each pass, as layers may be added or replaced at any time.
             modules = list(self.backbone.named_modules())
-            for name, layer in self._intercepted(modules):
+            for name, layer in self._select_layers(modules):
                 stack.enter_context(Overridden(layer, **self._stand_ins(state, handler, calls, name, layer)))
             if any(its._compiled_call_impl or "_orig_mod" in its._modules for _, its in modules):
                 stack.enter_context(torch.compiler.set_stance("force_eager"))
@@ -131,7 +134,7 @@ class AcceleratedModel(nn.Module):
             calls.expect_backward(out)
         return out
 
-    def _intercepted(self, modules: list[tuple[str, nn.Module]]) -> list[tuple[str, nn.Module]]:
+    def _select_layers(self, modules: list[tuple[str, nn.Module]]) -> list[tuple[str, nn.Module]]:
         return [(name, module) for name, module in modules if isinstance(module, MessagePassing)]
 
     def _stand_ins(
@@ -152,12 +155,12 @@ class AcceleratedModel(nn.Module):
         return {"forward": stand_in(forward, own_forward)}
 
     def _call_layer(self, call: LayerCall, state: Pass, handler: Any, calls: Replay) -> Any:
-        return self._planned(call, state, calls, lambda _: partial(self._run_layer, state=state))(call)
+        return self._plan_call(call, state, calls, lambda _: partial(self._run_layer, state=state))(call)
 
-    def _planned(
+    def _plan_call(
         self, call: LayerCall, state: Pass, calls: Replay, make: Callable[[LayerCall], Plan]
     ) -> Plan:
-        """How this call runs, now and whenever a checkpoint repeats it."""
+        """Plan the call, and record the plan if a checkpoint may repeat it."""
         if not (state.with_grad and replay.may_run_again()):
             return make(call)
         with torch.enable_grad(), replay.outside_the_checkpoint():
@@ -171,7 +174,7 @@ class AcceleratedModel(nn.Module):
             return call.run()
         edge_index = plain_list(call.arguments["edge_index"])
         weight = state.weight_of(call, call.arguments["edge_index"])
-        edges = state.merged(call, (edge_index,), weight, call.features().size(0))
+        edges = state.merge_edges(call, (edge_index,), weight, call.features().size(0))
         if edges.had_loops:
             return call.run()
         derive = partial(kernel.unguarded, call.layer, edges)

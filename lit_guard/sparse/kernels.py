@@ -15,7 +15,7 @@ from torch_geometric.nn import MLP, GATConv, GCNConv, GINConv, GraphConv, Linear
 
 from lit_guard.sparse.calls import LayerCall, Overridden
 from lit_guard.sparse.edges import Coefficients, Edges
-from lit_guard.sparse.products import SparseFeatures, full_precision
+from lit_guard.sparse.products import SparseFeatures, full_precision, without_autocast
 
 
 class Input:
@@ -30,7 +30,7 @@ class Input:
             linear(self.x[:1])
         return F.linear(self.x, linear.weight) if self.sparse is None else self.sparse.times(linear.weight)
 
-    def mixed(self, linear: Any, mix: Callable[[Tensor], Tensor]) -> Tensor:
+    def mix(self, linear: Any, mix: Callable[[Tensor], Tensor]) -> Tensor:
         """linear(mix(x)). A weighted sum commutes with the product, so it is taken on the narrower side."""
         if self.sparse is None and self.x.size(1) < _width(linear):
             return linear(mix(self.x).to(self.x.dtype))
@@ -83,7 +83,7 @@ class _GCN(Kernel):
         return Coefficients(edges, scale[edges.row] * weight * scale[edges.col], scale.square())
 
     def __call__(self, layer: Any, h: Input, omega: Coefficients) -> Tensor:
-        return plus(h.mixed(layer.lin, partial(_with_own, omega)), layer.bias)
+        return plus(h.mix(layer.lin, partial(_with_own, omega)), layer.bias)
 
 
 class _GIN(Kernel):
@@ -94,7 +94,7 @@ class _GIN(Kernel):
         first = _first_linear(layer.nn)
         if first is None:
             return layer.nn(_with_own(omega, h.x).to(h.x.dtype))
-        mixed = h.mixed(first, partial(_with_own, omega)).to(h.x.dtype)
+        mixed = h.mix(first, partial(_with_own, omega)).to(h.x.dtype)
         with Overridden(first, forward=lambda done: done):
             return layer.nn(mixed)
 
@@ -132,7 +132,7 @@ class _Rooted(Kernel):
         return isinstance(layer, SAGEConv) or layer.aggr != "mean"
 
     def __call__(self, layer: Any, h: Input, omega: Coefficients) -> Tensor:
-        out = h.mixed(getattr(layer, self._neighbour), omega.aggregate)
+        out = h.mix(getattr(layer, self._neighbour), omega.aggregate)
         if hasattr(layer, self._root):
             out = out + omega.own_term(h.through(getattr(layer, self._root)))
         return F.normalize(out, dim=-1) if getattr(layer, "normalize", False) else out
@@ -153,7 +153,7 @@ class _GAT(Kernel):
     def __call__(self, layer: Any, h: Input, omega: Coefficients) -> Tensor:
         values = full_precision(h.through(layer.lin)).view(-1, layer.heads, layer.out_channels)
         values = values.transpose(0, 1).contiguous()
-        with torch.autocast(values.device.type, enabled=False):
+        with without_autocast(values):
             # [heads, runs, 2, C], where a model has one run unless it is part of a batch.
             directions = torch.cat([layer.att_src, layer.att_dst], dim=-3).to(values.dtype)
             directions = directions.view(-1, 2, layer.heads, layer.out_channels).permute(2, 0, 1, 3)
@@ -208,13 +208,13 @@ def has_kernel(layer: nn.Module) -> bool:
 
 
 def fitting_kernel(layer: nn.Module, guarded: bool = True) -> Kernel | None:
-    """The kernel that knows this layer's options."""
+    """Return the kernel that supports this layer's options, if any."""
     kernel = _KERNELS.get(type(layer))
     return kernel if kernel and kernel.fits(layer) and (guarded or kernel.fits_unguarded(layer)) else None
 
 
 def kernel_for(call: LayerCall) -> Kernel | None:
-    """None where the layer's own code must run: for a subclass, an unusual option, or a hook to honour."""
+    """Return the call's kernel, or None for a subclass, an unusual option, or a hook to honour."""
     layer = call.layer
     kernel = fitting_kernel(layer)
     if kernel is None or not call.is_plain() or layer.explain:

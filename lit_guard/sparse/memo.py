@@ -12,8 +12,8 @@ T = TypeVar("T")
 
 
 @contextmanager
-def fit_for_training() -> Iterator[None]:
-    """Leaves inference mode, whose tensors no later backward pass could use."""
+def outside_inference_mode() -> Iterator[None]:
+    """Leave inference mode, whose tensors no later backward pass could use."""
     if torch.is_inference_mode_enabled():
         with torch.inference_mode(False), torch.no_grad():
             yield
@@ -21,8 +21,8 @@ def fit_for_training() -> Iterator[None]:
         yield
 
 
-def lasts(sources: tuple[Tensor | None, ...]) -> bool:
-    """Gradients need a fresh graph in each pass, and an inference tensor does not count its changes."""
+def is_cacheable(sources: tuple[Tensor | None, ...]) -> bool:
+    """Whether no source needs a gradient (a fresh graph each pass) or is an inference tensor (no version)."""
     return not any(its is not None and (its.requires_grad or its.is_inference()) for its in sources)
 
 
@@ -37,7 +37,7 @@ class TensorMemo:
         self._entries: dict[tuple[Any, ...], tuple[list[int], Any, list[weakref.ref[Tensor]]]] = {}
 
     def get(self, tag: object, sources: tuple[Tensor | None, ...], derive: Callable[[], T]) -> T:
-        if not self._one_pass and not lasts(sources):
+        if not self._one_pass and not is_cacheable(sources):
             return derive()
         tensors = [source for source in sources if source is not None]
         key = (tag, *map(id, sources))
@@ -50,7 +50,7 @@ class TensorMemo:
                 if (alive := memo()) is not None:
                     alive._entries.pop(key, None)
 
-            with fit_for_training():
+            with outside_inference_mode():
                 value = derive()
             entry = self._entries[key] = (versions, value, [weakref.ref(t, forget) for t in tensors])
         return entry[1]

@@ -1,6 +1,7 @@
 """Sparse products on a fixed pattern, differentiable in both the values and the dense side."""
 
 import warnings
+from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
 from typing import Any
 
@@ -8,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from lit_guard.sparse.memo import fit_for_training
+from lit_guard.sparse.memo import outside_inference_mode
 
 # torch announces once that CSR tensors are in beta; use that up here, where it can be hidden.
 with warnings.catch_warnings():
@@ -23,6 +24,11 @@ def full_precision(tensor: Tensor) -> Tensor:
     return tensor if tensor.dtype in (torch.float32, torch.float64) else tensor.float()
 
 
+def without_autocast(tensor: Tensor) -> AbstractContextManager[Any]:
+    device = tensor.device.type
+    return torch.autocast(device, enabled=False) if torch.is_autocast_enabled(device) else nullcontext()
+
+
 class Pattern:
     """Where a sparse matrix has entries, in CSR order: `row` is sorted, and no entry stands twice."""
 
@@ -32,14 +38,14 @@ class Pattern:
         self.pointer = torch.searchsorted(row.contiguous(), torch.arange(shape[0] + 1, device=row.device))
 
     @cached_property
-    @fit_for_training()
+    @outside_inference_mode()
     def transposed(self) -> tuple["Pattern", Tensor]:
         """The transposed pattern, and the order that brings values into it."""
         col, order = self.col.sort(stable=True)
         return Pattern(col, self.row[order], (self.shape[1], self.shape[0])), order
 
     def entries_of(self, rows: Tensor) -> tuple[Tensor, Tensor]:
-        """For each entry in these rows, its row's place among them and its own among all entries."""
+        """Return, for each entry of these rows, its row's index in `rows` and its own index."""
         counts = self.pointer[rows + 1] - self.pointer[rows]
         place = torch.repeat_interleave(counts)
         return place, torch.arange(place.numel()) + (self.pointer[rows] - (counts.cumsum(0) - counts))[place]
@@ -58,22 +64,21 @@ class Pattern:
     def dot(self, left: Tensor, right: Tensor) -> Tensor:
         """⟨left[row], right[col]⟩ for each entry, without gathering either side. It passes no gradient."""
         same = left is right
-        left = _widened(left)
-        right = left if same else _widened(right)
+        left = _widen(left)
+        right = left if same else _widen(right)
         blank = left.new_zeros(self.col.numel())
         matrix = torch.sparse_csr_tensor(self.pointer, self.col, blank, self.shape, check_invariants=False)
-        with torch.autocast(left.device.type, enabled=False):
+        with without_autocast(left):
             torch.sparse.sampled_addmm(matrix, left, right.t(), beta=0, out=matrix)
         return matrix.values()
 
     def _product(self, values: Tensor, dense: Tensor) -> Tensor:
         # A weighted bag of embeddings is a CSR product, and its kernel is faster than torch.sparse's.
-        return torch.embedding_bag(dense.contiguous(), self.col, self.pointer, False, 0, False, values, True)[
-            0
-        ]
+        dense = dense.contiguous()
+        return torch.embedding_bag(dense, self.col, self.pointer, False, 0, False, values, True)[0]
 
 
-def _widened(dense: Tensor) -> Tensor:
+def _widen(dense: Tensor) -> Tensor:
     missing = _REGISTER_WIDTH - dense.size(1)
     return F.pad(dense.detach(), (0, missing)) if missing > 0 else dense.detach().contiguous()
 
@@ -120,7 +125,7 @@ class SparseFeatures:
         return cls(Pattern(row, col, (x.size(0), x.size(1))), full_precision(x[row, col]))
 
     def lend_to(self, rows: Tensor, nodes: Tensor) -> None:
-        """Spare the fresh tensor `rows`, which is x[nodes], the search for its entries."""
+        """Attach its sparse form to `rows`, a fresh x[nodes], which saves searching it for entries."""
         row, entries = self.pattern.entries_of(nodes)
         pattern = Pattern(row, self.pattern.col[entries], (len(nodes), self.pattern.shape[1]))
         rows.sparse_form = SparseFeatures(pattern, self.values[entries])  # type: ignore[attr-defined]

@@ -89,7 +89,7 @@ class Replay:
     def expect_backward(self, out: Any) -> None:
         for tensor in tensors_in(out):
             if tensor.grad_fn is not None:
-                tensor.register_hook(lambda _: _EXPECTED.add(self))
+                tensor.register_hook(lambda _: _PENDING.add(self))
 
 
 def run_again(replays: list[Replay], layer: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
@@ -106,7 +106,7 @@ def run_again(replays: list[Replay], layer: nn.Module, args: tuple[Any, ...], kw
     return record.plan(replace(record.call, arguments=arguments))
 
 
-class _Expected:
+class _PendingReplays:
     """The replays of the backward pass that is running. Their layers' calls come here until it ends."""
 
     def __init__(self) -> None:
@@ -136,10 +136,10 @@ class _Expected:
         return stand_in(forward, layer.forward)
 
 
-_EXPECTED = _Expected()
+_PENDING = _PendingReplays()
 
 
 def forget_failed_backward() -> None:
     """A backward pass that raised an error has not cleared up."""
     if backward_pass() < 0:
-        _EXPECTED.clear()
+        _PENDING.clear()

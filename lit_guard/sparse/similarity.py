@@ -50,7 +50,7 @@ def is_identity(x: Tensor) -> bool:
     """Whether each of more than two nodes has one feature, and has it alone."""
     if not 2 < x.size(0) <= x.size(1):
         return False
-    dense = x if x.layout is torch.strided else x.to_dense()
+    dense = x.to_dense()
     if dense.device.type == "cpu" and dense[0].count_nonzero() != 1:
         return False
     present = dense != 0

@@ -1,6 +1,7 @@
-"""Decides what each judgement compares, and which earlier judgement it remembers."""
+"""Decides what each estimate compares, and which earlier estimate it remembers."""
 
 import warnings
+from collections import deque
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -8,8 +9,8 @@ import torch
 from torch import Tensor, nn
 
 from lit_guard.errors import LitGuardError
-from lit_guard.gnnguard.estimator import CoefficientEstimator, Judgement
-from lit_guard.gnnguard.inputs import LABELS, Rows, new_memory
+from lit_guard.gnnguard.estimator import CoefficientEstimator, Estimate
+from lit_guard.gnnguard.inputs import LABELS, MAX_HISTORY, Rows
 from lit_guard.gnnguard.lineage import LEARNED, Lineage, Trace
 from lit_guard.gnnguard.relations import Ends, Name, Relation, by_node, in_one_set, node_count
 from lit_guard.gnnguard.settings import Comparison, Measure
@@ -40,41 +41,33 @@ class End:
     count: int | None
 
 
-class _Remembered(NamedTuple):
+class _HistoryEntry(NamedTuple):
     name: Name | None
     depth: int
-    judgement: Judgement
+    estimate: Estimate
 
 
-class Judge:
-    """The guard's memory in one pass. A set of edges is first judged by the model's own input.
+class EdgeScorer:
+    """The guard's memory in one pass. A set of edges is first scored by the model's own input.
 
-    After that each layer judges it by its own input, and remembers the judgement before it. "Before" is by
+    After that each layer scores it by its own input, and remembers the estimate before it. "Before" is by
     the number of layers that its input has passed, so branches side by side don't remember one another.
     """
 
     def __init__(self, estimator: CoefficientEstimator, state: Pass, lineage: Lineage) -> None:
         self._estimator, self._state, self._lineage = estimator, state, lineage
-        self._unplaced = new_memory()
+        self._unplaced: deque[_HistoryEntry] = deque(maxlen=MAX_HISTORY)
 
     def end(self, call: LayerCall, h: Tensor | None, kind: object, vectors: Tensor | None = None) -> End:
         lineage = self._lineage
         if h is None:
-            rows = lineage.input_with(None if vectors is None else len(vectors), kind)
-            return End(
-                None,
-                Trace(),
-                rows,
-                vectors,
-                rows.count if rows else None if vectors is None else len(vectors),
-            )
+            count = None if vectors is None else len(vectors)
+            rows = lineage.input_with(count, kind)
+            return End(None, Trace(), rows, vectors, rows.count if rows else count)
         trace, count = lineage.trace(h), node_count(call, h)
         rows = trace.rows if trace.rows and trace.rows.count == count else None
-        if (
-            call.feature_name in LABELS
-            and call.arguments.get("mask") is not None
-            and not trace.flags & LEARNED
-        ):
+        masks_labels = call.feature_name in LABELS and call.arguments.get("mask") is not None
+        if masks_labels and not trace.flags & LEARNED:
             rows = lineage.input_with(count, kind, but=rows)
         elif rows is None:
             rows = lineage.input_with(count, kind)
@@ -82,71 +75,51 @@ class Judge:
 
     def __call__(
         self, call: LayerCall, relation: Relation, ends: Ends, keep: bool = True
-    ) -> tuple[Judgement, End]:
-        """The judgement, and the targets. Unless it is to `keep`, it is the one that the edges have so far."""
+    ) -> tuple[Estimate, End]:
+        """Return the estimate and the targets. Without `keep`, reuse the latest estimate of these edges."""
         estimator, name = self._estimator, relation.name
         measure, vectors = estimator.comparisons.of(estimator, call.name, name, self._state.node_vectors)
         target = self.end(call, ends.target, name and name[-1], vectors[1])
-        source = (
-            target
-            if ends.source is ends.target
-            else self.end(call, ends.source, name and name[0], vectors[0])
-        )
-        if source is target and name and name[0] != name[-1]:
-            source = self.end(call, ends.source, name[0], vectors[0])
-        judged = [source] if in_one_set(relation, ends) else [source, target]
-        counts = [_count(call, relation, end, place) for place, end in enumerate(judged)]
-        edges = self._state.merged(call, tuple(relation.lists.values()), relation.weight, *counts)
+        same = ends.source is ends.target and not (name and name[0] != name[-1])
+        source = target if same else self.end(call, ends.source, name and name[0], vectors[0])
+        sides = [source] if in_one_set(relation, ends) else [source, target]
+        counts = [_count(call, relation, end, place) for place, end in enumerate(sides)]
+        edges = self._state.merge_edges(call, tuple(relation.lists.values()), relation.weight, *counts)
 
-        if (
-            len(judged) < 2
-            and target.count not in (None, counts[0])
-            and bool((edges.row >= target.count).any())
-        ):
+        fewer_targets = len(sides) < 2 and target.count not in (None, counts[0])
+        if fewer_targets and bool((edges.row >= target.count).any()):
             raise call.refusal(
                 f"its edges lead to more than the {target.count} targets that it has features for."
             )
 
-        nodes = judged[-1]
-        if (
-            (rows := nodes.rows)
-            and rows.picks
-            and any(its.judgement.edges is edges for its in rows.root.judgements)
-        ):
+        nodes, rows = sides[-1], sides[-1].rows
+        if rows and rows.picks and any(its.estimate.edges is edges for its in rows.root.estimates):
             # The same graph with its features shuffled, as contrastive learning has it.
             nodes.rows = rows.root if rows.count == rows.root.count else rows
-        memory = nodes.rows.judgements if nodes.rows else self._unplaced
+        memory = nodes.rows.estimates if nodes.rows else self._unplaced
         depth = max(source.trace.depth, target.trace.depth)
-        previous = _before(memory, name, depth, edges)
+        previous = _find_previous(memory, name, depth, edges)
         if previous is not None and not keep:
             return previous, target
-        comparison = _compared(call, relation, measure, judged, previous is None)
+        comparison = _choose_comparison(call, relation, measure, sides, previous is None)
         if comparison is None:
             warnings.warn(_LABELS.format(layer=type(call.layer).__name__), stacklevel=1)
-        judgement = estimator(comparison, edges, previous)
+        estimate = estimator(comparison, edges, previous)
         if keep:
-            memory.append(_Remembered(name, depth, judgement))
-        return judgement, target
+            memory.append(_HistoryEntry(name, depth, estimate))
+        return estimate, target
 
 
-def _before(memory: Any, name: Name | None, depth: int, edges: Edges) -> Judgement | None:
-    """The latest judgement of these edges on the way here, or else of the smallest set that holds them all."""
-    others: dict[Edges, Judgement] = {}
+def _find_previous(memory: Any, name: Name | None, depth: int, edges: Edges) -> Estimate | None:
+    """Find the latest earlier estimate of these edges, or else of their smallest superset."""
+    others: dict[Edges, Estimate] = {}
     for its in sorted(memory, key=lambda its: its.depth)[::-1]:
         if its.depth < depth and its.name == name:
-            if its.judgement.edges is edges:
-                return its.judgement
-            others.setdefault(its.judgement.edges, its.judgement)
+            if its.estimate.edges is edges:
+                return its.estimate
+            others.setdefault(its.estimate.edges, its.estimate)
     for known in sorted(list(others)[:_SEARCHED], key=lambda its: its.col.numel()):
-        size, same_nodes = (
-            known.col.numel(),
-            (known.num_nodes, known.offset) == (edges.num_nodes, edges.offset),
-        )
-        if (
-            same_nodes
-            and size >= edges.col.numel()
-            and bool((known.locate(edges.col, edges.row) < size).all())
-        ):
+        if known.contains(edges):
             return others[known]
     return None
 
@@ -158,19 +131,19 @@ def _count(call: LayerCall, relation: Relation, end: End, place: int) -> int:
             end.rows = None
         return size[place]
     if end.count is None:
-        raise _incomparable(call, relation, "an end of its edges has no features")
+        raise _incomparable_error(call, relation, "an end of its edges has no features")
     return end.count
 
 
-def _compared(
-    call: LayerCall, relation: Relation, measure: Measure, judged: list[End], first: bool
+def _choose_comparison(
+    call: LayerCall, relation: Relation, measure: Measure, sides: list[End], first: bool
 ) -> Comparison | None:
-    """None if there are only labels."""
+    """Choose what to compare. Return None if there are only labels."""
     holds_labels = call.feature_name in LABELS
     # Two node types' hidden features come from different weights, and have no reason to be alike.
-    by_input = first or holds_labels or len(judged) > 1
+    by_input = first or holds_labels or len(sides) > 1
     tables = []
-    for end in judged:
+    for end in sides:
         own = end.h if end.h is not None and end.h.is_floating_point() and not holds_labels else None
         if end.vectors is not None:
             tables.append(_vectors_of(end, end.vectors))
@@ -184,12 +157,12 @@ def _compared(
         elif measure is not None:
             if holds_labels:
                 return None
-            raise _incomparable(call, relation, "an end of its edges has no features")
+            raise _incomparable_error(call, relation, "an end of its edges has no features")
     if isinstance(measure, str):
         if tables[0].size(1) != tables[-1].size(1):
             widths = f"{tables[0].size(1)} and {tables[-1].size(1)}"
-            raise _incomparable(call, relation, f"the two ends of its edges have {widths} features")
-        if first and any(map(_is_learned, judged)):
+            raise _incomparable_error(call, relation, f"the two ends of its edges have {widths} features")
+        if first and any(map(_is_learned, sides)):
             warnings.warn(_LEARNED, stacklevel=1)
     return Comparison(measure, tuple(tables))
 
@@ -217,7 +190,7 @@ def _is_learned(end: End) -> bool:
     return isinstance(source, nn.Parameter) or type(source.grad_fn).__name__.startswith("Embedding")
 
 
-def _incomparable(call: LayerCall, relation: Relation, cause: str) -> LitGuardError:
+def _incomparable_error(call: LayerCall, relation: Relation, cause: str) -> LitGuardError:
     key = repr(relation.name or call.name)
     similarity = (
         f"{{{key}: (source_vectors, target_vectors)}}" if relation.name else "vectors, or a pair of them"
