@@ -80,7 +80,7 @@ class Results:
 
     def _pooled(self, papers: bool) -> list[Entry]:
         entries = pool_seeds([its for its in self.measurements if _follows(its.settings, papers)])[0]
-        paper.set_beside(entries)
+        paper.attach_figures(entries)
         return sorted(map(_plainly_named, entries), key=lambda entry: entry.protocol.order())
 
     def select(
@@ -116,7 +116,9 @@ class Results:
         """Defenses side by side. RobustGCN, a model of its own, has a row."""
         entries = self.select(**wanted)
         entries += [
-            gap for row in group_by(entries, comparisons.contest).values() for gap in _gaps(row, defenses)
+            gap
+            for row in group_by(entries, comparisons.comparison_key).values()
+            for gap in _gaps(row, defenses)
         ]
         rows = [
             _as_model(entry) for entry in entries if entry.protocol.defense.kind in (*defenses, ROBUST_GCN)
@@ -147,7 +149,7 @@ class Results:
         return markdown_table(table)
 
     def ablation(self, **wanted: Any) -> str:
-        tables = comparisons.ablations(self.select(variants=True, defense="GNNGuard", **wanted))
+        tables = comparisons.ablation_tables(self.select(variants=True, defense="GNNGuard", **wanted))
         whole = layout.Table("", ["Variant"], [row[:1] for row in tables[0].rows])
         for table in tables:
             dataset = table.title.rpartition(" ")[2]
@@ -169,7 +171,7 @@ def _gaps(row: list[Entry], defenses: tuple[str, ...]) -> list[Entry]:
         for kind in defenses
         if kind not in present and comparisons.applies(first.protocol.backbone.kind, kind)
     ]
-    paper.set_beside(gaps)
+    paper.attach_figures(gaps)
     return gaps
 
 

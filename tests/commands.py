@@ -6,7 +6,7 @@ from lit_guard.cli import main
 from lit_guard.config.layers import as_layers, merge_layers
 from lit_guard.config.resolving import build
 from lit_guard.config.yaml_files import read_config
-from lit_guard.sweeps.planning import chosen_configs
+from lit_guard.sweeps.planning import expand_grid
 
 
 class Checked(BaseException):
@@ -24,7 +24,7 @@ def _other_graph(*_, config, **__):
 
 def _sweep(config, **flags):
     """One cell of each kind that --only asks for is enough, and resolving them all is slow."""
-    configs = chosen_configs(read_config(config[0]), config[0], "group")
+    configs = expand_grid(read_config(config[0]), config[0], "group")
     build(merge_layers(config[1:], configs[-1]))
     for wanted in flags["only"]:
         for value in wanted.partition("=")[2].split(","):

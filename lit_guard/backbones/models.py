@@ -23,7 +23,19 @@ class _ShallowStartMLP(models.MLP):
             nn.init.eye_(linear.weight)
 
 
-class _Backbone(models.basic_gnn.BasicGNN):
+class _Shipped(nn.Module):
+    """The base of the shipped backbones, which share these arguments.
+
+    Args:
+        in_channels: The width D of the features `x` [N, D], which come with `edge_index` [2, E].
+        hidden_channels: Units in each hidden layer.
+        num_layers: Layers.
+        out_channels: The width C of the logits [N, C].
+        dropout: The probability of dropping a hidden unit.
+    """
+
+
+class _Backbone(_Shipped, models.basic_gnn.BasicGNN):
     defaults: tuple[tuple[str, Any], ...] = ()
 
     def __init__(
@@ -44,11 +56,6 @@ class GCN(_Backbone, models.GCN):
     """Kipf and Welling, 2017.
 
     Args:
-        in_channels: The width D of the features `x` [N, D], which come with `edge_index` [2, E].
-        hidden_channels: Units in each hidden layer.
-        num_layers: Layers.
-        out_channels: The width C of the logits [N, C].
-        dropout: The probability of dropping a hidden unit.
         options: More arguments of PyG's `GCN`, such as `norm` and `jk`.
 
     Example:
@@ -63,18 +70,10 @@ class GAT(_Backbone, models.GAT):
     """Veličković et al., 2018. The heads share the hidden units.
 
     Args:
-        in_channels: The width D of the features `x` [N, D], which come with `edge_index` [2, E].
-        hidden_channels: Units in each hidden layer.
-        num_layers: Layers.
-        out_channels: The width C of the logits [N, C].
-        dropout: The probability of dropping a hidden unit.
         options: More arguments of PyG's `GAT`, such as `heads` (2 by default) and `v2`.
 
     Example:
-        >>> import torch
         >>> model = GAT(in_channels=8, hidden_channels=16, num_layers=2, out_channels=3, heads=4)
-        >>> model(torch.rand(20, 8), torch.randint(20, (2, 60))).shape
-        torch.Size([20, 3])
     """
 
     defaults = (("heads", 2),)
@@ -87,18 +86,10 @@ class GIN(_Backbone, models.GIN):
     to the classes, and with a few hundred labels it then learns much less.
 
     Args:
-        in_channels: The width D of the features `x` [N, D], which come with `edge_index` [2, E].
-        hidden_channels: Units in each hidden layer.
-        num_layers: Layers.
-        out_channels: The width C of the logits [N, C].
-        dropout: The probability of dropping a hidden unit.
         options: More arguments of PyG's `GIN`, such as `train_eps` and `norm`.
 
     Example:
-        >>> import torch
         >>> model = GIN(in_channels=8, hidden_channels=16, num_layers=2, out_channels=3)
-        >>> model(torch.rand(20, 8), torch.randint(20, (2, 60))).shape
-        torch.Size([20, 3])
     """
 
     def init_conv(self, in_channels: int, out_channels: int, **options: Any) -> GINConv:
@@ -111,18 +102,10 @@ class JKNet(_Backbone, models.GCN):
     """Xu et al., 2018: GCN layers, the maximum over their outputs, and a linear classifier.
 
     Args:
-        in_channels: The width D of the features `x` [N, D], which come with `edge_index` [2, E].
-        hidden_channels: Units in each hidden layer.
-        num_layers: Layers.
-        out_channels: The width C of the logits [N, C].
-        dropout: The probability of dropping a hidden unit.
         options: More arguments of PyG's `GCN`, such as `jk`: max by default, cat or lstm.
 
     Example:
-        >>> import torch
         >>> model = JKNet(in_channels=8, hidden_channels=16, num_layers=2, out_channels=3)
-        >>> model(torch.rand(20, 8), torch.randint(20, (2, 60))).shape
-        torch.Size([20, 3])
     """
 
     defaults = (("jk", "max"),)
@@ -132,18 +115,10 @@ class GraphSAGE(_Backbone, models.GraphSAGE):
     """Hamilton et al., 2017, with mean aggregation.
 
     Args:
-        in_channels: The width D of the features `x` [N, D], which come with `edge_index` [2, E].
-        hidden_channels: Units in each hidden layer.
-        num_layers: Layers.
-        out_channels: The width C of the logits [N, C].
-        dropout: The probability of dropping a hidden unit.
         options: More arguments of PyG's `GraphSAGE`, such as `aggr`.
 
     Example:
-        >>> import torch
         >>> model = GraphSAGE(in_channels=8, hidden_channels=16, num_layers=2, out_channels=3)
-        >>> model(torch.rand(20, 8), torch.randint(20, (2, 60))).shape
-        torch.Size([20, 3])
     """
 
 
@@ -151,39 +126,23 @@ class GraphSAINT(_Backbone, models.GraphSAGE):
     """Zeng et al., 2020: mean aggregation beside a root weight, trained on random-walk subgraphs.
 
     Args:
-        in_channels: The width D of the features `x` [N, D], which come with `edge_index` [2, E].
-        hidden_channels: Units in each hidden layer.
-        num_layers: Layers.
-        out_channels: The width C of the logits [N, C].
-        dropout: The probability of dropping a hidden unit.
         options: More arguments of PyG's `GraphSAGE`. The sampler is `NodeClassifier`'s to set.
 
     Example:
-        >>> import torch
         >>> model = GraphSAINT(in_channels=8, hidden_channels=16, num_layers=2, out_channels=3)
-        >>> model(torch.rand(20, 8), torch.randint(20, (2, 60))).shape
-        torch.Size([20, 3])
     """
 
     default_sampler = RandomWalkSampler
 
 
-class MLP(nn.Module):
-    """Ignores the edges, so no attack on them reaches it: the floor that a defense should beat.
+class MLP(_Shipped):
+    """Ignores the edges, so no attack on them reaches it: the baseline that a defense should beat.
 
     Args:
-        in_channels: The width D of the features `x` [N, D], which come with `edge_index` [2, E].
-        hidden_channels: Units in each hidden layer.
-        num_layers: Layers.
-        out_channels: The width C of the logits [N, C].
-        dropout: The probability of dropping a hidden unit.
         options: More arguments of PyG's `MLP`, such as `norm` (none by default).
 
     Example:
-        >>> import torch
         >>> model = MLP(in_channels=8, hidden_channels=16, num_layers=2, out_channels=3)
-        >>> model(torch.rand(20, 8), torch.randint(20, (2, 60))).shape
-        torch.Size([20, 3])
     """
 
     uses_edges = False

@@ -7,11 +7,11 @@ RADIUS, BUDGET = "radius", "budget"
 
 
 def with_certificates(entries: list[Entry]) -> list[Entry]:
-    return [entry for entry in entries if proven(entry, RADIUS)]
+    return [entry for entry in entries if certified_accuracy(entry, RADIUS)]
 
 
-def proven(entry: Entry, kind: str) -> dict[float, float]:
-    """The accuracy proven at each radius or budget, from 0 up. Empty if the entry has no certificate."""
+def certified_accuracy(entry: Entry, kind: str) -> dict[float, float]:
+    """Return the certified accuracy at each radius or budget. Empty without a certificate."""
     prefix = f"certified/{kind}_"
     sizes = {name.removeprefix(prefix): mean for name, mean in entry.means.items() if name.startswith(prefix)}
     found = {float(size): mean for size, mean in sizes.items() if size.replace(".", "", 1).isdecimal()}
@@ -22,17 +22,15 @@ def proven(entry: Entry, kind: str) -> dict[float, float]:
 
 def certificate_tables(entries: list[Entry]) -> list[Table]:
     entries = with_certificates(entries)
-    columns = sorted(
-        {(kind, size) for entry in entries for kind in (RADIUS, BUDGET) for size in proven(entry, kind)}
-        - {(BUDGET, 0)},
-        key=lambda column: (column[0] == BUDGET, column[1]),
-    )
+    found = [{kind: certified_accuracy(entry, kind) for kind in (RADIUS, BUDGET)} for entry in entries]
+    sizes = {(kind, size) for its in found for kind in its for size in its[kind]} - {(BUDGET, 0)}
+    columns = sorted(sizes, key=lambda column: (column[0] == BUDGET, column[1]))
     header = [
         f"Radius {size:g}" if kind == RADIUS else f"{size * 100:g}% of the edges" for kind, size in columns
     ]
     table = Table("Test nodes that are right and proven to stay so", ["Experiment", *header])
-    for entry in entries:
-        shares = [proven(entry, kind).get(size) for kind, size in columns]
+    for entry, its in zip(entries, found, strict=True):
+        shares = [its[kind].get(size) for kind, size in columns]
         figures = [NOT_RUN if share is None else Field(number(share)) for share in shares]
         table.rows.append([Field(str(entry.protocol)), *figures])
     return [table] if entries else []

@@ -10,7 +10,7 @@ from typing import Any
 import matplotlib
 from matplotlib.figure import Figure
 
-from lit_guard.reports.certificates import BUDGET, RADIUS, proven
+from lit_guard.reports.certificates import BUDGET, RADIUS, certified_accuracy
 from lit_guard.reports.curves import Panel, rate_of
 from lit_guard.reports.entries import EDGE_FREE, MLP, Entry
 from lit_guard.reports.layout import metric_title
@@ -27,7 +27,7 @@ STYLE = {
 }
 # Okabe and Ito's colours and Tol's, which people with colour blindness can tell apart.
 REAL, FORGED = "#0072B2", "#D55E00"
-_LOOKS = {
+_LINE_STYLES = {
     "No defense": (FORGED, "o"),
     "Jaccard": ("#E69F00", "s"),
     "SVD": ("#CC79A7", "^"),
@@ -42,23 +42,24 @@ _LOOKS = {
     MLP: ("#777777", ""),
 }
 _RATE_LABELS = {"": "Edges flipped (%)", "features": "Budget for features (%)", "nodes": "Nodes added (%)"}
-_OTHER_LOOKS = list(
+_OTHER_STYLES = list(
     zip(("#999933", "#8C564B", "#9467BD", "#BCBD22", "#17BECF", "#E377C2"), "X*<>hp", strict=True)
 )
 
 
 @matplotlib.rc_context(STYLE)
 def rate_chart(panels: Sequence[Panel]) -> Figure:
-    """The panels side by side, with one legend. Bands are 95% intervals."""
+    """Draw the panels side by side, with one legend. Bands are 95% intervals."""
     figure = Figure(figsize=(4.2 * len(panels) + 1.4, 3.5), layout="constrained")
     labels = dict.fromkeys(label for panel in panels for label in panel.lines)
-    looks = _LOOKS | dict(zip((label for label in labels if label not in _LOOKS), cycle(_OTHER_LOOKS)))
+    others = [label for label in labels if label not in _LINE_STYLES]
+    styles = _LINE_STYLES | dict(zip(others, cycle(_OTHER_STYLES)))
     handles = {}
     for axes, panel in zip(
         figure.subplots(1, len(panels), sharey=True, squeeze=False)[0], panels, strict=True
     ):
         for label, line in panel.lines.items():
-            handles[label] = _draw_line(axes, line, *looks[label])
+            handles[label] = _draw_line(axes, line, *styles[label])
         axes.set_title(textwrap.fill(panel.title, 50), fontsize=10)
         forges = max(entry.forges for line in panel.lines.values() for entry in line)
         axes.set_xlabel(_RATE_LABELS[forges])
@@ -80,11 +81,11 @@ def _draw_line(axes: Any, line: list[Entry], colour: str, marker: str) -> Any:
 
 
 @matplotlib.rc_context(STYLE)
-def proof_chart(entry: Entry) -> Figure:
+def certificate_chart(entry: Entry) -> Figure:
     figure = Figure(figsize=(5.6, 2.6), layout="constrained")
     sides = ((RADIUS, 1, "Flips against a node"), (BUDGET, 100, "Edges flipped in all (%)"))
     for axes, (kind, scale, label) in zip(figure.subplots(1, 2, sharey=True), sides, strict=True):
-        shares = proven(entry, kind)
+        shares = certified_accuracy(entry, kind)
         axes.plot(
             [scale * size for size in shares], [*shares.values()], color=REAL, marker="o", markersize=4.5
         )
@@ -95,14 +96,14 @@ def proof_chart(entry: Entry) -> Figure:
 
 
 def layers_of(entry: Entry) -> list[str]:
-    """The layers that have histograms of both real and forged edges."""
+    """Return the layers that have histograms of both real and forged edges."""
     layers = [name.removesuffix("/forged") for name in entry.histograms if name.endswith("/forged")]
     return [layer for layer in layers if entry.histograms.get(f"{layer}/real")]
 
 
 @matplotlib.rc_context(STYLE)
 def histogram_chart(entry: Entry) -> Figure:
-    """The first four layers. Each kind of edge sums to 1."""
+    """Draw the coefficients of the first four layers. Each kind of edge sums to 1."""
     layers = layers_of(entry)[:4]
     figure = Figure(figsize=(2.8 * max(len(layers), 2), 2.4), layout="constrained")
     for axes, layer in zip(
@@ -121,12 +122,10 @@ def histogram_chart(entry: Entry) -> Figure:
 
 @matplotlib.rc_context(STYLE)
 def render(figure: Figure, kind: str) -> bytes:
-    """As svg or png."""
+    """Return the figure as SVG or PNG."""
     buffer = io.BytesIO()
     metadata = {"Date": None, "Creator": None} if kind == "svg" else {"Software": None}
     with warnings.catch_warnings():
-        warnings.filterwarnings(
-            "ignore", "Glyph .* missing"
-        )  # a browser has its own fonts; a PNG shows a box
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # a browser has its own fonts
         figure.savefig(buffer, format=kind, dpi=130, metadata=metadata)
     return buffer.getvalue()

@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
-from lit_guard.reports.comparisons import rivals
-from lit_guard.reports.entries import EDGE_FREE, MLP, NONE, Entry, group_by, in_usual_order
+from lit_guard.reports.comparisons import main_entries
+from lit_guard.reports.entries import EDGE_FREE, MLP, NONE, Entry, display_order, group_by
 
 
 class Panel(NamedTuple):
@@ -19,8 +19,8 @@ def rate_of(entry: Entry) -> float:
 
 
 def panels(entries: list[Entry]) -> list[Panel]:
-    """Wherever a model was run at two rates or more. The clean graph is rate 0. EdgeFree and an MLP join it."""
-    ran = [entry for entry in rivals(entries) if entry.scores]
+    """Return a panel for each model run at two or more rates, with the edge-free baselines."""
+    ran = [entry for entry in main_entries(entries) if entry.scores]
     attacked = (entry for entry in ran if entry.protocol.rate)
     found = []
     for dataset, attack, backbone, metric in group_by(
@@ -33,15 +33,19 @@ def panels(entries: list[Entry]) -> list[Panel]:
             and (entry.protocol.attack.kind == NONE or entry.protocol.attack == attack)
         ]
         own = [e for e in points if e.protocol.backbone == backbone and e.protocol.defense.kind != EDGE_FREE]
-        own.sort(key=lambda entry: in_usual_order(entry.protocol.defense))
+        own.sort(key=lambda entry: display_order(entry.protocol.defense))
         lines = group_by(own, lambda entry: entry.protocol.defense_label)
         if backbone.kind == MLP or all(len(set(map(rate_of, line))) < 2 for line in lines.values()):
             continue
-        floors = [entry for entry in points if entry.protocol.defense.kind == EDGE_FREE]
+        edge_free = [entry for entry in points if entry.protocol.defense.kind == EDGE_FREE]
         # It is the same whatever the backbone, and whatever happens to the edges.
         forges = any(entry.forges for entry in points)
-        floors = [its[0] for its in group_by(floors, rate_of).values()] if forges else floors[:1]
-        lines |= {EDGE_FREE: floors} if floors and (not forges or floors[1:] or floors[0].forges) else {}
+        edge_free = [its[0] for its in group_by(edge_free, rate_of).values()] if forges else edge_free[:1]
+        lines |= (
+            {EDGE_FREE: edge_free}
+            if edge_free and (not forges or edge_free[1:] or edge_free[0].forges)
+            else {}
+        )
         mlps = (e for e in points if e.protocol.backbone.kind == MLP and e.protocol.defense.kind == NONE)
         lines |= group_by(mlps, lambda entry: str(entry.protocol.backbone))
         ordered = {label: sorted(line, key=rate_of) for label, line in lines.items()}

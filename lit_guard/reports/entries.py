@@ -30,14 +30,14 @@ def group_by(items: Iterable[T], key: Callable[[T], K]) -> dict[K, list[T]]:
     return dict(groups)
 
 
-def in_usual_order(name: Name) -> tuple[Any, ...]:
+def display_order(name: Name) -> tuple[Any, ...]:
     place = _USUAL_ORDER.index(name.kind) if name.kind in _USUAL_ORDER else len(_USUAL_ORDER)
     # By length first, so that rank=5 comes before rank=10.
     return name.kind == MLP, place, name.kind, len(name.remark), name.remark
 
 
 class Protocol(NamedTuple):
-    """All that must be alike for runs to be averaged. The backbone's remark covers the training too."""
+    """The settings that runs must share to be averaged. The backbone's remark covers the training too."""
 
     dataset: Name
     attack: Name
@@ -47,7 +47,7 @@ class Protocol(NamedTuple):
 
     def order(self) -> tuple[Any, ...]:
         names = (self.dataset, self.attack, self.backbone, self.defense)
-        dataset, attack, backbone, defense = map(in_usual_order, names)
+        dataset, attack, backbone, defense = map(display_order, names)
         return dataset, attack, self.rate or 0, backbone, defense
 
     @property
@@ -98,15 +98,13 @@ class Entry:
 
     @property
     def estimate(self) -> Estimate:
-        return (
-            over_targets(self.mean, len(self.targets))
-            if self.targets
-            else over_seeds([*self.scores.values()])
-        )
+        if self.targets:
+            return over_targets(self.mean, len(self.targets))
+        return over_seeds([*self.scores.values()])
 
 
 def _part_of(key: str) -> tuple[str, str]:
-    """Which name a setting belongs to, and its key there."""
+    """Return the part (dataset, attack, defense or training) that a setting belongs to, and its short key."""
     for part, slot in (("attack", "data.attack"), ("dataset", "data"), ("defense", "model.defense")):
         if key == slot or key.startswith(f"{slot}."):
             return part, key.removeprefix(slot).removeprefix(".") or "class"
@@ -114,7 +112,7 @@ def _part_of(key: str) -> tuple[str, str]:
 
 
 class _Parts:
-    """A measurement's settings, by the name that they belong to."""
+    """A measurement's settings, grouped by part."""
 
     def __init__(self, measurement: Measurement) -> None:
         self.of: dict[str, dict[str, Any]] = defaultdict(dict)
@@ -143,7 +141,7 @@ class _Parts:
         return self.of[part].get("class", NONE).rpartition(".")[2]
 
     def peers(self, part: str) -> tuple[str, str, str]:
-        """Among which others a part's settings are compared. An attack's may depend on the dataset."""
+        """Return the group within which a part's settings are compared. An attack's is per dataset."""
         kind = "Training" if part == "training" else self.kind(part)
         return part, kind, self.kind("dataset") if part == "attack" else ""
 
@@ -153,7 +151,7 @@ _PARTS = ("dataset", "attack", "backbone", "training", "defense")
 
 def _protocols(measurements: list[Measurement]) -> tuple[list[Protocol], list[str]]:
     parts = [_Parts(measurement) for measurement in measurements]
-    _drop_shared_settings_of_aims([its.of["attack"] for its in parts])
+    _drop_shared_defense_settings([its.of["attack"] for its in parts])
     variants = {
         peers: Variants(its.of[part] for its in group)
         for part in _PARTS
@@ -164,21 +162,21 @@ def _protocols(measurements: list[Measurement]) -> tuple[list[Protocol], list[st
         dataset, attack, backbone, training, defense = (
             Name(its.kind(part), variants[its.peers(part)].remark(its.of[part])) for part in _PARTS
         )
-        protocols.append(
-            Protocol(dataset, attack.adding(its.time), its.rate, backbone.adding(training.remark), defense)
-        )
+        attack, backbone = attack.with_remark(its.time), backbone.with_remark(training.remark)
+        protocols.append(Protocol(dataset, attack, its.rate, backbone, defense))
     # Like settings can still give other graphs, if a file or an attack's code has changed.
     clean, poisoned = [its.clean_graph for its in measurements], [its.graph for its in measurements]
     protocols = _split_by_graph(protocols, "dataset", clean, [its.dataset for its in protocols])
     shared = ["" if its.adaptive else digest for its, digest in zip(parts, poisoned, strict=True)]
     protocols = _split_by_graph(protocols, "attack", shared, [its[:3] for its in protocols])
     protocols = _split_by_graph(protocols, "attack", poisoned, list(protocols))
-    unsaid = {f"{kind}: {text}" for (_, kind, _), its in variants.items() if (text := its.unsaid())}
-    return protocols, [f"Where a name does not say otherwise: {'; '.join(sorted(unsaid))}."] if unsaid else []
+    omitted = {f"{kind}: {text}" for (_, kind, _), its in variants.items() if (text := its.omitted())}
+    note = f"Where a name does not say otherwise: {'; '.join(sorted(omitted))}."
+    return protocols, [note] if omitted else []
 
 
-def _drop_shared_settings_of_aims(attacks: list[dict[str, Any]]) -> None:
-    """The class is enough to name the defense that an attack aims at, but for settings in which such aims differ."""
+def _drop_shared_defense_settings(attacks: list[dict[str, Any]]) -> None:
+    """Drop the settings of the attacked defense that all attacks on its class share."""
     for group in group_by(attacks, lambda attack: attack.get("defense")).values():
         for key in [key for key in group[0] if key.startswith("defense.")]:
             if all(attack.get(key) == group[0][key] for attack in group):
@@ -192,7 +190,7 @@ def _split_by_graph(
     """Add the hash to a part's name wherever one scope holds several graphs."""
     graphs = Counter(scope for scope, digest in set(zip(scopes, hashes, strict=True)) if digest)
     return [
-        protocol._replace(**{part: getattr(protocol, part).adding(f"graph {digest[:6]}")})
+        protocol._replace(**{part: getattr(protocol, part).with_remark(f"graph {digest[:6]}")})
         if digest and graphs[scope] > 1
         else protocol
         for protocol, digest, scope in zip(protocols, hashes, scopes, strict=True)
@@ -200,7 +198,7 @@ def _split_by_graph(
 
 
 def pool_seeds(measurements: list[Measurement], metric: str | None = None) -> tuple[list[Entry], list[str]]:
-    """An entry for each protocol, and notes for the reader. By default the metric is the attack's own."""
+    """Return an entry for each protocol, and notes for the reader. By default the metric is the attack's own."""
     known = {name for measurement in measurements for name in measurement.metrics}
     if metric is not None and metric not in known:
         raise LitGuardError(f"--metric: no result has {metric}. {nearest(metric, known)}")
@@ -231,7 +229,7 @@ def pool_seeds(measurements: list[Measurement], metric: str | None = None) -> tu
 
 
 def _add(entry: Entry, measurement: Measurement) -> list[int]:
-    """Count each seed once. Returns those that the entry has already, with another score."""
+    """Add a measurement's seeds to an entry. Return those that it already has with another score."""
     entry.failure = entry.failure or measurement.failure
     conflicts = []
     for index, score in enumerate(measurement.metrics.get(entry.metric, [])):

@@ -1,4 +1,4 @@
-"""A table as every format shows it, and how figures are written in one."""
+"""Tables independent of the output format, and the formatting of scores."""
 
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -10,7 +10,7 @@ _METRIC_TITLES = {TEST: "Test accuracy", TARGET: "Target accuracy"}
 
 
 class Field(NamedTuple):
-    """`detail` stands beside `text` and `aside` after or below it, both in smaller type where there is any."""
+    """A table cell. `detail` stands beside `text` and `aside` below it, both in smaller type."""
 
     text: str
     detail: str = ""
@@ -34,12 +34,12 @@ def metric_title(metric: str) -> str:
 
 
 def number(value: float, sign: str = "") -> str:
-    """Three decimals, with no 0 before the point."""
+    """Format three decimals, with no 0 before the point."""
     text = f"{round(value, 3) + 0.0:{sign}.3f}"
     return text.replace("0.", ".", 1) if text.lstrip("+-").startswith("0.") else text
 
 
-def figure(entry: Entry | None, best: bool = False) -> Field:
+def score_cell(entry: Entry | None, best: bool = False) -> Field:
     if entry is None:
         return NOT_RUN
     aside = "" if entry.paper is None else f"paper {number(entry.paper)}{' †' * paper.differs(entry)}"
@@ -55,8 +55,8 @@ def figure(entry: Entry | None, best: bool = False) -> Field:
     return Field(number(mean), f"[{bounds}]", aside, best)
 
 
-def what_ran(entries: list[Entry]) -> Field:
-    """Such as "5 seeds" or "40 targets × 1 seed"."""
+def count_runs(entries: list[Entry]) -> Field:
+    """Return a cell such as "5 seeds" or "40 targets × 1 seed"."""
     ran = [entry for entry in entries if entry.scores]
     if not ran:
         return INAPPLICABLE

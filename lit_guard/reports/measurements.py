@@ -41,7 +41,7 @@ class Measurement:
     warnings: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
-        """Raises ValueError, TypeError or AttributeError for what a damaged file would hold."""
+        """Check the fields' types, which a damaged file may get wrong."""
         texts = [self.clean_graph, self.graph, self.failure, *self.versions.values(), *self.warnings]
         texts += [self.settings["data"], self.settings["model.backbone"]]
         texts += [self.settings.get(key, "") for key in ("data.attack", "model.defense")]
@@ -91,15 +91,12 @@ def from_failure(config: dict[str, Any], cause: str) -> Measurement:
 
 
 def _settings(config: dict[str, Any]) -> dict[str, Any]:
-    return {
-        key: _portable(key, value)
-        for key, value in bearing_on_scores(config).items()
-        if key not in _SEED_KEYS
-    }
+    settings = bearing_on_scores(config)
+    return {key: _strip_path(key, value) for key, value in settings.items() if key not in _SEED_KEYS}
 
 
-def _portable(key: str, value: Any) -> Any:
-    """A path becomes its name. Graphs are told apart by their own hashes, and other files by one of the path."""
+def _strip_path(key: str, value: Any) -> Any:
+    """Reduce a path to its file name, plus a hash unless it is a graph, which has its own."""
     for kind in (PurePosixPath, PureWindowsPath):
         if isinstance(value, str) and kind(value).is_absolute():
             mark = "" if key.startswith("data.") else f"#{hashlib.sha256(value.encode()).hexdigest()[:4]}"

@@ -9,7 +9,7 @@ from lit_guard._utils.console import progress
 from lit_guard._utils.display import render_page
 from lit_guard.reports import charts
 from lit_guard.reports.certificates import with_certificates
-from lit_guard.reports.comparisons import rivals
+from lit_guard.reports.comparisons import main_entries
 from lit_guard.reports.curves import panels, rate_of
 from lit_guard.reports.entries import Entry
 from lit_guard.reports.layout import Table
@@ -23,7 +23,7 @@ def html_page(
     title: str, entries: list[Entry], tables: list[Table], legend: list[str], notes: list[str]
 ) -> str:
     curves, proofs = panels(entries), with_certificates(entries)
-    with_forged = [entry for entry in rivals(entries) if charts.layers_of(entry)]
+    with_forged = [entry for entry in main_entries(entries) if charts.layers_of(entry)]
     with_forged.sort(key=lambda entry: -rate_of(entry))
     return render_page(
         Path(__file__).with_name("page.html.j2"),
@@ -33,12 +33,14 @@ def html_page(
         tables=tables,
         legend=legend,
         notes=notes,
-        curves=[(panel.title, _address(charts.rate_chart([panel]))) for panel in curves[:MAX_CHARTS]],
+        curves=[(panel.title, _data_url(charts.rate_chart([panel]))) for panel in curves[:MAX_CHARTS]],
         curves_in_all=len(curves),
-        proofs=[(str(entry.protocol), _address(charts.proof_chart(entry))) for entry in proofs[:MAX_CHARTS]],
+        proofs=[
+            (str(entry.protocol), _data_url(charts.certificate_chart(entry))) for entry in proofs[:MAX_CHARTS]
+        ],
         proofs_in_all=len(proofs),
         histograms=[
-            (str(entry.protocol), _address(charts.histogram_chart(entry)))
+            (str(entry.protocol), _data_url(charts.histogram_chart(entry)))
             for entry in progress(with_forged[:MAX_CHARTS], what="Histograms", unit="chart")
         ],
         histograms_in_all=len(with_forged),
@@ -46,7 +48,7 @@ def html_page(
     )
 
 
-def _address(figure: Figure) -> str:
+def _data_url(figure: Figure) -> str:
     return f"data:image/svg+xml;base64,{base64.b64encode(charts.render(figure, 'svg')).decode()}"
 
 

@@ -19,7 +19,7 @@ def _content() -> dict[str, Any]:
 
 @cache
 def figures() -> dict[tuple[str, float | None, str, str, str], float]:
-    """By attack, rate, dataset, backbone and column."""
+    """Return the paper's accuracies by attack, rate, dataset, backbone and column."""
     return {
         (table["attack"], table.get("rate"), dataset, backbone, column): value / 1000
         for table in _content()["tables"]
@@ -30,15 +30,13 @@ def figures() -> dict[tuple[str, float | None, str, str, str], float]:
 
 
 def figure_for(entry: Entry) -> float | None:
-    """None where the paper has no figure, or where a setting makes the entry another experiment."""
+    """Return the paper's accuracy for an entry, or None if the paper did not run that experiment."""
     content, protocol = _content(), entry.protocol
     if entry.forges or entry.settings.keys() & {"data.attack_time", "data.inductive"}:
         return None
     attack = content["same_attacks"].get(protocol.attack.kind, protocol.attack.kind)
     wanted = content["settings"] | content["settings_on"].get(protocol.dataset.kind, {})
-    if (
-        entry.settings.get("data.recount") is False
-    ):  # the features are the graphlet vectors that the paper compares
+    if entry.settings.get("data.recount") is False:  # the features are the paper's graphlet vectors
         wanted = wanted | {"model.defense.similarity": "cosine"}
     column = protocol.defense.kind
     for name, changed in content["ablations"].items():
@@ -53,7 +51,7 @@ def figure_for(entry: Entry) -> float | None:
     return figures().get((attack, protocol.rate, protocol.dataset.kind, protocol.backbone.kind, column))
 
 
-def set_beside(entries: list[Entry]) -> None:
+def attach_figures(entries: list[Entry]) -> None:
     for entry in entries:
         entry.paper = figure_for(entry)
 

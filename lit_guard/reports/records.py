@@ -3,7 +3,7 @@
 from statistics import pstdev
 from typing import Any
 
-from lit_guard.reports.comparisons import contest, rivals
+from lit_guard.reports.comparisons import comparison_key, main_entries
 from lit_guard.reports.entries import Entry, group_by
 from lit_guard.reports.verdicts import verdict
 
@@ -14,12 +14,11 @@ COLUMNS = (
 
 
 def records(entries: list[Entry]) -> list[list[Any]]:
-    """A row for each entry. The highest of a contest has the largest p-value of its tests against the others.
-
-    It counts as the best only if it is clearly ahead.
-    """
+    """Return a row for each entry. A comparison's best has its largest p-value against the others."""
     verdicts = {
-        id(its.best): its for row in group_by(rivals(entries), contest).values() if (its := verdict(row))
+        id(its.best): its
+        for row in group_by(main_entries(entries), comparison_key).values()
+        if (its := verdict(row))
     }
     rows = []
     for entry in entries:

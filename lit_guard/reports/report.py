@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 from lit_guard._utils.files import write_csv, write_text
 from lit_guard.errors import LitGuardError
 from lit_guard.reports import paper, text
-from lit_guard.reports.comparisons import ablations, comparisons
+from lit_guard.reports.comparisons import ablation_tables, comparisons
 from lit_guard.reports.entries import Entry, pool_seeds
 from lit_guard.reports.layout import Table, legend
 from lit_guard.reports.measurements import Measurement
@@ -56,7 +56,7 @@ class Report:
         if not entries:
             raise LitGuardError(f"{paths[0]}: no result has an accuracy. Choose another score with --metric.")
         if with_paper:
-            paper.set_beside(entries)
+            paper.attach_figures(entries)
         title = title or ", ".join(path.resolve().name for path in paths[:3]) + ", ..." * (len(paths) > 3)
         return cls(title, notes + [f"Left out: {problem}" for problem in problems], entries, measurements)
 
@@ -91,7 +91,7 @@ class Report:
 
     @cached_property
     def _tables(self) -> list[Table]:
-        return [*comparisons(self.entries), *worst_cases(self.entries), *ablations(self.entries)]
+        return [*comparisons(self.entries), *worst_cases(self.entries), *ablation_tables(self.entries)]
 
     @property
     def _remarks(self) -> list[str]:

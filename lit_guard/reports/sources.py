@@ -1,8 +1,7 @@
 """Finds measurements in folders of results, and packs them into one small file that any machine can read."""
 
 import json
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -17,7 +16,7 @@ PACK_NAME = "measurements.json"
 
 
 def collect(paths: Sequence[Path]) -> tuple[list[Measurement], list[str]]:
-    """The measurements in some files and under some folders, and why any file there was left out."""
+    """Return the measurements in files and folders, and why any file was left out."""
     found: list[Measurement] = []
     problems: list[str] = []
     for path in paths:
@@ -40,7 +39,7 @@ def collect(paths: Sequence[Path]) -> tuple[list[Measurement], list[str]]:
 
 
 def read_file(path: Path) -> list[Measurement]:
-    with _as_damage(path):
+    try:
         if path.name == "result.json":
             return [from_result(read_result(path))]
         content = read_json(path)
@@ -48,13 +47,7 @@ def read_file(path: Path) -> list[Measurement]:
             require_format(path, content, FAILURE_FORMAT)
             return [from_failure(content["config"], content["cause"])]
         require_format(path, content, FORMAT)
-        return [_unpacked(row, content["shared"]) for row in content["measurements"]]
-
-
-@contextmanager
-def _as_damage(path: Path) -> Iterator[None]:
-    try:
-        yield
+        return [_unpack(row, content["shared"]) for row in content["measurements"]]
     except LitGuardError:
         raise
     except KeyError as error:
@@ -69,7 +62,7 @@ _SHARED_FIELDS = ("settings", "versions")
 
 
 def write_pack(path: Path, measurements: list[Measurement]) -> None:
-    """JSON with a line for each experiment, so that a new one is one line of a diff. Failures are left out."""
+    """Write JSON with a line for each experiment, so that diffs stay small. Failures are left out."""
     if path.exists():
         try:
             ours = "measurements" in read_json(path)
@@ -77,7 +70,7 @@ def write_pack(path: Path, measurements: list[Measurement]) -> None:
             ours = False
         if not ours:
             raise LitGuardError(f"{path}: exists, and holds no measurements. Choose another file.")
-    rows = [asdict(_rounded(measurement)) for measurement in measurements if measurement.seeds]
+    rows = [asdict(_round_metrics(measurement)) for measurement in measurements if measurement.seeds]
     shared = {name: _common([row[name] for row in rows]) for name in _SHARED_FIELDS}
     for row in rows:
         for name, common in shared.items():
@@ -87,7 +80,7 @@ def write_pack(path: Path, measurements: list[Measurement]) -> None:
     write_text(path, f'{{"format":{FORMAT},\n"shared":{_compact(shared)},\n"measurements":[\n{body}\n]}}\n')
 
 
-def _rounded(measurement: Measurement) -> Measurement:
+def _round_metrics(measurement: Measurement) -> Measurement:
     metrics = {name: [round(value, 6) for value in runs] for name, runs in measurement.metrics.items()}
     return replace(measurement, metrics=metrics)
 
@@ -101,5 +94,5 @@ def _compact(content: Any) -> str:
     return json.dumps(content, separators=(",", ":"), ensure_ascii=False)
 
 
-def _unpacked(row: dict[str, Any], shared: dict[str, Any]) -> Measurement:
+def _unpack(row: dict[str, Any], shared: dict[str, Any]) -> Measurement:
     return Measurement(**row | {name: shared[name] | row.get(name, {}) for name in _SHARED_FIELDS})

@@ -18,7 +18,7 @@ class Estimate(NamedTuple):
 
 
 def over_seeds(scores: list[float]) -> Estimate:
-    """Student's interval."""
+    """Return the mean with Student's interval."""
     mean, count = fmean(scores), len(scores)
     if count < 2:
         return Estimate(mean)
@@ -27,7 +27,7 @@ def over_seeds(scores: list[float]) -> Estimate:
 
 
 def over_targets(share: float, count: int) -> Estimate:
-    """Wilson's interval. More seeds do not narrow it, because they face the same few targets."""
+    """Return Wilson's interval. More seeds do not narrow it, because they face the same few targets."""
     weight = float(special.ndtri(1 - LEVEL / 2)) ** 2 / count
     centre = (share + weight / 2) / (1 + weight)
     half = math.sqrt(weight * share * (1 - share) + weight**2 / 4) / (1 + weight)

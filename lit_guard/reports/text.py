@@ -9,7 +9,7 @@ def _one_line(text: str) -> str:
     return "".join(character if character.isprintable() else " " for character in text)
 
 
-def _joined(text: str, detail: str, aside: str) -> str:
+def _join(text: str, detail: str, aside: str) -> str:
     return " ".join(filter(None, [text, detail, aside and f"({aside})"]))
 
 
@@ -18,7 +18,7 @@ def for_terminal(tables: list[Table], notes: list[str]) -> str:
     for table in tables:
         rows = [
             table.header,
-            *([_joined(f.text + "*" * f.best, f.detail, f.aside) for f in r] for r in table.rows),
+            *([_join(f.text + "*" * f.best, f.detail, f.aside) for f in r] for r in table.rows),
         ]
         rows = [[_one_line(text) for text in row] for row in rows]
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
@@ -31,7 +31,7 @@ def for_terminal(tables: list[Table], notes: list[str]) -> str:
 
 
 def _markdown(text: str) -> str:
-    """An underscore inside a word and a < before a space mean nothing, so they are left readable."""
+    """Escape Markdown. An underscore inside a word and a < before a space need no escape."""
     special = r"[\\`*|$~&]|<(?! )|(?<![^\W_])_|_(?![^\W_])|\](?=[(\[:])"
     return re.sub(special, lambda match: f"\\{match[0]}", _one_line(text))
 
@@ -39,7 +39,7 @@ def _markdown(text: str) -> str:
 def _markdown_field(field: Field) -> str:
     text = f"**{_markdown(field.text)}**" if field.best else _markdown(field.text)
     aside = field.aside and f"<br><sub>{_markdown(field.aside)}</sub>"
-    return _joined(text, field.detail.replace(" ", "\u00a0"), "") + aside
+    return _join(text, field.detail.replace(" ", "\u00a0"), "") + aside
 
 
 def markdown_table(table: Table) -> str:
@@ -75,7 +75,7 @@ def _latex(text: str) -> str:
 
 def _latex_field(field: Field) -> str:
     text = rf"\textbf{{{_latex(field.text)}}}" if field.best else _latex(field.text)
-    small = _joined("", _latex(field.detail), _latex(field.aside))
+    small = _join("", _latex(field.detail), _latex(field.aside))
     return rf"{text} {{\scriptsize {small}}}" if small else text
 
 

@@ -1,4 +1,4 @@
-"""Names that keep apart the things whose settings differ, and say no more than that takes."""
+"""The shortest names that tell experiments with different settings apart."""
 
 import json
 from collections import Counter
@@ -15,7 +15,7 @@ class Name(NamedTuple):
     def __str__(self) -> str:
         return f"{self.kind} ({self.remark})" if self.remark else self.kind
 
-    def adding(self, remark: str) -> "Name":
+    def with_remark(self, remark: str) -> "Name":
         return Name(self.kind, ", ".join(filter(None, [self.remark, remark])))
 
 
@@ -30,12 +30,12 @@ def format_settings(settings: dict[str, Any]) -> str:
 
 
 class Variants:
-    """Sets of settings. A key's usual value goes unsaid: that of the most distinct sets, or else of the most sets."""
+    """The settings that vary within a group. Names omit each key's most common value."""
 
     def __init__(self, sets: Iterable[dict[str, Any]]) -> None:
         every = list(sets)
         distinct = list({format_settings(dict(sorted(its.items()))): its for its in every}.values())
-        #: For each key that varies, the unsaid value; None where every value is said.
+        #: For each key that varies, the value that names omit; None if they omit none.
         self._usual: dict[str, str | None] = {}
         for key in dict.fromkeys(key for its in distinct for key in its):
             variants, uses = (Counter(_text(its.get(key)) for its in group) for group in (distinct, every))
@@ -47,15 +47,8 @@ class Variants:
                 self._usual[key] = "null"
 
     def remark(self, settings: dict[str, Any]) -> str:
-        return format_settings(
-            {
-                key: settings.get(key)
-                for key, usual in self._usual.items()
-                if _text(settings.get(key)) != usual
-            }
-        )
+        unusual = [key for key, usual in self._usual.items() if _text(settings.get(key)) != usual]
+        return format_settings({key: settings.get(key) for key in unusual})
 
-    def unsaid(self) -> str:
-        return format_settings(
-            {key: usual for key, usual in self._usual.items() if usual not in (None, "null")}
-        )
+    def omitted(self) -> str:
+        return format_settings({key: its for key, its in self._usual.items() if its not in (None, "null")})

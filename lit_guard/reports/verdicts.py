@@ -1,4 +1,4 @@
-"""Whether the best of some entries is really ahead."""
+"""Tests whether the best entry is significantly ahead."""
 
 from statistics import fmean
 from typing import NamedTuple
@@ -8,7 +8,7 @@ from lit_guard.reports.statistics import LEVEL, paired_t_test, sign_test
 
 
 def paired_p(first: Entry, second: Entry) -> float | None:
-    """Pairs by target where there are targets, and otherwise by seed. Only the shared seeds count."""
+    """Return the p-value of a test paired by target, or else by seed. Only shared seeds count."""
     seeds = sorted(first.scores.keys() & second.scores.keys())
     if not (first.targets and seeds):
         return paired_t_test([first.scores[seed] - second.scores[seed] for seed in seeds])
@@ -16,12 +16,12 @@ def paired_p(first: Entry, second: Entry) -> float | None:
     return sign_test([fmean(first.targets[t][s] - second.targets[t][s] for s in seeds) for t in targets])
 
 
-def p_text(p: float) -> str:
+def format_p(p: float) -> str:
     return "p < .001" if p < 0.001 else f"p = {p:.3f}".replace("0.", ".")
 
 
 class Verdict(NamedTuple):
-    """`rival` is the entry that `best` is least clearly ahead of, and `p` that test's; None if it has too few runs."""
+    """The best entry, its closest rival, and the p-value between them (None with too few runs)."""
 
     best: Entry
     rival: Entry
@@ -36,13 +36,13 @@ class Verdict(NamedTuple):
         if self.p is None:
             return "too few runs to say"
         if self.winner:
-            return f"yes, {p_text(self.p)}"
+            return f"yes, {format_p(self.p)}"
         rival = self.rival.protocol.defense_label.replace("No defense", "no defense")
-        return f"unclear, {p_text(self.p)} against {rival}"
+        return f"unclear, {format_p(self.p)} against {rival}"
 
 
 def verdict(entries: list[Entry]) -> Verdict | None:
-    """The best must pass a test against each of the others, so there is nothing to correct for their number."""
+    """Test the best entry against each other one. It must pass all, so p needs no correction."""
     ranked = sorted((entry for entry in entries if entry.scores), key=lambda entry: -entry.mean)
     if len(ranked) < 2:
         return None

@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 from typing import Any
 
-from lit_guard.reports.comparisons import absent, defense_columns, rivals
-from lit_guard.reports.entries import EDGE_FREE, MLP, NONE, Entry, group_by, in_usual_order
-from lit_guard.reports.layout import NOT_RUN, Field, Table, figure, metric_title, what_ran
+from lit_guard.reports.comparisons import defense_columns, main_entries, missing_cell
+from lit_guard.reports.entries import EDGE_FREE, MLP, NONE, Entry, display_order, group_by
+from lit_guard.reports.layout import Field, Table, count_runs, metric_title, score_cell
 from lit_guard.reports.variants import format_settings
 from lit_guard.reports.verdicts import verdict
 
@@ -14,7 +14,7 @@ _LIMITS = ("flips_a_node", "node_share", "num_nodes", "degree", "perturb")
 
 
 def _budget(entry: Entry) -> tuple[str, float]:
-    """Its text, and its size to sort by. Attacks at another time, or on other things, have budgets of their own."""
+    """Return a budget's label and size. Evasion, features and nodes have budgets of their own."""
     (text, size), settings = _amount(entry), entry.settings
     if entry.forges:
         limits = {key: settings[f"data.attack.{key}"] for key in _LIMITS if f"data.attack.{key}" in settings}
@@ -39,7 +39,7 @@ def _amount(entry: Entry) -> tuple[str, float]:
 
 
 def _setting(entry: Entry) -> tuple[Any, ...]:
-    """Attacks on other targets are no rivals. Those of another `data.seed` are, if it left the clean graph alone."""
+    """Return a key shared by comparable attacks: the same clean graph, metric and targets."""
     data = {
         key: value
         for key, value in entry.settings.items()
@@ -48,21 +48,22 @@ def _setting(entry: Entry) -> tuple[Any, ...]:
     return repr(sorted(data.items())), entry.clean_graph, entry.metric, frozenset(entry.targets)
 
 
-def _reference(entry: Entry) -> str | None:
+def _baseline_name(entry: Entry) -> str | None:
     if entry.protocol.defense.kind == EDGE_FREE:
         return EDGE_FREE
     return MLP if entry.protocol.backbone.kind == MLP else None
 
 
 def worst_cases(entries: list[Entry]) -> list[Table]:
-    """A table for each metric under which some model met two attacks of one budget."""
+    """Return a table for each metric under which some model met two attacks of one budget."""
     tables = []
-    for metric, its in group_by((e for e in rivals(entries) if e.scores), lambda entry: entry.metric).items():
-        models = [entry for entry in its if not _reference(entry)]
+    ran = [entry for entry in main_entries(entries) if entry.scores]
+    for metric, its in group_by(ran, lambda entry: entry.metric).items():
+        models = [entry for entry in its if not _baseline_name(entry)]
         groups = group_by(models, lambda entry: (_setting(entry), entry.protocol.backbone)).values()
         contested = [entry for group in groups if _meets_two_attacks(group) for entry in group]
         if contested:
-            tables.append(_table(metric, contested, [entry for entry in its if _reference(entry)]))
+            tables.append(_table(metric, contested, [entry for entry in its if _baseline_name(entry)]))
     return tables
 
 
@@ -72,38 +73,40 @@ def _meets_two_attacks(entries: list[Entry]) -> bool:
     return any(len(group) > 1 for group in groups)
 
 
-def _table(metric: str, entries: list[Entry], references: list[Entry]) -> Table:
+def _table(metric: str, entries: list[Entry], baselines: list[Entry]) -> Table:
     columns = defense_columns(entries)
     table = Table(
         f"{metric_title(metric)} in the worst case over the attacks",
         ["Dataset", "Backbone", "Budget", *columns.values(), EDGE_FREE, MLP, "Ran"],
     )
     names = {
-        setting: min((entry.protocol.dataset for entry in its), key=in_usual_order)
+        setting: min((entry.protocol.dataset for entry in its), key=display_order)
         for setting, its in group_by(entries, _setting).items()
     }
     groups = group_by(entries, lambda entry: (_setting(entry), entry.protocol.backbone, _budget(entry)))
     for setting, backbone, (budget, size) in sorted(
-        groups, key=lambda key: (in_usual_order(names[key[0]]), in_usual_order(key[1]), key[2][1])
+        groups, key=lambda key: (display_order(names[key[0]]), display_order(key[1]), key[2][1])
     ):
         group = groups[setting, backbone, (budget, size)]
-        beside = [_beside(group[0], name, references) for name in (EDGE_FREE, MLP)]
+        beside = [_find_baseline(group[0], name, baselines) for name in (EDGE_FREE, MLP)]
         for remark, row in _by_knowledge(group):
             by_defense = group_by(row, lambda entry: entry.protocol.defense)
-            judged = verdict([*map(_lowest, by_defense.values()), *filter(None, beside)])
-            winner = judged.winner if judged else None
+            outcome = verdict([*map(_lowest, by_defense.values()), *filter(None, beside)])
+            winner = outcome.winner if outcome else None
             figures = [
-                _worst(by_defense[name], winner) if name in by_defense else absent(row[0].protocol, name)
+                _worst(by_defense[name], winner)
+                if name in by_defense
+                else missing_cell(row[0].protocol, name)
                 for name in columns
             ]
-            figures += [figure(entry, entry is winner) if entry else NOT_RUN for entry in beside]
+            figures += [score_cell(entry, entry is winner) for entry in beside]
             labels = [names[setting], backbone, budget + remark]
-            table.rows.append([*(Field(str(label)) for label in labels), *figures, what_ran(row)])
+            table.rows.append([*(Field(str(label)) for label in labels), *figures, count_runs(row)])
     return table
 
 
 def _by_knowledge(entries: list[Entry]) -> Iterator[tuple[str, list[Entry]]]:
-    """All the attacks, then those that cannot tell the validation nodes from the test nodes.
+    """Yield all the attacks, then those that cannot tell the validation nodes from the test nodes.
 
     A defense that met adaptive attacks of one kind only stands in that row only.
     """
@@ -116,8 +119,8 @@ def _by_knowledge(entries: list[Entry]) -> Iterator[tuple[str, list[Entry]]]:
         yield ", validation hidden", [entry for entry in fair if entry.protocol.defense in tried]
 
 
-def _beside(entry: Entry, name: str, references: list[Entry]) -> Entry | None:
-    peers = [its for its in references if _reference(its) == name and _setting(its) == _setting(entry)]
+def _find_baseline(entry: Entry, name: str, baselines: list[Entry]) -> Entry | None:
+    peers = [its for its in baselines if _baseline_name(its) == name and _setting(its) == _setting(entry)]
     # Unless features derive from the edges, these score the same at any budget.
     found = [its for its in peers if _budget(its) == _budget(entry)]
     if not entry.forges:
@@ -133,8 +136,8 @@ def _lowest(entries: list[Entry]) -> Entry:
 
 
 def _worst(entries: list[Entry], winner: Entry | None) -> Field:
-    """It says how many graphs it is the worst of, because a defense that met fewer looks better."""
+    """Return the lowest score and the number of attacks, as a defense that met fewer looks better."""
     worst = _lowest(entries)
     attack = worst.protocol.attack
     aside = "" if attack.kind == NONE else f"{attack}, {'worst of' if entries[1:] else 'only'} {len(entries)}"
-    return figure(worst, worst is winner)._replace(aside=aside)
+    return score_cell(worst, worst is winner)._replace(aside=aside)

@@ -1,4 +1,4 @@
-"""One experiment of a sweep, and what its folder says of it. This module loads nothing heavy."""
+"""One experiment of a sweep, and its stored state. This module loads nothing heavy."""
 
 import json
 import re
@@ -15,6 +15,7 @@ from lit_guard.errors import LitGuardError
 from lit_guard.experiment.results import FAILURE, FAILURE_FORMAT, labels_of, read_result, title_of
 from lit_guard.experiment.settings import digest_of
 
+LABELS = ("dataset", "attack", "rate", "backbone", "defense")
 Config = dict[str, Any]
 #: Runs a resolved config. It must be a module's own function, so that another process can import it.
 RunConfig = Callable[[Config], object]
@@ -29,7 +30,7 @@ class Cell:
     @classmethod
     def under(cls, root: Path, config: Config) -> "Cell":
         labels = labels_of(config)
-        words = [labels[key] for key in ("dataset", "attack", "rate", "backbone", "defense") if labels[key]]
+        words = [labels[key] for key in LABELS if labels[key]]
         name = re.sub(r"[^a-z0-9.]+", "-", "-".join(map(str, words)).lower())[:120]
         return cls(config | {"out": str(root / "cells" / f"{name}-{digest_of(config)}")})
 
@@ -83,7 +84,7 @@ def attempt(run: RunConfig, cell: Cell) -> Failure | None:
 
 
 def new_graphs_first(cells: list[Cell]) -> list[Cell]:
-    """The first cell of each graph, then the rest: workers then poison different graphs, not wait for one."""
+    """Put each graph's first cell first, so that workers poison different graphs at once."""
     graphs = [json.dumps(cell.config["data"], sort_keys=True) for cell in cells]
     first = {graph: index for index, graph in reversed(list(enumerate(graphs)))}
     return [cells[index] for index in sorted(range(len(cells)), key=lambda at: first[graphs[at]] != at)]

@@ -7,11 +7,11 @@ from lit_guard._utils.console import format_count, progress, say
 from lit_guard.sweeps.cells import Cell, Failure, Outcome
 
 #: Runs cells somewhere, and yields each one's outcome.
-Spread = Callable[[list[Cell]], Generator[Outcome, None, None]]
+Executor = Callable[[list[Cell]], Generator[Outcome, None, None]]
 
 
-def announcement(cells: list[Cell], pending: list[Cell]) -> str:
-    """A seed of a targeted attack is a training for each target, and one on the clean graph."""
+def describe_sweep(cells: list[Cell], pending: list[Cell]) -> str:
+    """Return a line that counts cells and runs. A targeted attack trains once for each target."""
     runs = sum(cell.config["runs"] for cell in cells)
     text = f"{format_count(len(cells), 'cell')}, {format_count(runs, 'run')} in all"
     if (trainings := sum(map(_trainings, cells))) > runs:
@@ -24,12 +24,13 @@ def _trainings(cell: Cell) -> int:
     return cell.config["runs"] * (1 + (len(attack.get("targets") or ()) or attack.get("num_targets") or 0))
 
 
-def run_cells(pending: list[Cell], spread: Spread) -> list[Cell]:
-    """The cells that failed. Each has its cause in its folder, and is tried again by the next sweep."""
+def run_cells(pending: list[Cell], execute: Executor) -> list[Cell]:
+    """Run the cells and return those that failed. Each stores its cause, and the next sweep retries it."""
     failed: list[Cell] = []
-    if not pending:
-        return failed
-    with progress(what="Sweep", unit="cell", total=len(pending)) as bar, closing(spread(pending)) as outcomes:
+    with (
+        progress(what="Sweep", unit="cell", total=len(pending)) as bar,
+        closing(execute(pending)) as outcomes,
+    ):
         for number, (cell, failure) in enumerate(outcomes, start=1):
             result = cell.result()
             failure = None if result else failure or Failure("It wrote no result.")

@@ -20,7 +20,7 @@ _PLAIN_KEYS = ("data", "model", "trainer", "runs", "seed_everything", "patience"
 
 
 def combinations(grid: Any, source: str) -> list[dict[str, Any]]:
-    """Each cell's dotted keys. A list of grids gives the cells of one after those of the other."""
+    """Return each cell's dotted keys. A list of grids is concatenated."""
     blocks = [_axes(block, source) for block in (grid if isinstance(grid, list) and grid else [grid])]
     count = sum(math.prod(map(len, axes.values())) for axes in blocks)
     if count > MAX_CELLS:

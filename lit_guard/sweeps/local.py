@@ -20,7 +20,7 @@ def usable_cores() -> int:
 
 
 def environments(workers: int, gpus: int) -> list[dict[str, str]]:
-    """What each worker is told: its share of the cores, and its GPU if there are any."""
+    """Return each worker's environment: its share of the cores, and its GPU if there are any."""
     threads = {"OMP_NUM_THREADS": os.environ.get("OMP_NUM_THREADS", str(max(usable_cores() // workers, 1)))}
     if not gpus:
         return [threads] * workers
@@ -28,14 +28,10 @@ def environments(workers: int, gpus: int) -> list[dict[str, str]]:
     return [threads | {"CUDA_VISIBLE_DEVICES": visible[index % gpus].strip()} for index in range(workers)]
 
 
-def run_here(run: RunConfig, cells: list[Cell]) -> Generator[Outcome, None, None]:
-    return ((cell, attempt(run, cell)) for cell in cells)
-
-
 def run_in_workers(
     run: RunConfig, cells: list[Cell], environments: list[dict[str, str]]
 ) -> Generator[Outcome, None, None]:
-    """Each cell's outcome, as it ends. A worker that dies fails its cell, and another takes its place."""
+    """Yield each cell's outcome as it ends. A worker that dies fails its cell, and another takes its place."""
     waiting, workers = cells[::-1], [_Worker(run, environment) for environment in environments]
     try:
         while True:
@@ -85,7 +81,7 @@ class _Worker:
         return cell, Failure(f"Its process ended ({how}). If memory ran out, use fewer --workers.")
 
     def ask_to_stop(self) -> None:
-        """An idle worker ends when its pipe closes. One that is training saves a checkpoint on SIGTERM."""
+        """Stop the worker. One that is training saves a checkpoint on SIGTERM."""
         if self._process is not None:
             self.pipe.close()
             if self.cell is not None:
@@ -109,7 +105,7 @@ def _serve(pipe: Any, environment: dict[str, str]) -> None:
 
 
 def _die_with_parent() -> None:
-    """An orphan would keep its cell locked against the sweep that resumes."""
+    """Exit with the parent: an orphan would keep its cell locked."""
     parent = multiprocessing.parent_process()
     assert parent is not None
     parent.join()

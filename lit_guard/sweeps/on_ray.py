@@ -35,7 +35,7 @@ def run_on_ray(
         # Ray assigns a GPU through $CUDA_VISIBLE_DEVICES, which CUDA reads once, so a GPU's process serves one
         # cell only; 0 is no limit. The one retry is for a lost machine.
         task = ray.remote(num_cpus=1, num_gpus=gpus, max_calls=1 if gpus else 0, max_retries=1)(
-            _attempt_there
+            _attempt_on_worker
         )
         waiting = cells[::-1]
         while waiting or running:
@@ -82,7 +82,7 @@ def _connect(address: str) -> tuple[Any, bool]:
     return ray, True
 
 
-def _attempt_there(
+def _attempt_on_worker(
     run: RunConfig, cell: Cell, root: Path, environment: dict[str, str], caller_folder: str
 ) -> Failure | None:
     if not (root / ".sweep.lock").exists():

@@ -16,23 +16,15 @@ from lit_guard.config.yaml_files import parse_yaml
 from lit_guard.errors import LitGuardError, nearest
 from lit_guard.experiment.results import FAILURE, labels_of
 from lit_guard.experiment.settings import differences, digest_of
-from lit_guard.sweeps.cells import Cell, Config
+from lit_guard.sweeps.cells import LABELS, Cell, Config
 from lit_guard.sweeps.grid import AXES, combinations
 
-_LABELS = ("dataset", "attack", "rate", "backbone", "defense")
-_CLASS_KEYS = (
-    "data",
-    "data.attack",
-    "model.defense",
-    "model.sampler",
-    "model.optimizer",
-    "model.lr_scheduler",
-    "model.loss",
-)
+_MODEL_PARTS = ("defense", "sampler", "optimizer", "lr_scheduler", "loss")
+_CLASS_KEYS = ("data", "data.attack", *(f"model.{part}" for part in _MODEL_PARTS))
 
 
-def chosen_configs(content: dict[str, Any], source: str, group: str) -> list[Config]:
-    """Each cell's config: the file's own keys, with one combination of the grid laid over them."""
+def expand_grid(content: dict[str, Any], source: str, group: str) -> list[Config]:
+    """Return each cell's config: the file's keys, merged with one combination of the grid."""
     if misplaced := content.keys() & AXES.keys():
         raise LitGuardError(f"{source}: {min(misplaced)} belongs under `grid:`. Indent it there.")
     choices = combinations(content.get("grid"), source)
@@ -54,7 +46,7 @@ def chosen_configs(content: dict[str, Any], source: str, group: str) -> list[Con
 
 
 def cells_of(configs: list[Config], layers: list[Layer], keywords: Config, root: Path) -> list[Cell]:
-    """The distinct cells, so checked that a mistake in the last shows before the first is run."""
+    """Return the distinct cells, all checked before the first is run."""
     cells: dict[Path, Cell] = {}
     built: set[str] = set()
     folders = defaultdict(list)
@@ -74,28 +66,25 @@ def cells_of(configs: list[Config], layers: list[Layer], keywords: Config, root:
             raise LitGuardError(
                 "trainer.devices: a sweep gives each cell one device. Remove it, and set --workers."
             )
-        if name := opaque_part(config) or _datamodule_in(given):
+        data = given.get("data", {})
+        if name := opaque_part(config) or (not isinstance(data, dict) and type(data).__name__):
             raise LitGuardError(
                 f"A sweep's cells are stored as configs, which cannot hold this {name}. Name a file or a class path."
             )
         cell = Cell.under(root, config)
-        cell = _in_earlier_folder(cell, folders[cell.stem])
+        cell = _reuse_earlier_folder(cell, folders[cell.stem])
         cells.setdefault(cell.folder, cell)
     return list(cells.values())
 
 
-def _datamodule_in(config: Config) -> str | None:
-    return None if isinstance(config.get("data", {}), dict) else type(config["data"]).__name__
-
-
-def _in_earlier_folder(cell: Cell, namesakes: list[Path]) -> Cell:
-    """An option that came with a release of ours or Lightning's changes the digest, but not the experiment."""
-    for folder in [] if cell.folder in namesakes else namesakes:
+def _reuse_earlier_folder(cell: Cell, candidates: list[Path]) -> Cell:
+    """Reuse the folder of the same experiment from an earlier release, whose digest differs."""
+    for folder in [] if cell.folder in candidates else candidates:
         stored = _stored_config(folder)
         if (
             stored
             and not differences(stored, cell.config)
-            and _digest_today(stored) == digest_of(cell.config)
+            and _current_digest(stored) == digest_of(cell.config)
         ):
             return Cell(cell.config | {"out": str(folder)})
     return cell
@@ -111,8 +100,8 @@ def _stored_config(folder: Path) -> Config | None:
     return None
 
 
-def _digest_today(stored: Config) -> str | None:
-    """With the options that it lacks at their defaults, and without those that Lightning has dropped."""
+def _current_digest(stored: Config) -> str | None:
+    """Return a stored config's digest with today's defaults, without options that Lightning dropped."""
     known = arguments_of(section_classes({})["trainer"])
     trainer = {key: value for key, value in stored["trainer"].items() if key in known}
     try:
@@ -122,7 +111,7 @@ def _digest_today(stored: Config) -> str | None:
 
 
 def _applies(key: str, config: Config) -> bool:
-    """An argument is left out of the cells whose class lacks it: the clean graph has no rate."""
+    """Return whether a cell's class takes an argument. The clean graph has no rate, for one."""
     slot, _, argument = key.rpartition(".")
     if slot not in _CLASS_KEYS or argument == "class_path":
         return True
@@ -138,11 +127,11 @@ def _applies(key: str, config: Config) -> bool:
 
 
 def only(cells: list[Cell], wanted: str) -> list[Cell]:
-    """The cells that LABEL=A,B picks."""
+    """Return the cells that LABEL=A,B picks."""
     label, _, listed = wanted.partition("=")
-    label = label if label in _LABELS else label.removesuffix("s")
-    if label not in _LABELS:
-        raise LitGuardError(f"--only={wanted}: there is no label {label!r}. {nearest(label, _LABELS)}")
+    label = label if label in LABELS else label.removesuffix("s")
+    if label not in LABELS:
+        raise LitGuardError(f"--only={wanted}: there is no label {label!r}. {nearest(label, LABELS)}")
     found = [labels_of(cell.config)[label] for cell in cells]
     values = [parse_yaml(text, "--only") for text in listed.split(",")]
     values = ["none" if value is None else value for value in values]

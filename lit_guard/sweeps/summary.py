@@ -12,7 +12,7 @@ from lit_guard.reports.records import COLUMNS, records
 
 
 def log_summary(entries: list[Entry], options: WandbOptions, root: Path) -> None:
-    """A sweep that is resumed or grows logs into the same run, whose table is then the latest."""
+    """Log the sweep's table to W&B. A resumed sweep logs into the same run."""
     details = {"name": f"{options.group} summary", "job_type": "summary", "config": {"sweep": options.group}}
     run = start_run(replace(options, name=None), root, **details)
     if run is None:

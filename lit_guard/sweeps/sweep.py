@@ -25,8 +25,8 @@ from lit_guard.experiment.runner import run_experiment
 from lit_guard.experiment.tracking import WandbOptions
 from lit_guard.reports.report import Report
 from lit_guard.sweeps import local, planning
-from lit_guard.sweeps.cells import Cell, Config, new_graphs_first
-from lit_guard.sweeps.driver import Spread, announcement, run_cells
+from lit_guard.sweeps.cells import Cell, Config, attempt, new_graphs_first
+from lit_guard.sweeps.driver import Executor, describe_sweep, run_cells
 from lit_guard.sweeps.on_ray import run_on_ray
 from lit_guard.sweeps.summary import log_summary
 
@@ -59,11 +59,8 @@ class Sweep:
 
     def __repr__(self) -> str:
         rows = zip(self.cells["status"], self.cells["folder"], strict=True)
-        return (
-            repr(self.report)
-            if self.report
-            else "\n".join(f"{status:<8}{path.name}" for status, path in rows)
-        )
+        listing = "\n".join(f"{status:<8}{path.name}" for status, path in rows)
+        return repr(self.report) if self.report else listing
 
     def _repr_html_(self) -> str:
         return self.report._repr_html_() if self.report else html_of(self.folder.name, self.cells)
@@ -72,7 +69,7 @@ class Sweep:
 def plan_sweep(
     config: Any, out: Any, only: Mapping[str, Any] | Sequence[str], keywords: Config
 ) -> tuple[Path, list[Cell]]:
-    """The first layer of `config` holds the grid; any others apply to every cell."""
+    """Return the sweep's folder and cells. The first layer of `config` holds the grid."""
     if not (layers := as_layers(config)):
         raise LitGuardError("A sweep needs a config with a grid, such as quick.yaml.")
     first = layers.pop(0)
@@ -84,7 +81,7 @@ def plan_sweep(
     group = (
         os.environ.get("WANDB_RUN_GROUP") or f"{name}-{hashlib.sha256(str(root).encode()).hexdigest()[:6]}"
     )
-    cells = planning.cells_of(planning.chosen_configs(content, source, group), layers, keywords, root)
+    cells = planning.cells_of(planning.expand_grid(content, source, group), layers, keywords, root)
     if isinstance(only, Mapping):
         values = {label: its if isinstance(its, list | tuple) else [its] for label, its in only.items()}
         only = [
@@ -100,7 +97,7 @@ def run_sweep(root: Path, cells: list[Cell], workers: int | None, ray: str | Non
     if workers is not None:
         require_range("--workers", workers, 0, 4096)
     pending = [cell for cell in cells if cell.result() is None]
-    say(announcement(cells, pending))
+    say(describe_sweep(cells, pending))
     if dry_run:
         return Sweep(root, _table(cells, pending, "to run"), {}, None)
     with slurm.Requeue() as requeue, lock_folder(root / ".sweep.lock", "sweep"):
@@ -121,7 +118,7 @@ def run_sweep(root: Path, cells: list[Cell], workers: int | None, ray: str | Non
 def run_config(
     config: Config, requeue: slurm.Requeue | None = None, cache: PreparationCache = _WORKERS_CACHE
 ) -> None:
-    """What a worker does with a cell."""
+    """Run one cell's experiment."""
     with cache.in_use():
         run_experiment(build(config), outer=requeue or slurm.Requeue())
 
@@ -132,15 +129,14 @@ def _run(
     if not pending:
         return []
     if workers == 0 and not ray:
-        return run_cells(
-            pending, partial(local.run_here, partial(run_config, requeue=requeue, cache=PreparationCache()))
-        )
+        run = partial(run_config, requeue=requeue, cache=PreparationCache())
+        return run_cells(pending, lambda cells: ((cell, attempt(run, cell)) for cell in cells))
     # Workers save their checkpoints when they are told to stop.
     with requeue.at_once():
-        return run_cells(pending, _spread(root, workers, ray, pending[0].config))
+        return run_cells(pending, _choose_executor(root, workers, ray, pending[0].config))
 
 
-def _spread(root: Path, workers: int | None, ray: str | None, config: Config) -> Spread:
+def _choose_executor(root: Path, workers: int | None, ray: str | None, config: Config) -> Executor:
     if ray:
         return lambda cells: run_on_ray(run_config, new_graphs_first(cells), root, ray, workers or None)
     gpus = 0 if config["trainer"]["accelerator"] == "cpu" else torch.cuda.device_count()

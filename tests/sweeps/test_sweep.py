@@ -20,7 +20,7 @@ from lit_guard.config.yaml_files import read_config, shipped_folder
 from lit_guard.experiment.results import labels_of
 from lit_guard.sweeps import local
 from lit_guard.sweeps.cells import Cell, new_graphs_first
-from lit_guard.sweeps.planning import chosen_configs
+from lit_guard.sweeps.planning import expand_grid
 from tests.experiment.test_wandb import records, values
 from tests.quick import resolved
 from tests.sweeps.stand_ins import act
@@ -220,7 +220,7 @@ def test_the_shipped_sweeps_are_valid(path):
             labels = labels_of(resolved(*arguments))
             assert [labels[key] for key in ("backbone", "defense", "rate")] == list(chosen.values())
         return
-    configs = chosen_configs(content, str(path), "group")
+    configs = expand_grid(content, str(path), "group")
     # Resolving is slow, so each dataset and each model is resolved once.
     for part in ("data", "model"):
         for config in {str(config.get(part)): config for config in configs}.values():
