@@ -23,17 +23,7 @@ class GraphFiles(UserGraph, GraphDataModule):
         nodes_file: The table of nodes.
         features_file: Features in a file of their own: an array, a table, or JSON with a list for each id.
         labels_file: Labels in a file of their own.
-        id_column: The nodes' ids, if the column is not found by itself. The next five likewise.
-        label_column: Their labels.
-        split_column: Their split.
-        source_column: The edges' sources.
-        target_column: Their targets.
-        weight_column: Their weights.
-        edge_feature_columns: The columns of the edge table that are features.
-        ignore_columns: The columns of the node table that are not features.
-        no_label: What stands for no label, besides an empty cell.
         encoding: The code page of tables that are not Unicode, such as cp1251.
-        decimal: The decimal mark of the numbers that allow either, such as 1,200.
 
     Example:
         >>> import pathlib, tempfile
