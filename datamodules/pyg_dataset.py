@@ -1,5 +1,6 @@
 """Any of PyG's datasets that is one graph with a class for each node."""
 
+import functools
 import hashlib
 import inspect
 import json
@@ -109,7 +110,7 @@ class PyGDataset(GraphDataModule):
             return self._build(kind)
         # PyG would serve what it stored under other arguments, or generated from another seed.
         seed = self.seed if kind.download is Dataset.download else None
-        key = json.dumps([self.args, seed], sort_keys=True, default=repr).encode()
+        key = json.dumps([self.args, seed], sort_keys=True, default=_describe).encode()
         folder = cache_folder() / "downloads" / "pyg" / f"{self.name}-{hashlib.sha256(key).hexdigest()[:10]}"
         try:
             with lock_for(folder):
@@ -160,6 +161,22 @@ class PyGDataset(GraphDataModule):
         if data is None:
             raise self._unfit_error(f"has {count:,} graphs")
         return data
+
+
+def _describe(value: Any) -> Any:
+    """Return an argument as JSON values for the cache's key. A transform's repr leaves out most of its settings."""
+    if isinstance(value, torch.Tensor | np.ndarray):
+        return value.tolist()
+    if isinstance(value, functools.partial):
+        return [value.func, value.args, value.keywords]
+    if inspect.iscode(value):
+        return [value.co_code.hex(), value.co_consts, value.co_names]
+    if inspect.isfunction(value):
+        cells = [cell.cell_contents for cell in value.__closure__ or () if cell.cell_contents is not value]
+        return [value.__module__, value.__qualname__, value.__code__, value.__defaults__, cells]
+    if hasattr(value, "__dict__") and not (inspect.isclass(value) or inspect.ismodule(value)):
+        return [type(value).__module__, type(value).__qualname__, {str(k): v for k, v in vars(value).items()}]
+    return repr(value)
 
 
 def _has_node_labels(data: Data) -> bool:

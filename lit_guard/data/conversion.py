@@ -30,7 +30,8 @@ def dense_features(source: object, features: Any) -> np.ndarray:
 def encode_labels(source: object, labels: Any, is_text: bool = False) -> tuple[np.ndarray, tuple[str, ...]]:
     """Return class indices and class names from numbers, text or one-hot rows.
 
-    NaN and "" mean no label. So does -1, unless the labels are a table's text or are only -1 and 1.
+    NaN and "" mean no label. Unless the labels are a table's text, so do PyTorch's -100 and also -1,
+    except that -1 and 1 alone are two classes.
     """
     labels = dense_features(source, labels) if hasattr(labels, "toarray") else np.asarray(labels)
     if labels.ndim == 2 and 1 in labels.shape:
@@ -52,7 +53,7 @@ def encode_labels(source: object, labels: Any, is_text: bool = False) -> tuple[n
         distinct, codes = np.unique(labels, return_inverse=True)
         values = distinct.tolist()
     texts = [_class_name(source, value) for value in values]
-    missing = () if is_text or set(texts) - {""} == {"-1", "1"} else ("-1",)
+    missing = () if is_text else ("-100",) if set(texts) - {"", "-100"} == {"-1", "1"} else ("-100", "-1")
     names = sorted({text for text in texts if text and text not in missing}, key=numbers_first)
     if len(names) > MAX_CLASSES:
         raise LitGuardError(
@@ -67,7 +68,9 @@ def _class_name(source: object, label: Any) -> str:
     if not isinstance(label, float):
         return "" if label is None else str(label)
     if not (np.isnan(label) or label.is_integer()):
-        raise LitGuardError(f"{source}: the label {label} is no class. Give whole numbers or text.")
+        raise LitGuardError(
+            f"{source}: the label {label} is no class, and amounts are not predicted. Give whole numbers or text."
+        )
     return "" if np.isnan(label) else str(int(label))
 
 

@@ -1,6 +1,5 @@
 """From what a reader found in a user's source to the graph, the same way for files and objects."""
 
-import re
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -15,6 +14,7 @@ from lit_guard.data.assemble import (
     largest_component_of,
     require_feature_rows,
 )
+from lit_guard.data.checks import check_classes, check_edges
 from lit_guard.data.encoding.features import FORMAT, featurise
 from lit_guard.data.graph import Graph
 from lit_guard.data.io.locate import Source
@@ -26,15 +26,10 @@ from lit_guard.data.read_log import ReadLog
 from lit_guard.data.scenario import Flips
 from lit_guard.data.splits import USUAL_SHARES, choose_split
 from lit_guard.data.structure import DERIVED_WIDTH, is_identity, with_derived_features, with_features_by_row
-from lit_guard.data.tables.numbers import GAPS
 from lit_guard.errors import LitGuardError
 
 if TYPE_CHECKING:
     from pandas import DataFrame
-
-#: Text that often stands for no label, but may be a class: NA is also North America.
-MAYBE_MISSING = GAPS | {"-1", "-1.0", "unk", "unlabeled", "unlabelled", "undefined", "tbd", "pending"}
-MAYBE_MISSING |= {"unclassified", "not labeled", "no label"}
 
 
 @dataclass(frozen=True)
@@ -71,7 +66,11 @@ def load(source: Source, options: Options, seed: int) -> Loaded:
     encoding = featurise(parts, options)
     parts.log.raise_problems()
     trained_directed = (options.stored or {}).get("directed") if parts.directed is None else None
-    parts = clean_parts(parts, trained_directed if options.directed is None else options.directed)
+    given, parts = (
+        parts,
+        clean_parts(parts, trained_directed if options.directed is None else options.directed),
+    )
+    check_edges(given, parts, options)
     restricts = options.largest_component or (overlay is not None and overlay.of_component)
     split_file = source.split_file if options.split is None else Path(options.split).expanduser()
     parts = _with_split(parts, split_file, options, restricts)
@@ -79,7 +78,7 @@ def load(source: Source, options: Options, seed: int) -> Loaded:
     parts = parts if kept is None else keep_component(parts, kept)
     graph = as_graph(parts, seed, options.needs_labels, options.shares or USUAL_SHARES, split_file)
     graph = _with_features(graph, parts, options)
-    parts.log.remarks += _remarks_on_classes(graph)
+    check_classes(graph, parts.source, options, parts.log)
     targets = () if parts.targets is None else tuple(dict.fromkeys(parts.targets.tolist()))
     if options.needs_labels and (bare := [node for node in targets if graph.y[node] < 0]):
         raise LitGuardError(
@@ -142,19 +141,3 @@ def _with_features(graph: Graph, parts: GraphParts, options: Options) -> Graph:
         derived_features=parts.origin.derived
         or (unmarked and torch.allclose(graph.x, with_features_by_row(graph).x, atol=1e-4)),
     )
-
-
-def _remarks_on_classes(graph: Graph) -> list[str]:
-    """Return remarks on classes that look like a slip in typing, or like a word for no label."""
-    doubts = []
-    alike: dict[str, str] = {}
-    sizes = graph.y[graph.y >= 0].bincount(minlength=graph.num_classes).tolist()
-    for name, size in zip(graph.class_names, sizes, strict=True):
-        twin = alike.setdefault(re.sub(r"(?<=\d)\.0$", "", name.casefold()), name)
-        if name.lower() in MAYBE_MISSING:
-            doubts.append(f"{name!r} is a class (if it means no label, give --data.no_label={name})")
-        elif twin != name:
-            doubts.append(f"{twin!r:.40} and {name!r:.40} are different classes")
-        elif size == 1:
-            doubts.append(f"class {name!r:.40} has one node")
-    return doubts[:3]

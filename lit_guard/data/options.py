@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
-from lit_guard.data.tables import BaseTable
+from lit_guard.data.tables import BaseTable, column_key
 from lit_guard.data.tables.numbers import GAPS
 from lit_guard.errors import LitGuardError, nearest
 
@@ -98,6 +98,21 @@ class Options:
     @property
     def mark(self) -> str | None:
         return {None: None, "point": ".", "comma": ","}[self.decimal]
+
+    @property
+    def _trained_steps(self) -> list[dict[str, Any]]:
+        return [step for key in ("columns", "edge_columns") for step in (self.stored or {}).get(key, ())]
+
+    @property
+    def trained_mark(self) -> str | None:
+        """The decimal mark of the file that the checkpoint was trained on, if it had one."""
+        return next((step["decimal"] for step in self._trained_steps if "decimal" in step), None)
+
+    def trained_step(self, name: str) -> dict[str, Any] | None:
+        """Return how the checkpoint encodes a column, if it has one of this name."""
+        return next(
+            (step for step in self._trained_steps if column_key(step["name"]) == column_key(name)), None
+        )
 
     @property
     def gaps(self) -> frozenset[str]:

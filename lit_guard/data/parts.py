@@ -49,11 +49,13 @@ class TableUse:
         roles: The names of the columns that were taken as the id, the label and so on, by option.
         options: The options for tables that the source has a use for.
         has_node_rows: Whether the nodes are a table's rows, whose ids may be numbers in another order.
+        guessed_ends: Which table and columns gave the edges, unless the user or the format named them.
     """
 
     roles: dict[str, str] = field(default_factory=dict)
     options: set[str] = field(default_factory=set)
     has_node_rows: bool = False
+    guessed_ends: str | None = None
     edge_rows: EdgeRows | None = None
 
 
@@ -102,6 +104,7 @@ class GraphParts:
     def set_classes(self, indices: np.ndarray, names: Iterable[object]) -> None:
         """Take labels that are indices into `names` already."""
         self.class_names = tuple(map(str, names))
+        indices = np.where(indices == -100, -1, indices)
         if indices.size != self.num_nodes or not np.isin(indices, range(-1, len(self.class_names))).all():
             raise LitGuardError(
                 f"{self.source}: its labels are not indices into class_names. Give a name for each class."

@@ -4,19 +4,21 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Callable
+from datetime import date
 from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
 
+from lit_guard._utils.console import format_list
 from lit_guard.data.limits import require_size
 from lit_guard.data.options import Options
-from lit_guard.data.tables import BaseTable, column_key, unescape
+from lit_guard.data.tables import BaseTable, unescape
 from lit_guard.data.tables.column import Column, Values
-from lit_guard.data.tables.dates import looks_like_date, read_dates
+from lit_guard.data.tables.dates import LAST_YEAR, is_compact_date, looks_like_date, read_dates
 from lit_guard.data.tables.frames import as_text
 from lit_guard.data.tables.layout import name_words
-from lit_guard.data.tables.numbers import looks_numeric, not_a_number, read_numbers
+from lit_guard.data.tables.numbers import Numbers, looks_numeric, not_a_number, read_numbers, unit_of
 from lit_guard.errors import LitGuardError
 
 #: The rows by which to tell a column's kind.
@@ -29,6 +31,7 @@ _ID_WORDS = frozenset(
     {"uuid", "guid", "phone", "telephone", "tel", "mobile", "msisdn", "ssn", "iban", "isbn"}
 )
 _COUNTER_WORDS = frozenset({"number", "no", "nr", "index", "idx", "row", "account", "card", "label", "name"})
+_BIRTH_WORDS = frozenset({"born", "birth", "birthday", "birthdate", "dob", "geburtsdatum", "naissance"})
 _EMAIL = re.compile(r"[^@\s]+@[^@\s]+\.\w+")
 _NUMBER = r"-?(?:0|[1-9]\d*)(?:\.\d*)?(?:[eE][-+]?\d+)?"
 _PACKED = re.compile(rf"\[.*\]|\{{[^:]*\}}|{_NUMBER}(?:[,;|\s]+{_NUMBER})*", re.DOTALL)
@@ -56,6 +59,8 @@ def _infer_values(table: BaseTable, index: int, options: Options) -> Values | st
         return _text(table, index, options)
     if typed is None and (lists := table.lists(index)) is not None:
         return from_lists(lists, f"{table.source}, {table.name(index)}")
+    if _holds_compact_dates(table, index, options):
+        return _dates(table, index, options)
     if typed is None:
         probe = _probe(table, index, options)
 
@@ -70,12 +75,17 @@ def _infer_values(table: BaseTable, index: int, options: Options) -> Values | st
             return _dates(table, index, options)
         numeric = share(looks_numeric)
         is_code = not (_CODE_WORDS | _ID_WORDS).isdisjoint(name_words(name)[-1:])
+        if numeric < 0.5 and not is_code and share(unit_of) > 0.8:
+            if len(units := {unit for cell in probe if (unit := unit_of(cell))}) > 1:
+                found = _text(table, index, options)
+                return f"mixed units: {format_list(sorted(units), 3)}" if isinstance(found, str) else found
+            numeric = 1
         if numeric < 1 and not is_code and share(_PACKED.fullmatch) == 1:
             return from_lists(_lists(table, index, options), f"{table.source}, {table.name(index)}")
         is_padded = share(re.compile(r"0\d{3,}").fullmatch) > 0
         if numeric < 0.2 or is_padded or (is_code and numeric < 1):
             return _text(table, index, options)
-    numbers = read_numbers(table, index, options.mark, options.gaps)
+    numbers = read_numbers(table, index, options.mark, options.gaps, options.trained_mark)
     filled, texts = numbers.values[~np.isnan(numbers.values)], int(numbers.is_text.sum())
     if texts:
         codes, cells = table.distinct(index)
@@ -89,7 +99,28 @@ def _infer_values(table: BaseTable, index: int, options: Options) -> Values | st
         return "empty"
     if _is_code(name, filled):
         return _text(table, index, options)
-    return Values("number", numbers.values[:, None], is_yes_no=numbers.is_yes_no)
+    return _as_values(numbers)
+
+
+def _as_values(numbers: Numbers) -> Values:
+    notation = {"decimal": numbers.mark, "unit": numbers.unit}
+    return Values("number", numbers.values[:, None], is_yes_no=numbers.is_yes_no, notation=notation)
+
+
+def _holds_compact_dates(table: BaseTable, index: int, options: Options) -> bool:
+    """Return whether every cell is like 20230810, and the column is not named like an id."""
+    words = name_words(table.heading(index))
+    is_code = not (_CODE_WORDS | _ID_WORDS).isdisjoint(words) and {"date", "day"}.isdisjoint(words)
+    if is_code or any(
+        row[index][:1].isdigit() and len(row[index]) < 8
+        for row in table.sample[:1]
+        if row[index] not in options.gaps
+    ):
+        return False
+    if not any(map(is_compact_date, _probe(table, index, options))):
+        return False
+    cells = [cell for cell in table.distinct(index)[1] if cell.strip().lower() not in options.gaps]
+    return all(map(is_compact_date, cells)) and not read_dates(table, index, gaps=options.gaps).is_text.any()
 
 
 def _probe(table: BaseTable, index: int, options: Options) -> Counter[str]:
@@ -134,16 +165,16 @@ def _text(table: BaseTable, index: int, options: Options) -> Values | str:
     if is_rare:
         return "ids or names"
     values = _categories(table, index, options)
-    return values if len(values.names) > 1 and column_key(table.heading(index)) != ":ignore" else "one value"
+    return values if len(values.names) > 1 else "one value"
 
 
 def _numbers(table: BaseTable, index: int, options: Options) -> Values:
-    numbers = read_numbers(table, index, options.mark, options.gaps)
+    numbers = read_numbers(table, index, options.mark, options.gaps, options.trained_mark)
     if numbers.is_text.any():
         raise not_a_number(
             table, index, numbers.is_text, _advice(table, index, int(numbers.is_text.argmax()))
         )
-    return Values("number", numbers.values[:, None], is_yes_no=numbers.is_yes_no)
+    return _as_values(numbers)
 
 
 def _advice(table: BaseTable, index: int, row: int) -> str:
@@ -159,13 +190,23 @@ def _quote(text: str) -> str:
 
 
 def _dates(table: BaseTable, index: int, options: Options) -> Values:
-    dates = read_dates(table, index, options.day_first, options.gaps)
+    name = table.heading(index)
+    last_year = LAST_YEAR if _BIRTH_WORDS.isdisjoint(name_words(name)) else date.today().year
+    if (step := options.trained_step(name)) is not None:
+        # Checkpoints that do not say were trained on years up to 2068.
+        last_year = max(step.get("last_year", 2068), date.today().year)
+    dates = read_dates(table, index, options.day_first, options.gaps, last_year)
     if dates.is_text.any():
         row = int(dates.is_text.argmax())
         cell = table.cells(index)[row].strip()
         message = f"{table.name(index)} holds {cell!r:.40}, which is not a date. {_advice(table, index, row)}"
         raise table.row_error(row, message)
-    return Values("date", dates.days[:, None], day_first=dates.day_first)
+    notation = {
+        "day_first": dates.day_first,
+        "last_year": last_year,
+        "two_digit_years": dates.has_short_years,
+    }
+    return Values("date", dates.days[:, None], notation=notation)
 
 
 def _categories(table: BaseTable, index: int, options: Options) -> Values:

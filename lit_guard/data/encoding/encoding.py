@@ -54,7 +54,7 @@ def _dense_step(values: Values, scales: bool) -> Step:
         step["fill"] = [float(np.median(its)) if (its := c[np.isfinite(c)]).size else 0.0 for c in matrix.T]
     if scales and any(scalings := [fit_scaling(column) for column in matrix.T]):
         step["scaling"] = scalings
-    return step | ({} if values.day_first is None else {"day_first": values.day_first})
+    return step | {key: value for key, value in values.notation.items() if value is not None}
 
 
 def _commonest(values: Values) -> list[str]:
@@ -144,6 +144,10 @@ def describe_step(step: Step, values: Values) -> str:
         text += ", log-scaled" if any(its[1] for its in scalings) else ", scaled"
     else:
         text += ", unscaled"
+    if unit := values.notation.get("unit"):
+        text += f"; in {unit}"
+    if values.notation.get("two_digit_years"):
+        text += f"; two-digit years are {values.notation['last_year'] - 99} to {values.notation['last_year']}"
     if gaps := int(np.isnan(values.matrix).any(1).sum()):
         text += f"; {format_count(gaps, 'gap')} filled" + " and marked" * step["marks_gaps"]
     return text

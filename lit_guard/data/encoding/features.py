@@ -141,6 +141,11 @@ def _fit_columns(
             left_out[column.name] = f"left out ({values})"
         elif values is not None:
             used.append((column, values))
+    if len(left_out) >= 5 and len(used) < 0.1 * len(columns):
+        parts.log.warnings.append(
+            f"{len(left_out):,} of the {len(columns):,} columns of {parts.source} give no feature, such as "
+            f"{min(left_out):.40}: {left_out[min(left_out)]}. Say what they hold, as with --data.number_columns."
+        )
     steps = fit_encoding(used, options.scale)
     features = _apply_steps(parts, steps, [values for _, values in used], size, left_out)
     if columns is parts.origin.columns:
@@ -206,6 +211,11 @@ def _by_name(
                 f"{parts.source}: {step['name']} held {step['kind']} in training. Give the same."
             )
         _warn_if_unseen(parts, step, values)
+        if (unit := values.notation.get("unit")) and step.get("unit", unit) != unit:
+            parts.log.problems.append(
+                f"{parts.source}: {step['name']} is in {unit}, but the checkpoint was trained on "
+                f"{step['unit']}. Convert it."
+            )
         read.append(values)
     return _apply_steps(parts, steps, read, size, dict.fromkeys(others, "not used in training"))
 

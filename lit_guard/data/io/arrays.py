@@ -1,6 +1,8 @@
-"""NumPy and SciPy files, read without unpickling and without trusting the sizes that they declare."""
+"""NumPy, SciPy, Matrix Market and MATLAB files, read without unpickling or trusting a declared size."""
 
+import io
 import math
+import re
 import tokenize
 import zipfile
 import zlib
@@ -13,10 +15,13 @@ import numpy as np
 from scipy import sparse
 
 from lit_guard.data.limits import MAX_CELLS, require_size
+from lit_guard.data.tables.formats import TEXT, suffix_of
 from lit_guard.data.tables.frames import as_text
+from lit_guard.data.tables.libraries import parsing
+from lit_guard.data.tables.text import TextFile, decompress
 from lit_guard.errors import LitGuardError
 
-ARRAYS = (".npz", ".npy")
+ARRAYS = (".npz", ".npy", ".mtx", ".mat")
 #: Deflate cannot shrink data further.
 MAX_COMPRESSION = 1032
 
@@ -79,12 +84,100 @@ class Archive:
             return matrix
 
 
+class MatFile(Archive):
+    """The variables of a MATLAB file. Nodes that are counted from 1 there come counted from 0."""
+
+    def __init__(self, path: Path) -> None:
+        from scipy.io import loadmat, matlab, whosmat
+
+        self.path, self.used = path, set()
+        with parsing(path, "a MATLAB file"), path.open("rb") as file:
+            if matlab.matfile_version(file)[0] == 2:
+                raise LitGuardError(
+                    f"{path}: is in MATLAB's HDF5 format, which is not read. Save it with -v7."
+                )
+            for _, shape, kind in whosmat(file):
+                require_size(
+                    path, max(shape, default=0), 1 if kind in ("sparse", "logical") else min(shape, default=0)
+                )
+            variables = loadmat(file, simplify_cells=True)
+            # SuiteSparse keeps its matrix in a struct.
+            fields = {
+                name: its
+                for value in variables.values()
+                if isinstance(value, dict)
+                for name, its in value.items()
+            }
+            self._arrays = {
+                name: _from_matlab(value)
+                for name, value in (fields | variables).items()
+                if not name.startswith("__") and not isinstance(value, dict)
+            }
+        self.names = list(self._arrays)
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        if name not in self:
+            return super().__getitem__(name)
+        self.used.add(name)
+        return self._arrays[name]
+
+    def count_from_zero(self, names: list[str]) -> bool:
+        """Shift these arrays of nodes, unless one has a 0 and so was not written in MATLAB. Return whether so."""
+        lists = {
+            name: its for name in names if (its := self._arrays[name]).dtype.kind in "iuf" and its.max() > 1
+        }
+        shift = bool(lists) and all(its.min() > 0 for its in lists.values())
+        self._arrays |= {
+            name: its.astype(np.int64) - shift for name, its in lists.items() if not (its % 1).any()
+        }
+        return shift
+
+
+def _from_matlab(value: Any) -> Any:
+    if sparse.issparse(value):
+        value = value.tocsc()
+        value.check_format(full_check=True)
+        return value
+    value = np.atleast_1d(np.asarray(value, dtype=object if isinstance(value, list) else None))
+    # The rows of a character matrix are padded to one length.
+    return np.char.rstrip(value) if value.dtype.kind == "U" else value
+
+
+def open_archive(path: Path) -> Archive | None:
+    """Return the named arrays in a file, or None if its format holds one array alone."""
+    return MatFile(path) if suffix_of(path) == ".mat" else Archive(path) if zipfile.is_zipfile(path) else None
+
+
+def is_array_file(path: Path) -> bool:
+    """Return whether a file holds arrays: by its suffix, or by Matrix Market's banner."""
+    if suffix_of(path) not in TEXT or not path.is_file():
+        return suffix_of(path) in ARRAYS
+    with decompress(path) as file:
+        return b"%matrixmarket" in file.read(32).lower()
+
+
+def _read_matrix_market(path: Path) -> Any:
+    from scipy.io import mminfo, mmread
+
+    with TextFile(path).open() as file:
+        # Network Repository writes the banner with one %, and SciPy takes no blank line before the sizes.
+        text = re.sub(r"(?i)\A\s*%+MatrixMarket", "%%MatrixMarket", file.read())
+    content = (re.sub(r"\n\s*\n", "\n", text).rstrip() + "\n").encode()
+    with parsing(path, "a Matrix Market file"):
+        rows, columns, entries, layout, *_ = mminfo(io.BytesIO(content))
+        require_size(path, max(rows, columns), 1 if layout == "coordinate" else min(rows, columns))
+        if entries > len(content):
+            raise ValueError(f"it declares {entries:,} entries")
+        return mmread(io.BytesIO(content))
+
+
 def read_array(path: Path) -> Any:
-    """Return the one dense or sparse array in a .npy or .npz file."""
-    if not zipfile.is_zipfile(path):
+    """Return the one dense or sparse array in a file."""
+    if suffix_of(path) in (".mtx", *TEXT):
+        return _read_matrix_market(path)
+    if (archive := open_archive(path)) is None:
         with _reading(path), path.open("rb") as file:
             return _read_array(str(path), file, path.stat().st_size)
-    archive = Archive(path)
     if "format" in archive and "data" in archive:
         return archive.sparse()
     if len(archive.names) != 1:

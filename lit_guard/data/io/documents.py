@@ -1,49 +1,28 @@
-"""Files that may hold both tables: GraphML, GEXF, node-link JSON, a workbook, or an export by Neo4j's APOC."""
+"""Opens the file of edges, which may hold the nodes too: a graph file, node-link JSON, a workbook or APOC's."""
 
-import io
-import re
-from dataclasses import dataclass
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from lit_guard._utils.console import format_list
 from lit_guard.data.io import roles
+from lit_guard.data.io.edge_layouts import ADJACENCY_LISTS, as_edge_list, neighbour_tables
 from lit_guard.data.io.edge_table import ROLES
 from lit_guard.data.io.folder import role_of
+from lit_guard.data.io.graph_files import GRAPH_FILES, read_graph_file
+from lit_guard.data.io.graph_tables import Tables, networkx_tables, records_tables
 from lit_guard.data.options import Options
-from lit_guard.data.tables import BaseTable, FrameTable, open_table
+from lit_guard.data.tables import BaseTable, FrameTable, id_key, open_table
 from lit_guard.data.tables.formats import (
     JSON_LINES,
     WORKBOOKS,
-    import_for,
-    parsing,
     read_json_values,
-    sheet_names,
     suffix_of,
 )
 from lit_guard.data.tables.frames import as_text, records_table
-from lit_guard.data.tables.text import MAX_DOCUMENT_BYTES, TextFile, read_chunks
+from lit_guard.data.tables.libraries import parsing
+from lit_guard.data.tables.workbooks import sheet_names
 from lit_guard.errors import LitGuardError
-
-#: How Gephi draws a node, and when.
-_GEXF_EXTRAS = ("viz", "spells", "parents", "slices")
-
-
-@dataclass(frozen=True)
-class Tables:
-    """A source's tables.
-
-    Attributes:
-        directed: Whether the edges have a direction, if the source says.
-        has_array_labels: Whether the label -1 means none, as it does in arrays.
-        adjacency_size: If the edges are the entries of a matrix, its number of rows.
-    """
-
-    edges: BaseTable
-    nodes: BaseTable | None = None
-    directed: bool | None = None
-    has_array_labels: bool = False
-    adjacency_size: int | None = None
 
 
 def open_edges(path: Path, options: Options, sheet: str | None = None) -> BaseTable:
@@ -60,68 +39,16 @@ def open_nodes(path: Path, options: Options, sheet: str | None = None) -> BaseTa
 def open_tables(path: Path, options: Options) -> Tables:
     """Return the table of edges in a file, and that of the nodes if it has one too."""
     suffix = suffix_of(path)
-    if suffix in (".graphml", ".gexf", ".xml"):
-        return networkx_tables(_read_xml(path, options.encoding), str(path), path.name)
+    if suffix in (*GRAPH_FILES, ".xml"):
+        return networkx_tables(read_graph_file(path, suffix, options.encoding), str(path), path.name)
     if suffix in (".json", *JSON_LINES):
         return _from_json(path, options)
     if suffix in WORKBOOKS:
         return _from_workbook(path, options)
     table = open_edges(path, options)
-    return _from_apoc_table(table) if {"_id", "_start", "_end"} <= set(table.header or ()) else Tables(table)
-
-
-def networkx_tables(graph: Any, source: str, title: str | None = None) -> Tables:
-    ids = {node: str(node) for node in graph.nodes}
-    if len(set(ids.values())) < len(ids):
-        raise LitGuardError(f"{source}: two nodes have the same id as text, such as 1 and '1'. Rename one.")
-    node_default, edge_default = (graph.graph.get(f"{kind}_default", {}) for kind in ("node", "edge"))
-    nodes = [{":ID": ids[node], **node_default, **values} for node, values in graph.nodes(data=True)]
-    edges = [
-        {":START_ID": ids[u], ":END_ID": ids[v], **edge_default, **values}
-        for u, v, values in graph.edges(data=True)
-    ]
-    return _from_records(nodes, edges, source, title or source, graph.is_directed())
-
-
-def _from_records(
-    nodes: list[Any], edges: list[Any], source: str, title: str, directed: bool | None
-) -> Tables:
-    import pandas as pd
-
-    if not nodes:
-        raise LitGuardError(f"{source}: has no nodes. Export the graph again.")
-    edge_table = records_table(edges, source, f"the edges of {title}")
-    if not edges:
-        edge_table = FrameTable(pd.DataFrame(columns=[":START_ID", ":END_ID"]), source, edge_table.title)
-    node_table = records_table(nodes, source, f"the nodes of {title}")
-    edge_table.unit, node_table.unit = "edge", "node"
-    return Tables(edge_table, node_table, directed)
-
-
-def _read_xml(path: Path, encoding: str | None) -> Any:
-    networkx, safe_xml = import_for("networkx", path), import_for("defusedxml.ElementTree", path)
-    content = b"".join(read_chunks(path, MAX_DOCUMENT_BYTES))
-    if encoding or not re.match(rb"<\?xml[^>]*encoding=.(?![uU][tT][fF])", content):
-        # An editor that saves in another encoding leaves the declaration as it was.
-        with TextFile(path, encoding, long_lines=True).open() as text:
-            content = re.sub(r"\A\s*<\?xml[^>]*>", "", text.read()).encode()
-    with parsing(path, "GraphML or GEXF"):
-        # Entities are declared before the first element, and this parser refuses them.
-        _, root = next(safe_xml.iterparse(io.BytesIO(content), events=("start",)))
-        if not root.tag.endswith("gexf"):
-            if root.tag == "graphml":  # With no namespace, which NetworkX needs.
-                content = content.replace(
-                    b"<graphml", b'<graphml xmlns="http://graphml.graphdrawing.org/xmlns"', 1
-                )
-            graphs = list(networkx.GraphMLReader()(path=io.BytesIO(content)))
-            if len(graphs) != 1:
-                raise LitGuardError(f"{path}: holds {len(graphs)} graphs in GraphML. Export one.")
-            return graphs[0]
-        graph = networkx.read_gexf(io.BytesIO(content))
-    for _, values in graph.nodes(data=True):
-        for name in _GEXF_EXTRAS:
-            values.pop(name, None)
-    return graph
+    if {"_id", "_start", "_end"} <= set(table.header or ()):
+        return _from_apoc_table(table)
+    return as_edge_list(table, options, suffix in ADJACENCY_LISTS)
 
 
 def _from_json(path: Path, options: Options) -> Tables:
@@ -132,9 +59,19 @@ def _from_json(path: Path, options: Options) -> Tables:
         nodes, edges = ([its for its in content if its["type"] == kind] for kind in ("node", "relationship"))
         content = {"nodes": nodes, "edges": edges}
     if isinstance(content, list):
-        return Tables(records_table(content, str(path), path.name, lines))
+        return as_edge_list(records_table(content, str(path), path.name, lines), options)
+    if _is_neighbour_mapping(content):
+        lists = {id_key(node): [id_key(as_text(its)) for its in others] for node, others in content.items()}
+        return neighbour_tables(lists, str(path), path.name)
     with parsing(path, "a graph in node-link JSON"):
         graph = content.get("elements", content)  # Cytoscape's
+        if "adjacency" in graph:  # As networkx.adjacency_data writes it.
+            rows = zip(graph["nodes"], graph["adjacency"], strict=True)
+            graph["edges"] = [
+                {"source": node["id"], "target": edge.pop("id"), **edge}
+                for node, edges in rows
+                for edge in edges
+            ]
         links = next(
             (graph[key] for key in ("edges", "links", "relationships", "rels") if key in graph), None
         )
@@ -145,7 +82,17 @@ def _from_json(path: Path, options: Options) -> Tables:
             )
         nodes, edges = (list(map(_flatten, records)) for records in (graph["nodes"], links))
     directed = content.get("directed")
-    return _from_records(nodes, edges, str(path), path.name, directed if isinstance(directed, bool) else None)
+    return records_tables(
+        nodes, edges, str(path), path.name, directed if isinstance(directed, bool) else None
+    )
+
+
+def _is_neighbour_mapping(content: Any) -> bool:
+    is_mapping = isinstance(content, dict) and content and not content.keys() & {"nodes", "edges", "links"}
+    return bool(is_mapping) and all(
+        isinstance(others, list) and all(type(its) in (int, str) for its in others)
+        for others in content.values()
+    )
 
 
 def _flatten(record: Any) -> Any:
@@ -179,21 +126,20 @@ def _flatten(record: Any) -> Any:
 def _from_workbook(path: Path, options: Options) -> Tables:
     sheets = sheet_names(path)
     if len(sheets) < 2:
-        return Tables(open_edges(path, options))
+        return as_edge_list(open_edges(path, options), options)
     nodes, edges = ([name for name in sheets if role_of(name) == role] for role in ("nodes", "edges"))
     if len(sheets) == 2 and len(nodes) + len(edges) == 1 and role_of(path.name) != "edges":
         nodes, edges = (
             found or [name for name in sheets if name not in nodes + edges] for found in (nodes, edges)
         )
     if role_of(path.name) == "edges" and not nodes and len(edges) < 2:
-        return Tables(open_edges(path, options, *edges))
+        return as_edge_list(open_edges(path, options, *edges), options)
     if len(nodes) > 1 or len(edges) != 1:
         raise LitGuardError(
             f"{path}: has the sheets {format_list(sheets)}. Name one of them nodes and one edges."
         )
-    tables = Tables(
-        open_edges(path, options, edges[0]), open_nodes(path, options, nodes[0]) if nodes else None
-    )
+    tables = as_edge_list(open_edges(path, options, edges[0]), options)
+    tables = replace(tables, nodes=open_nodes(path, options, nodes[0]) if nodes else None)
     if others := [name for name in sheets if name not in nodes + edges]:
         tables.edges.remarks.append(f"sheets not used: {format_list(others)}")
     return tables

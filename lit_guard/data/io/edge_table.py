@@ -7,11 +7,13 @@ import numpy as np
 
 from lit_guard._utils.console import format_count, format_list
 from lit_guard.data.io import roles
-from lit_guard.data.io.node_ids import NodeIds
+from lit_guard.data.io.end_types import names_a_type, require_one_type
+from lit_guard.data.io.node_ids import NodeIds, id_keys
 from lit_guard.data.options import Options
 from lit_guard.data.parts import EdgeRows, GraphParts
-from lit_guard.data.tables import BaseTable, canonical, is_number
+from lit_guard.data.tables import BaseTable, column_key, id_key, is_number
 from lit_guard.data.tables.column import Column
+from lit_guard.data.tables.layout import name_words
 from lit_guard.data.tables.numbers import not_a_number, read_numbers
 from lit_guard.errors import LitGuardError
 
@@ -19,6 +21,8 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 ROLES = ("source_column", "target_column", "weight_column")
+#: The columns that a table with no header may have besides those that are used.
+MAX_UNUSED = 8
 
 
 def end_coverage(table: BaseTable, options: Options) -> Callable[[list[str]], float]:
@@ -27,15 +31,25 @@ def end_coverage(table: BaseTable, options: Options) -> Callable[[list[str]], fl
     named = roles.named_ends(table.header or [])
     ends = [[column] if column is not None else side for column, side in zip(given, named, strict=True)]
     columns = {column for side in ends for column in side} if all(ends) else range(min(table.width, 50))
-    samples = [[canonical(row[column]) for row in table.sample] for column in columns]
+    samples = [[id_key(row[column]) for row in table.sample] for column in columns]
     wanted = {cell for cells in samples for cell in cells}
 
     def share(ids: list[str]) -> float:
-        held = wanted.intersection(map(str.strip, ids))
+        held = wanted.intersection(id_keys(list(map(str.strip, ids))))
         counts = sorted(sum(cell in held for cell in cells) for cells in samples)
         return sum(counts[-2:]) / max(1, 2 * len(table.sample))
 
     return share
+
+
+def id_hint(table: BaseTable, options: Options) -> list[str]:
+    """Return the words that the names of both ends have, such as user and id."""
+    given = [roles.given_column(table, options, role, may_lack=True) for role in ROLES[:2]]
+    sides = zip(given, roles.named_ends(table.header or []), strict=True)
+    stems = [
+        [roles.end_stem(table.heading(c)) for c in (side if its is None else [its])] for its, side in sides
+    ]
+    return next((stem for stem in stems[0] if stem in stems[1] and stem not in ([], ["id"])), [])
 
 
 def read_edges(table: BaseTable, nodes: NodeIds, options: Options, parts: GraphParts) -> list[Column]:
@@ -50,6 +64,10 @@ def read_edges(table: BaseTable, nodes: NodeIds, options: Options, parts: GraphP
         table.take_header()
     ends, weight, features = _columns(table, ids, options, parts)
     table.read([*ends, *features, *([] if weight is None else [weight])])
+    are_named = None not in (options.source_column, options.target_column)
+    require_one_type(table, ends, nodes, parts.tables.roles.get("id_column", ""), are_named, parts.log)
+    if not are_named and table.unit not in ("edge", "entry"):
+        parts.tables.guessed_ends = f"{table.name(ends[0])} and {table.name(ends[1])} of {table.title}"
     listed = len(nodes.ids)
     found = nodes.look_up(table, ends, "edge", parts.log)
     kept = found[0] >= 0
@@ -84,7 +102,7 @@ def read_edges(table: BaseTable, nodes: NodeIds, options: Options, parts: GraphP
 
 def _starts_with_names(table: BaseTable, ids: Collection[str] | None, options: Options) -> bool:
     first, *rest = table.sample
-    if any(map(is_number, first)) or (ids is not None and any(canonical(cell) in ids for cell in first)):
+    if any(map(is_number, first)) or (ids is not None and any(id_key(cell) in ids for cell in first)):
         return False
     if ids is not None or {options.source_column, options.target_column} & set(first):
         return True
@@ -93,8 +111,10 @@ def _starts_with_names(table: BaseTable, ids: Collection[str] | None, options: O
         any(first[c].replace("_", "").isalpha() and len(first[c]) > 3 for c in side)
         for side in roles.named_ends(first)
     )
-    return is_named or (
-        bool(rest) and any(all(is_number(row[c]) for row in rest) for c in range(table.width))
+    return (
+        is_named
+        or all(map(names_a_type, first[:2]))
+        or (bool(rest) and any(all(is_number(row[c]) for row in rest) for c in range(table.width)))
     )
 
 
@@ -113,7 +133,9 @@ def _columns(
     ]
     trained = [table.find([step["name"]]) for step in (options.stored or {}).get("edge_columns", ())]
     features = features or [column for column in trained if column is not None]
-    if weight is None and (usual := table.find(roles.WEIGHT_NAMES)) not in given:
+    named = [name for name in options.names("ignore_columns", [table]) if isinstance(name, str)]
+    ignored = [column for name in named if (column := table.lookup(name)) is not None]
+    if weight is None and (usual := table.find(roles.WEIGHT_NAMES)) not in (*given, *ignored):
         weight = usual
     ends = roles.end_columns(table, given, [weight, *features], ids)
     free = [
@@ -124,6 +146,18 @@ def _columns(
     if table.header is None and weight is None and len(free) == 1 and given[0] is None:
         weight = free.pop()
         table.remarks.append(f"{table.title} has no header, so column {weight + 1} is the weight")
+    if table.header is None and len(free) > MAX_UNUSED and None in given:
+        raise LitGuardError(
+            f"{table.source}: has {table.width:,} columns and no header, so it may be no list of edges. If each row "
+            "is one edge, give the numbers of its ends as --data.source_column and --data.target_column."
+        )
+    likely = [c for c in free if c not in ignored and _may_be_weight(table, c)]
+    if weight is None and likely and options.stored is None:
+        name = table.heading(likely[0])
+        parts.log.warnings.append(
+            f"{name} in {table.title} is not used as the edges' weight. Give --data.weight_column={name} if it is "
+            f"one, and otherwise --data.ignore_columns={name}."
+        )
     if weight is None and options.trained_name("weight_column"):
         parts.log.warnings.append(
             f"The checkpoint was trained with the weights in {options.trained_name('weight_column')[0]!r:.40}, and "
@@ -140,14 +174,21 @@ def _columns(
     return ends, weight, features
 
 
+def _may_be_weight(table: BaseTable, column: int) -> bool:
+    name = table.heading(column)
+    is_named = "weight" in name_words(name) or column_key(name) in map(column_key, roles.OTHER_WEIGHT_NAMES)
+    return is_named and all(is_number(row[column]) or not row[column] for row in table.sample)
+
+
 def _weights(table: BaseTable, column: int, options: Options, parts: GraphParts) -> np.ndarray:
-    numbers = read_numbers(table, column, options.mark, options.gaps)
+    numbers = read_numbers(table, column, options.mark, options.gaps, options.trained_mark)
     if numbers.is_text.any():
         raise not_a_number(table, column, numbers.is_text, "Replace it with a number.")
     if (negative := numbers.values < 0).any():
         raise table.row_error(
             int(negative.argmax()),
-            f"the weight is negative. Make it positive, or name {table.name(column)} otherwise to leave it out.",
+            f"the weight is negative, and signed edges are not supported. Delete such rows, or leave "
+            f"{table.name(column)} out with --data.ignore_columns to make every row an edge.",
         )
     if (gaps := np.isnan(numbers.values)).any():
         parts.log.remarks.append(f"{format_count(int(gaps.sum()), 'missing weight')} taken as 1")

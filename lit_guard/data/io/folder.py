@@ -1,24 +1,27 @@
 """Tells a graph's files apart by their names."""
 
+import re
 from pathlib import Path
 
 from lit_guard._utils.console import format_list
 from lit_guard.data.io.arrays import ARRAYS
-from lit_guard.data.tables.formats import JSON_LINES, PARQUET, TEXT, WORKBOOKS, suffix_of
+from lit_guard.data.io.edge_layouts import ADJACENCY_LISTS
+from lit_guard.data.io.graph_files import GRAPH_FILES
+from lit_guard.data.tables.formats import JSON_LINES, PARQUET, TEXT, WORKBOOKS, is_table_folder, suffix_of
 from lit_guard.data.tables.layout import name_words
 from lit_guard.errors import LitGuardError, nearest
 
-TABLES = (*TEXT, *PARQUET, *WORKBOOKS, *JSON_LINES, ".json", ".edges", ".edgelist", ".cites", ".content")
-GRAPHS = (".graphml", ".gexf")
+TABLES: tuple[str, ...] = (*TEXT, *PARQUET, *WORKBOOKS, *JSON_LINES, ".json", *ADJACENCY_LISTS)
+TABLES += (".edges", ".edgelist", ".cites", ".content", ".clu")
 PICKLES = (".pkl", ".pickle", ".gpickle", ".pt", ".pth", ".joblib")
-UNREAD = (".xls", ".ods", ".feather", ".arrow", ".orc", ".avro", ".gml", ".dot", ".mat", ".h5", ".db", ".zip")
+UNREAD = (".xls", ".ods", ".feather", ".arrow", ".orc", ".avro", ".dot", ".h5", ".db", ".zip")
 #: The whole names, which come first, and the words that give a longer name its role.
 _STEMS = {
-    "edges": ("edges", "edge", "edgelist", "edge_list"),
-    "graph": ("graph", "adj", "adjacency"),
+    "edges": ("edges", "edge", "edgelist", "edge_list", "edge_index", "adjlist"),
+    "graph": ("graph", "adj", "adjacency", "adj_full", "adj_matrix", "adjacency_matrix"),
     "nodes": ("nodes", "node", "nodelist", "node_list"),
     "features": ("features", "feats", "x"),
-    "labels": ("labels", "label", "y"),
+    "labels": ("labels", "label", "y", "class_map"),
     "split": ("split", "splits"),
 }
 _WORDS = {
@@ -30,15 +33,19 @@ _WORDS = {
     "labels": "label classe target",
     "split": "split mask",
 }
+#: What GraphSAINT and GRB call their splits.
+_SPLIT_FILES = ("role.json", "index.npz")
 _ROLE_OF_WORD = {word: role for role, words in _WORDS.items() for word in words.split()}
 
 
 def _stem(name: str) -> str:
-    return Path(name.lower().removesuffix(".gz")).stem
+    return "split" if name in _SPLIT_FILES else Path(name.lower().removesuffix(".gz")).stem
 
 
 def role_of(name: str) -> str | None:
     """Return what a file or a sheet holds, by the last telling word of its name: `user_links.csv` has edges."""
+    if name.endswith(".clu"):  # A partition by Pajek.
+        return "labels"
     for role, stems in _STEMS.items():
         if _stem(name) in stems:
             return role
@@ -49,6 +56,15 @@ def role_of(name: str) -> str | None:
     return "nodes" if {"features", "labels"} <= set(found) else found[-1] if found else None
 
 
+def _is_data(entry: Path) -> bool:
+    if entry.name.startswith((".", "~$")) or _stem(entry.name) in ("readme", "license"):
+        return False
+    if entry.is_dir():
+        return (entry.suffix.lower() in PARQUET or role_of(entry.name) is not None) and is_table_folder(entry)
+    is_named = suffix_of(entry) or any(_stem(entry.name) in stems for stems in _STEMS.values())
+    return bool(is_named) and entry.is_file() and suffix_of(entry) in (*TABLES, *ARRAYS, *GRAPH_FILES)
+
+
 class Folder:
     """The data files of a folder, and which of them have been taken.
 
@@ -57,18 +73,10 @@ class Folder:
     """
 
     def __init__(self, path: Path) -> None:
-        self.is_whole = path.is_dir() and suffix_of(path) not in PARQUET
+        self.is_whole = path.is_dir() and not is_table_folder(path)
         self.path = path if self.is_whole else path.parent
         self.taken = [] if self.is_whole else [path]
-        self.files = [
-            entry
-            for entry in sorted(self.path.glob("*"))
-            if not entry.name.startswith((".", "~$"))
-            and suffix_of(entry) in (*TABLES, *ARRAYS, *GRAPHS)
-            and (entry.is_file() or suffix_of(entry) in PARQUET)
-            and (suffix_of(entry) or any(_stem(entry.name) in stems for stems in _STEMS.values()))
-            and _stem(entry.name) not in ("readme", "license")
-        ]
+        self.files = [entry for entry in sorted(self.path.glob("*")) if _is_data(entry)]
 
     @property
     def unread(self) -> list[Path]:
@@ -81,9 +89,13 @@ class Folder:
             return None
         wanted = Path(name).expanduser()
         for path in (wanted, self.path / wanted):
-            if path.is_file() or (path.is_dir() and suffix_of(path) in PARQUET):
+            if path.is_file() or is_table_folder(path):
                 self.taken.append(path)
                 return path
+        if folders := [path for path in (wanted, self.path / wanted) if path.is_dir()]:
+            raise LitGuardError(
+                f"data.{option}: {folders[0]} is a folder, but not of one table's parts. Name a file."
+            )
         beside = [entry.name for entry in self.path.glob("*")]
         raise LitGuardError(f"data.{option}: {name} is not in {self.path}. {nearest(wanted.name, beside)}")
 
@@ -106,6 +118,11 @@ class Folder:
                 (*TEXT, *ARRAYS),
             ):
                 found = [file for file in found if suffix_of(file) in suffixes] or found
+        if len(found) > 1 and len({re.sub(r"\d+", "", file.name) for file in found}) == 1:
+            raise LitGuardError(
+                f"{found[0]} and {found[1]} may be parts of one table: if so, put them in a folder of their own as "
+                f"part-0, part-1 and so on. Otherwise choose one with --data.{option}."
+            )
         if len(found) > 1:
             raise LitGuardError(
                 f"{found[0]} and {found[1]} could both be meant. Choose one with --data.{option}."

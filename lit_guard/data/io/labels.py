@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from lit_guard.data.conversion import encode_labels
-from lit_guard.data.io.arrays import ARRAYS, read_array
+from lit_guard.data.io.arrays import is_array_file, read_array
 from lit_guard.data.tables import canonical, is_number, read_column
 from lit_guard.errors import LitGuardError
 
@@ -25,7 +25,7 @@ def read_labels(
     path: Path, num_nodes: int, encoding: str | None = None
 ) -> tuple[np.ndarray, tuple[str, ...]]:
     """Return class indices and names from an array, or from a text file with a label on each line."""
-    is_array = path.suffix.lower() in ARRAYS
+    is_array = is_array_file(path)
     return encode_labels(path, read_array(path) if is_array else _read_lines(path, num_nodes, encoding))
 
 

@@ -1,25 +1,27 @@
 """Tells which form a graph's files have, and hands them to the reader for it."""
 
-import zipfile
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from lit_guard._utils.console import format_list
-from lit_guard.data.conversion import dense_features
 from lit_guard.data.io import roles
-from lit_guard.data.io.arrays import ARRAYS, Archive, pickle_error, read_array
-from lit_guard.data.io.documents import Tables, open_nodes, open_tables
-from lit_guard.data.io.folder import GRAPHS, PICKLES, TABLES, UNREAD, Folder, role_of
-from lit_guard.data.io.labels import read_labels
+from lit_guard.data.io.arrays import ARRAYS, is_array_file, open_archive, pickle_error, read_array
+from lit_guard.data.io.documents import open_nodes, open_tables
+from lit_guard.data.io.folder import PICKLES, TABLES, UNREAD, Folder, role_of
+from lit_guard.data.io.graph_files import GRAPH_FILES, PAJEK
+from lit_guard.data.io.graph_tables import Tables, edge_table, matrix_tables
 from lit_guard.data.io.npz import edge_array, from_adjacency, holds_graph, read_archive
+from lit_guard.data.io.numbered import add_side_files, is_by_row
 from lit_guard.data.io.ogb_folder import raw_folder, read_ogb
 from lit_guard.data.io.overlay import Overlay, read_overlay
 from lit_guard.data.io.table_graph import read_tables
+from lit_guard.data.io.tu_folder import read_tu, tu_edges
 from lit_guard.data.options import FOR_TEXT, Options
 from lit_guard.data.parts import GraphParts
-from lit_guard.data.tables import FrameTable, column_key, read_matrix
+from lit_guard.data.tables import column_key
 from lit_guard.data.tables.formats import JSON_LINES, PARQUET, TEXT, WORKBOOKS, suffix_of
 from lit_guard.errors import LitGuardError, nearest
 
@@ -52,23 +54,32 @@ def read_graph(path: Path, names: dict[str, str | None], options: Options) -> So
             )
     other_edges = given["edges"]
     if folder.is_whole and (raw := raw_folder(path)):
-        parts = read_ogb(raw)
-        _complete(parts, given, options)
+        parts = read_ogb(raw, options)
+        add_side_files(parts, given, options)
         return Source(parts, read_overlay(other_edges, parts, options) if other_edges else None)
-    main = _main_file(path, folder, given)
+    main = (tu := tu_edges(path)) or _main_file(path, folder, given)
     if other_edges is not None and other_edges.resolve() == main.resolve():
         other_edges = None
-    if suffix_of(main) in ARRAYS:
+    if tu is not None:
+        parts = read_tu(tu, folder, given)
+        add_side_files(parts, given, options)
+    elif is_array_file(main):
         parts = _read_arrays(main, folder, given, options)
-    elif other_edges is None or suffix_of(other_edges) in ARRAYS:
-        parts = _read_tables(open_tables(main, options), main, folder, given, options)
+    elif other_edges is None or is_array_file(other_edges):
+        tables = open_tables(main, options)
+        if tables.adjacency is not None and tables.node_ids is None and tables.nodes is None:
+            parts = _read_adjacency(tables.adjacency, main, folder, given, options)
+        else:
+            parts = _read_tables(tables, main, folder, given, options)
     else:
         # A table in place of another, such as the audit's cleaned list.
-        own = open_tables(main, options) if suffix_of(main) not in TEXT else None
-        edges = open_tables(other_edges, options).edges
-        parts = _read_tables(
-            Tables(edges) if own is None else replace(own, edges=edges), main, folder, given, options
-        )
+        tables = open_tables(other_edges, options)
+        if suffix_of(main) not in TEXT:
+            own = open_tables(main, options)
+            tables = replace(tables, nodes=own.nodes, directed=own.directed)
+        else:
+            tables = replace(tables, nodes=None, directed=None)
+        parts = _read_tables(tables, main, folder, given, options)
         parts.log.remarks.append(f"the edges of {other_edges.name} in place of those of {main.name}")
         other_edges = None
     if any(suffix_of(file) not in (*ARRAYS, *PARQUET, *WORKBOOKS) for file in folder.taken):
@@ -112,7 +123,13 @@ def _main_file(path: Path, folder: Folder, given: dict[str, Path | None]) -> Pat
 
 def _possible_graphs(folder: Folder, given: dict[str, Path | None]) -> list[Path]:
     unknown = [file for file in folder.unread if role_of(file.name) in (None, "graph")]
-    whole = [its for its in unknown if suffix_of(its) in (".npz", *GRAPHS, *WORKBOOKS, ".json", *JSON_LINES)]
+    whole = [
+        its
+        for its in unknown
+        if suffix_of(its) in (".npz", ".mat", ".mtx", *GRAPH_FILES, *WORKBOOKS, ".json", *JSON_LINES)
+    ]
+    if named := [file for file in unknown if role_of(file.name) == "graph" and file not in whole]:
+        whole = whole or named
     has_nodes = given["nodes"] or any(role_of(file.name) == "nodes" for file in folder.unread)
     return unknown if has_nodes or len(unknown) == 1 else whole
 
@@ -127,6 +144,8 @@ def _read_tables(
                 f"{main}: has its own nodes, so data.nodes_file has no use. "
                 "To add columns by id, give --data.labels_file or --data.features_file."
             )
+        if labels is None and suffix_of(main) in PAJEK and (partition := main.with_suffix(".clu")).is_file():
+            folder.taken.append(labels := partition)
         return read_tables(tables, options, features, labels)
     nodes = nodes or folder.find("nodes", TABLES, by_words=not options.unencoded)
     unknown = [file for file in folder.unread if role_of(file.name) is None and suffix_of(file) in TABLES]
@@ -151,28 +170,37 @@ def _read_tables(
 
 
 def _read_arrays(path: Path, folder: Folder, given: dict[str, Path | None], options: Options) -> GraphParts:
-    if zipfile.is_zipfile(path) and holds_graph(archive := Archive(path)):
+    if (archive := open_archive(path)) and holds_graph(archive):
         parts = read_archive(archive, options, needs_labels=options.needs_labels and not given["labels"])
         parts.log.notes += [f"{path.name}: the graph"] * folder.is_whole
-        _complete(parts, given, options)
+        add_side_files(parts, given, options)
         return parts
     matrix = read_array(path)
-    is_list = (
-        isinstance(matrix, np.ndarray) and matrix.ndim == 2 and 2 in matrix.shape and matrix.shape != (2, 2)
-    )
-    if is_list or given["nodes"] or _needs_tables(folder, given, options):
-        tables = Tables(_as_table(path, matrix, is_list), adjacency_size=None if is_list else matrix.shape[0])
-        return _read_tables(tables, path, folder, given, options)
-    by_words = not options.unencoded
-    files = {
-        role: given[role] or folder.find(role, ARRAYS + TEXT, by_words) for role in ("features", "labels")
-    }
+    if isinstance(matrix, np.ndarray) and matrix.ndim == 2 and 2 in matrix.shape and matrix.shape != (2, 2):
+        sources, targets = edge_array(path, matrix)
+        return _read_tables(
+            Tables(edge_table(sources, targets, str(path), path.name)), path, folder, given, options
+        )
+    return _read_adjacency(matrix, path, folder, given, options)
+
+
+def _read_adjacency(
+    matrix: Any, path: Path, folder: Folder, given: dict[str, Path | None], options: Options
+) -> GraphParts:
+    """Read a matrix whose rows have no names, with the files beside it."""
+    files = dict(given)
+    has_node_table = given["nodes"] or _needs_tables(folder, given, options)
+    for role in () if has_node_table else ("features", "labels"):
+        suffixes = ARRAYS + (TEXT if options.unencoded else TABLES)
+        files[role] = given[role] or folder.find(role, suffixes, by_words=not options.unencoded)
+    if has_node_table or not all(is_by_row(files[role], role, options) for role in ("features", "labels")):
+        return _read_tables(matrix_tables(matrix, str(path), path.name), path, folder, files, options)
     if files["labels"] is None and options.needs_labels:
         raise LitGuardError(f"{path}: holds only edges. Name the nodes' labels with --data.labels_file.")
-    found = ", ".join(file.name for file in files.values() if file)
+    found = ", ".join(file.name for role in ("features", "labels") if (file := files[role]))
     parts = from_adjacency(f"{path} with {found}" if found else str(path), matrix)
-    parts.log.notes.append(f"{path.name}: the edges")
-    _complete(parts, files, options)
+    parts.log.notes.append(f"{path.name}: the edges, as a matrix whose rows are the nodes from 0")
+    add_side_files(parts, files, options)
     return parts
 
 
@@ -180,38 +208,6 @@ def _needs_tables(folder: Folder, given: dict[str, Path | None], options: Option
     """Return whether the labels for a bare adjacency are in a table of nodes."""
     found = {role_of(file.name) for file in folder.unread}
     return "nodes" in found and "labels" not in found and not given["labels"] and not options.unencoded
-
-
-def _as_table(path: Path, matrix: np.ndarray, is_list: bool) -> FrameTable:
-    """Return a table of edges among the nodes with the ids 0 to N-1."""
-    import pandas as pd
-
-    parts = None if is_list else from_adjacency(str(path), matrix)
-    sources, targets = edge_array(path, matrix) if parts is None else parts.edges
-    columns = {"source": sources, "target": targets} | ({} if parts is None else {"weight": parts.weights})
-    return FrameTable(pd.DataFrame(columns), str(path), path.name)
-
-
-def _complete(parts: GraphParts, files: dict[str, Path | None], options: Options) -> None:
-    """Give a graph of numbered nodes the features and labels that it lacks."""
-    features, labels = files["features"], files["labels"]
-    if files.get("nodes") or (features and parts.features is not None) or (labels and parts.class_names):
-        raise LitGuardError(
-            f"{parts.source}: has its own features and labels, so name no other files for them."
-        )
-    if features is not None and suffix_of(features) in ARRAYS:
-        parts.features = dense_features(features, read_array(features))
-    elif features is not None:
-        parts.features = read_matrix(features, encoding=options.encoding, decimal=options.mark)
-    if labels is not None:
-        codes, parts.class_names = read_labels(labels, parts.num_nodes, options.encoding)
-        if len(codes) != parts.num_nodes:
-            raise LitGuardError(
-                f"{labels}: has {len(codes):,} labels for {parts.num_nodes:,} nodes. Give one for each."
-            )
-        parts.labels = codes
-    for role, file in (("features", features), ("labels", labels)):
-        parts.log.notes += [f"{file.name}: the {role}"] if file else []
 
 
 def _split_beside(parts: GraphParts, main: Path, folder: Folder, options: Options) -> Path | None:

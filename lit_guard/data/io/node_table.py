@@ -1,22 +1,22 @@
 """A table with a row for each node: which of its columns are the id, the label, the split and the features."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from lit_guard._utils.console import format_list
 from lit_guard.data.io import roles
+from lit_guard.data.io.split_files import part_of, split_names
 from lit_guard.data.options import Options
 from lit_guard.data.read_log import ReadLog
 from lit_guard.data.splits import split_from_names, split_part
 from lit_guard.data.tables import BaseTable, column_key, is_number, number_matrix
 from lit_guard.data.tables.dates import looks_like_date
+from lit_guard.data.tables.numbers import TRUTH
 from lit_guard.errors import LitGuardError
 
-MASK_NAMES = (("train_mask",), ("val_mask", "valid_mask"), ("test_mask",))
-_OTHER_SPLIT_NAMES = ("set", "subset", "partition", "fold", "dataset")
 #: Where Gephi drew a node.
 _LAYOUT = ("x", "y", "size", "r", "g", "b")
 
@@ -50,7 +50,7 @@ class NodeTable:
         raw, split = self.raw, None
         if self.split is not None:
             split = split_from_names(raw.cells(self.split), raw.place)
-        if split is None and len(self.masks) == len(MASK_NAMES):
+        if split is None and len(self.masks) == 3:
             split = [np.flatnonzero(mask) for mask in number_matrix(raw, self.masks).T]
         elif split is None and self.masks:
             raise LitGuardError(
@@ -64,7 +64,7 @@ class NodeTable:
         found = [
             f"{role} is {self.raw.heading(column)}" for role, column in named.items() if column is not None
         ]
-        found += ["split by its masks"] * (self.split is None and len(self.masks) == len(MASK_NAMES))
+        found += ["split by its masks"] * (self.split is None and len(self.masks) == 3)
         others = [] if has_features else sorted(set(range(self.raw.width)) - self.taken)
         unused = format_list(list(map(self.raw.heading, self.unused + others)))
         found = ["id is the row number"] * (self.id is None) + found
@@ -80,7 +80,11 @@ def open_node_table(raw: BaseTable, options: Options) -> NodeTable:
 
 
 def find_id(
-    table: NodeTable, options: Options, known: Callable[[list[str]], float], is_main: bool = True
+    table: NodeTable,
+    options: Options,
+    known: Callable[[list[str]], float],
+    is_main: bool = True,
+    hint: Sequence[str] = (),
 ) -> None:
     raw = table.raw
     table.id = roles.given_column(raw, options, "id_column", may_lack=not is_main)
@@ -90,7 +94,7 @@ def find_id(
         others = [
             roles.given_column(raw, options, name, may_lack=True) for name in ("label_column", "split_column")
         ]
-        table.id = roles.id_column(raw, others, known)
+        table.id = roles.id_column(raw, others, known, hint)
 
 
 def find_label_and_split(table: NodeTable, options: Options, log: ReadLog, seeks_label: bool) -> None:
@@ -106,13 +110,11 @@ def find_label_and_split(table: NodeTable, options: Options, log: ReadLog, seeks
         if raw.header is None:
             _find_without_header(table, options, seeks_label)
             return
-        table.masks = [
-            c for names in MASK_NAMES if (c := raw.find(names)) is not None and c not in table.unused
+        ignored = [c for c, name in enumerate(raw.header) if column_key(name) == ":ignore"]
+        table.unused += [
+            c for c in ignored if c not in table.taken and not options.trained_step(raw.heading(c))
         ]
-        if table.split is None:
-            others = [c for name in _OTHER_SPLIT_NAMES if (c := raw.find([name])) is not None]
-            named = [raw.find(["split"]), *(column for column in others if _holds_splits(raw, column))]
-            table.split = next((column for column in named if column not in {None, *table.taken}), None)
+        _find_split(table, options, log)
         keys = list(map(column_key, raw.header))
         is_drawn = set(_LAYOUT) <= set(keys) and {"label", "id", ":id"} & set(keys) and raw.width < 100
         if is_drawn and not options.unencoded:
@@ -130,6 +132,32 @@ def find_label_and_split(table: NodeTable, options: Options, log: ReadLog, seeks
             table.label = roles.label_column(raw, {*table.taken, *features, *kept}, options)
         if not raw.header[0] and 0 not in table.taken:
             table.unused.append(0)
+
+
+def _find_split(table: NodeTable, options: Options, log: ReadLog) -> None:
+    """Find a column of train, val and test under any name, or a column of flags for each of them."""
+    raw = table.raw
+    free = [c for c in range(raw.width) if c not in table.taken and not options.trained_step(raw.heading(c))]
+    flags = {
+        raw.heading(column): column
+        for column in free
+        if part_of(raw.heading(column)) is not None
+        and ("mask" in raw.heading(column).lower() or all(row[column].lower() in TRUTH for row in raw.sample))
+    }
+    names = split_names(flags)
+    masks = [flags[names[part]] for part in sorted(names)]
+    if len(masks) == 3 or any("mask" in name for name in names.values()):
+        table.masks = masks
+    elif 0 in names:
+        table.unused += masks
+        log.warnings.append(
+            f"{raw.title} has only {' and '.join(names.values())} of a split, so that is not used. Add a column for "
+            "each of train, val and test."
+        )
+    if table.split is None and (named := raw.find(["split"])) not in table.taken:
+        table.split = named
+    if table.split is None:
+        table.split = next((column for column in free if _holds_splits(raw, column)), None)
 
 
 def _find_without_header(table: NodeTable, options: Options, seeks_label: bool) -> None:
@@ -168,8 +196,11 @@ def _starts_with_names(table: BaseTable, options: Options) -> bool:
 
 
 def _holds_splits(table: BaseTable, column: int) -> bool:
-    parts = [split_part(row[column]) for row in table.sample if row[column]]
-    return 2 * sum(part is not None and part >= 0 for part in parts) > len(parts)
+    if split_part(next((row[column] for row in table.sample if row[column]), "")) is None:
+        return False
+    # A column of "valid" and "none" says something else: a split has nodes to train on.
+    parts = [split_part(cell) for cell in table.distinct(column)[1]]
+    return 0 in parts and {1, 2} & set(parts) != set() and 2 * parts.count(None) < len(parts)
 
 
 def _unnamed_label(table: BaseTable, columns: list[int]) -> int:

@@ -1,4 +1,4 @@
-"""A whole graph in one .npz file: DeepRobust's layout, or plain arrays under their usual names."""
+"""A whole graph in one .npz or .mat file: DeepRobust's layout, or plain arrays under their usual names."""
 
 from typing import Any
 
@@ -7,17 +7,19 @@ from scipy.sparse import coo_array
 
 from lit_guard._utils.files import require_format
 from lit_guard.data.conversion import dense_features, encode_labels
-from lit_guard.data.io.arrays import Archive
-from lit_guard.data.io.split_files import read_splits
+from lit_guard.data.io.arrays import Archive, MatFile
+from lit_guard.data.io.split_files import part_of, read_splits
 from lit_guard.data.limits import require_size
 from lit_guard.data.options import Options
 from lit_guard.data.parts import GraphParts
 from lit_guard.errors import LitGuardError
 
 EDGES = ("edges", "edge_index", "edge_list")
-ADJACENCY = ("adj", "adjacency", "adj_matrix", "A")
-FEATURES = ("attr_matrix", "node_features", "features", "x", "X", "feat", "node_feat")
-LABELS = ("labels", "node_labels", "y", "Y", "label", "node_label")
+ADJACENCY = ("adj", "adjacency", "adj_matrix", "A", "Network", "network", "net", "Adj", "W", "homo")
+FEATURES: tuple[str, ...] = ("attr_matrix", "node_features", "features", "x", "X", "feat", "node_feat")
+FEATURES += ("feats", "Attributes", "attributes", "attrs", "Features", "fea")
+LABELS = ("labels", "node_labels", "y", "Y", "label", "node_label", "Label", "Labels", "gnd", "group")
+WEIGHTS = ("edge_weight", "edge_weights", "weights", "weight")
 
 
 def holds_graph(archive: Archive) -> bool:
@@ -28,6 +30,9 @@ def holds_graph(archive: Archive) -> bool:
 
 def read_archive(archive: Archive, options: Options | None = None, needs_labels: bool = True) -> GraphParts:
     options, path = options or Options(), archive.path
+    counted_from_one = isinstance(archive, MatFile) and archive.count_from_zero(
+        [name for name in archive.names if name in EDGES or part_of(name) is not None]
+    )
     features = archive.sparse("attr_") if "attr_data" in archive else archive.first(*FEATURES)
     labels = archive.sparse("labels_") if "labels_data" in archive else archive.first(*LABELS)
     if labels is None and needs_labels:
@@ -37,6 +42,7 @@ def read_archive(archive: Archive, options: Options | None = None, needs_labels:
         parts = from_edge_list(archive, features, labels)
     else:
         parts = from_adjacency(str(path), adjacency, features, labels)
+    parts.log.remarks += ["its nodes are counted from 1 there, and from 0 here"] * counted_from_one
     require_one_graph(path, archive.first("batch"), archive.first("ptr"))
     parts.drop_classes(options.words("no_label"))  # By number, before the classes get their names.
     if "format" in archive:
@@ -67,10 +73,15 @@ def from_edge_list(archive: Archive, features: Any, labels: Any) -> GraphParts:
         require_size(path, size := int(edges.max(initial=-1)) + 1 if features is None else len(features))
         labels = np.full(size, np.nan)
     parts = GraphParts(str(path), edges, *encode_labels(path, labels), features)
-    if (weights := archive.first("edge_weight", "edge_weights", "weights")) is not None:
+    if (weights := archive.first(*WEIGHTS)) is not None:
         parts.weights = dense_features(path, weights).reshape(-1)
     if (attributes := archive.first("edge_attr", "edge_features", "edge_feat")) is not None:
         parts.edge_features = dense_features(path, attributes)
+        if attributes.ndim == 1 and weights is None:
+            parts.log.warnings.append(
+                f"{path.name} has one feature for each edge, which is not used as its weight. If it is one, name "
+                "the array edge_weight."
+            )
     return parts
 
 

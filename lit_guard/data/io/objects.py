@@ -9,9 +9,10 @@ import torch
 
 from lit_guard.data.conversion import dense_features, encode_labels
 from lit_guard.data.io import roles
-from lit_guard.data.io.documents import Tables, networkx_tables
-from lit_guard.data.io.npz import from_adjacency, require_one_graph
-from lit_guard.data.io.split_files import part_of, read_splits
+from lit_guard.data.io.edge_layouts import as_edge_list
+from lit_guard.data.io.graph_tables import networkx_tables
+from lit_guard.data.io.npz import WEIGHTS, from_adjacency, require_one_graph
+from lit_guard.data.io.split_files import part_of, read_splits, split_names
 from lit_guard.data.io.table_graph import read_tables
 from lit_guard.data.options import Options
 from lit_guard.data.parts import GraphParts
@@ -23,7 +24,7 @@ from lit_guard.sparse.formats import from_matrix, plain_list
 _DATA = "the Data object"
 #: What is read from a `Data`, and what `poison` and `repair` leave on one.
 _KNOWN_KEYS = (
-    *("edge_index", "adj_t", "edge_weight", "edge_attr", "num_nodes", "batch", "ptr"),
+    *("edge_index", "adj_t", "edge_attr", "num_nodes", "batch", "ptr"),
     *("node_ids", "class_names", "derived_features"),
     *("flips", "targets", "edge_forged", "changed_features", "node_injected", "pseudo_y", "pseudo_mask"),
 )
@@ -33,7 +34,10 @@ def read_object(graph: Any, options: Options) -> GraphParts:
     nodes, edges = _as_pair(graph)
     if _is_frame(edges) and (nodes is None or _is_frame(nodes)):
         node_table = None if nodes is None else FrameTable(nodes, "the nodes DataFrame")
-        return read_tables(Tables(FrameTable(edges, "the edges DataFrame"), node_table), options)
+        return read_tables(
+            replace(as_edge_list(FrameTable(edges, "the edges DataFrame"), options), nodes=node_table),
+            options,
+        )
     if hasattr(graph, "is_multigraph"):
         return _from_networkx(graph, options)
     if hasattr(graph, "node_types"):
@@ -81,7 +85,8 @@ def _from_pyg(data: Any, options: Options) -> GraphParts:
     for name in (*needed, *(name for name in names if name != "x")):
         if getattr(data, name, None) is None:
             raise LitGuardError(f"{_DATA}: has no {name}. Set it, or name another attribute.")
-    edges, weights, edge_features = _pyg_edges(data)
+    weight = _weight_name(data, options)
+    edges, weights, edge_features = _pyg_edges(data, weight)
     columns = [dense_features(_DATA, value) for name in names if (value := field(name)) is not None]
     if len({len(its) for its in columns}) > 1:
         raise LitGuardError(f"{_DATA}: {' and '.join(names)} differ in their rows. Give one for each node.")
@@ -93,14 +98,19 @@ def _from_pyg(data: Any, options: Options) -> GraphParts:
     parts.features = np.hstack(columns) if columns else None
     if edge_features is not None:
         parts.edge_features = dense_features(_DATA, edge_features)
+        if edge_features.ndim == 1 and weights is None:
+            parts.log.warnings.append(
+                "edge_attr is one feature for each edge, and is not used as its weight. If it is one, give "
+                "weight_column='edge_attr'."
+            )
     given = [name for name in getattr(data, "keys", list)() if name != "y"]
     parts.splits = read_splits(_DATA, given, field, parts.num_nodes, may_lack=not options.needs_labels)
     keys, reverses = edges[0] * parts.num_nodes + edges[1], edges[1] * parts.num_nodes + edges[0]
     parts.directed = not np.isin(reverses, keys).all()
-    parts.tables.options |= {"label_column", "feature_columns"}
+    parts.tables.options |= {"label_column", "feature_columns", "weight_column"}
     _add_names(parts, data, labels if label == "y" else None)
-    used = {label, "x", *names, *_KNOWN_KEYS}
-    parts.log.warn_of_unused(_DATA, sorted(its for its in given if its not in used and part_of(its) is None))
+    used = {label, "x", weight, *names, *_KNOWN_KEYS, *split_names(given).values()}
+    parts.log.warn_of_unused(_DATA, sorted(set(given) - used))
     return parts
 
 
@@ -110,10 +120,35 @@ def _count_nodes(data: Any, edges: np.ndarray) -> int:
     return data.num_nodes if "num_nodes" in data or "adj_t" in data else int(edges.max(initial=-1)) + 1
 
 
-def _pyg_edges(data: Any) -> tuple[np.ndarray, np.ndarray | None, np.ndarray | None]:
+def _weight_name(data: Any, options: Options) -> str:
+    """Return the attribute with the edges' weights: `weight` is where `from_networkx` puts them."""
+    if options.weight_column is not None:
+        if getattr(data, str(options.weight_column), None) is None and not options.predicting:
+            raise LitGuardError(
+                f"{_DATA}: has no {options.weight_column}. Set it, or name another attribute."
+            )
+        return str(options.weight_column)
+    count = getattr(data, "num_edges", None)
+    for name in WEIGHTS:
+        value = getattr(data, name, None)
+        if name == WEIGHTS[0] and value is not None:
+            break
+        # With as many nodes as edges, a weight may be a node's.
+        if (
+            torch.is_tensor(value)
+            and value.shape == (count,)
+            and count != data.num_nodes
+            and (value >= 0).all()
+        ):
+            return name
+    return WEIGHTS[0]
+
+
+def _pyg_edges(data: Any, weight: str) -> tuple[np.ndarray, np.ndarray | None, np.ndarray | None]:
     """Return the edges, and their weights and features."""
-    names = ("edge_index", "edge_weight", "edge_attr")
+    names = ("edge_index", weight, "edge_attr")
     edges, weights, attributes = (_array(getattr(data, name, None)) for name in names)
+    attributes = None if weight == "edge_attr" else attributes
     if edges is None and (transposed := getattr(data, "adj_t", None)) is not None:
         edges, values = map(_array, from_matrix(transposed))
         if values is not None and values.ndim == 1:

@@ -8,6 +8,7 @@ from lit_guard.data.io.arrays import Archive
 from lit_guard.data.io.labels import read_labels
 from lit_guard.data.io.npz import from_edge_list
 from lit_guard.data.limits import require_size
+from lit_guard.data.options import Options
 from lit_guard.data.parts import GraphParts
 from lit_guard.data.tables import TextTable, number_matrix, read_matrix
 from lit_guard.errors import LitGuardError
@@ -23,9 +24,16 @@ def raw_folder(folder: Path) -> Path | None:
     return None
 
 
-def read_ogb(raw: Path) -> GraphParts:
+def read_ogb(raw: Path, options: Options) -> GraphParts:
     parts = _read_binary(raw) if (raw / "node-label.npz").exists() else _read_text(raw)
     schemes = sorted(path for path in (raw.parent / "split").glob("*") if path.is_dir())
+    pickles = [file for scheme in schemes if not _file(scheme, "train") for file in scheme.glob("*.pt")]
+    schemes = [scheme for scheme in schemes if scheme not in {file.parent for file in pickles}]
+    if pickles and not schemes and options.split is None and options.shares is None:
+        parts.log.warnings.append(
+            f"The split in {pickles[0].name} is a pickle, which is never loaded, so another is drawn. "
+            "Save it as JSON for --data.split."
+        )
     if raw.name == "raw" and schemes:
         parts.splits = [read_ogb_split(scheme, parts.num_nodes) for scheme in schemes]
         parts.log.remarks.append(f"split {', '.join(repr(scheme.name) for scheme in schemes)}")
@@ -56,7 +64,9 @@ def _read_binary(raw: Path) -> GraphParts:
     labels = Archive(raw / "node-label.npz")["node_label"]
     if len(labels) != num_nodes:
         raise LitGuardError(f"{raw}: has {len(labels):,} labels for {num_nodes:,} nodes. Give one for each.")
-    return from_edge_list(archive, archive.first("node_feat"), labels)
+    parts = from_edge_list(archive, archive.first("node_feat"), labels)
+    parts.log.warn_of_unused("data.npz", sorted(set(archive.names) - archive.used - {"num_edges_list"}))
+    return parts
 
 
 def _declared_nodes(raw: Path, sizes: np.ndarray) -> int:

@@ -1,6 +1,5 @@
 """Poisoned edges laid over a clean graph. The difference between the two is the known flips."""
 
-import zipfile
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -9,14 +8,14 @@ import torch
 
 from lit_guard.data.assemble import largest_component_of, require_consistent, simplify_edges
 from lit_guard.data.graph import Graph
-from lit_guard.data.io.arrays import ARRAYS, Archive, read_array
+from lit_guard.data.io.arrays import is_array_file, open_archive, read_array
 from lit_guard.data.io.documents import open_tables
 from lit_guard.data.io.edge_table import read_edges
 from lit_guard.data.io.node_ids import NodeIds, nodes_of_rows
 from lit_guard.data.io.npz import edge_array, from_adjacency, holds_graph, read_archive
 from lit_guard.data.options import FOR_EDGES, Options
 from lit_guard.data.parts import GraphParts
-from lit_guard.data.tables.formats import suffix_of
+from lit_guard.data.tables import BaseTable
 from lit_guard.errors import LitGuardError
 
 
@@ -35,12 +34,13 @@ class Overlay:
 
 
 def read_overlay(path: Path, clean: GraphParts, options: Options) -> Overlay:
-    if suffix_of(path) not in ARRAYS:
-        return _from_table(path, clean, options)
-    if zipfile.is_zipfile(path) and holds_graph(archive := Archive(path)):
+    tables = None if is_array_file(path) else open_tables(path, options)
+    if tables is not None and (tables.adjacency is None or tables.node_ids):
+        return _from_table(path, tables.edges, clean, options)
+    if tables is None and (archive := open_archive(path)) and holds_graph(archive):
         found = read_archive(archive, options, needs_labels=False)
     else:
-        matrix = read_array(path)
+        matrix = read_array(path) if tables is None else tables.adjacency
         if isinstance(matrix, np.ndarray) and matrix.ndim == 2 and matrix.shape[0] != matrix.shape[1]:
             found = GraphParts(str(path), edge_array(path, matrix), clean.labels, ())
         else:
@@ -66,7 +66,7 @@ def read_overlay(path: Path, clean: GraphParts, options: Options) -> Overlay:
     return Overlay(path.name, component[found.edges], found.weights, of_component=True)
 
 
-def _from_table(path: Path, clean: GraphParts, options: Options) -> Overlay:
+def _from_table(path: Path, table: BaseTable, clean: GraphParts, options: Options) -> Overlay:
     unknown = "drop" if options.unknown_nodes == "drop" else "error"
     nodes = NodeIds(Path(clean.source).name, unknown, list(map(clean.node_id, range(clean.num_nodes))))
     if options.unknown_nodes == "add" or options.edge_feature_columns:
@@ -74,7 +74,6 @@ def _from_table(path: Path, clean: GraphParts, options: Options) -> Overlay:
             f"{path}: is laid over {nodes.title}, so it can add no nodes and no edge features."
         )
     found = replace(clean)
-    table = open_tables(path, options).edges
     read_edges(table, nodes, options, found)
     clean.log.remarks += table.remarks
     clean.tables.options |= FOR_EDGES

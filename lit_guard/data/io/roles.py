@@ -1,12 +1,13 @@
 """Finds the columns that hold the ids, the labels and an edge's ends: by name, checked against their values."""
 
+import re
 from collections.abc import Callable, Collection, Sequence
 
 import numpy as np
 
 from lit_guard._utils.console import format_list
 from lit_guard.data.options import Options
-from lit_guard.data.tables import BaseTable, canonical, column_key
+from lit_guard.data.tables import BaseTable, column_key, id_key
 from lit_guard.data.tables.layout import name_words
 from lit_guard.errors import LitGuardError
 
@@ -23,7 +24,20 @@ END_NAMES = (
     (":START_ID", "source", "src", "from", "source_id", "from_node_id"),
     (":END_ID", "target", "dst", "to", "target_id", "to_node_id", "destination"),
 )
-WEIGHT_NAMES = ("weight", "edge_weight", "weights")
+WEIGHT_NAMES = ("weight", "edge_weight", "weights", "edge_weights")
+#: Names that may or may not mean a weight.
+OTHER_WEIGHT_NAMES = (
+    "w",
+    "wt",
+    "wgt",
+    "value",
+    "strength",
+    "edge_attr",
+    "edge_value",
+    "gewicht",
+    "poids",
+    "peso",
+)
 NODE_HEADER = (*ID_NAMES, *LABEL_NAMES, "category", "y", "split", ":LABEL")
 _OTHER_END_NAMES = ("sender", "receiver", "node1", "node2", "id1", "id2")
 EDGE_HEADER = (*END_NAMES[0], *END_NAMES[1], *_OTHER_END_NAMES, *WEIGHT_NAMES)
@@ -87,13 +101,21 @@ def is_label_name(name: str) -> bool:
 
 
 def id_column(
-    table: BaseTable, taken: Collection[int | None], known: Callable[[list[str]], float]
+    table: BaseTable,
+    taken: Collection[int | None],
+    known: Callable[[list[str]], float],
+    hint: Sequence[str] = (),
 ) -> int | None:
     """Return the column of ids: the first of those that the rest of the graph refers to most.
 
-    `known` gives the share of the references that a column's cells answer.
+    `known` gives the share of the references that a column's cells answer. `hint` are the words by which the
+    edges name their ends: from_user_id means the column user_id, even beside one called id.
     """
     header = table.header or []
+    for words in (hint, [*hint, "id"]) if hint else ():
+        named = [c for c, name in enumerate(header) if name_words(name) == list(words) and c not in taken]
+        if named and _all_differ(table, named[0]) and known(table.cells(named[0])) >= 0.5:
+            return named[0]
     usual = [found for name in ID_NAMES if (found := table.find([name])) is not None and found not in taken]
     free = [column for column in range(min(table.width, 50)) if column not in (*taken, *usual)]
     likely = [c for c in free if is_id_name(header[c])][:6] + [c for c in free if not header[c]][:1]
@@ -125,6 +147,9 @@ def label_column(table: BaseTable, taken: Collection[int | None], options: Optio
     sure, others = (
         [column for column in find_named(its) if sizes[column]] for its in (LABEL_NAMES, OTHER_LABEL_NAMES)
     )
+    # Graph databases call a node's type its label.
+    types = [column for column in sure if _holds_node_types(table, column) or sizes[column] == 1]
+    sure = [column for column in sure if column not in types or not others]
     # An empty column of labels is that of a graph to classify, unless another has the labels.
     empty = [column for column in find_named(LABEL_NAMES) if sizes[column] == 0]
     if len(sure + others) > 1 and sure and table.heading(sure[0]).lower() == "label":
@@ -140,6 +165,17 @@ def label_column(table: BaseTable, taken: Collection[int | None], options: Optio
         )
     kinds = [column for column in find_named([":LABEL"]) if (_classes_in(table, column) or 0) > 1]
     return next(iter(others + kinds + empty), None)
+
+
+def _holds_node_types(table: BaseTable, column: int) -> bool:
+    """Return whether a column has Neo4j's `:Account` or `["Account"]`, or is Neptune's `~label`."""
+    cells = {row[column] for row in table.sample} - {""}
+    is_listed = table.heading(column) == "labels" and all(re.fullmatch(r"\[.*\]", cell) for cell in cells)
+    return (
+        is_listed
+        or table.heading(column) == "~label"
+        or all(re.fullmatch(r"(:\w+)+", cell) for cell in cells)
+    )
 
 
 def _classes_in(table: BaseTable, column: int) -> int | None:
@@ -182,6 +218,29 @@ def named_ends(names: Sequence[str]) -> list[list[int]]:
     return sides
 
 
+def end_stem(name: str) -> list[str]:
+    """Return the words of an end's name that do not say which end it is: user and id for from_user_id."""
+    words = name_words(name)
+    return [
+        its
+        for its in words
+        if len(its) > 1 and not its.isdecimal() and not any(its in side for side in _END_WORDS)
+    ]
+
+
+def _same_ends_twice(table: BaseTable, sides: list[list[int]]) -> list[int] | None:
+    """Return the first pair of columns, if the others name the same nodes in another way."""
+    if len(sides[0]) != len(sides[1]) or len(sides[0]) < 2:
+        return None
+    pairs = list(zip(*sides, strict=True))
+    if any(end_stem(table.heading(source)) != end_stem(table.heading(target)) for source, target in pairs):
+        return None
+    nodes = {tuple(row[column] for column in side) for row in table.sample for side in sides}
+    return (
+        list(pairs[0]) if all(len(set(names)) == len(nodes) for names in zip(*nodes, strict=True)) else None
+    )
+
+
 def end_columns(
     table: BaseTable, given: list[int | None], taken: Collection[int | None], ids: Collection[str] | None
 ) -> list[int]:
@@ -193,7 +252,7 @@ def end_columns(
 
     def fits(column: int) -> bool:
         cells = [row[column] for row in table.sample]
-        return ids is None or 2 * sum(canonical(cell) in ids for cell in cells) >= len(cells)
+        return ids is None or 2 * sum(id_key(cell) in ids for cell in cells) >= len(cells)
 
     header = table.header or []
     usual = [[column for column in [table.find(names)] if column in free] for names in END_NAMES]
@@ -216,6 +275,10 @@ def end_columns(
             return [column for column in ends if column is not None]
         if ids is not None and sum(map(fits, possible)) > 2:
             break
+    if ends == [None, None] and (
+        pair := _same_ends_twice(table, [list(filter(fits, side)) for side in named])
+    ):
+        return pair
     wanted = [
         f"--data.{its}_column=NAME" for side, its in enumerate(("source", "target")) if ends[side] is None
     ]

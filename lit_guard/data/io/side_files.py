@@ -5,17 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from lit_guard.data.conversion import dense_features
+from lit_guard.data.conversion import dense_features, encode_labels
 from lit_guard.data.encoding.columns import from_lists
 from lit_guard.data.encoding.features import MATRIX
-from lit_guard.data.io.arrays import ARRAYS, read_array
+from lit_guard.data.io.arrays import is_array_file, read_array
 from lit_guard.data.io.documents import open_nodes
 from lit_guard.data.io.labels import read_labels
 from lit_guard.data.io.node_ids import NodeIds, nodes_of_rows
 from lit_guard.data.io.node_table import NodeTable, find_id, open_node_table
 from lit_guard.data.options import Options
 from lit_guard.data.parts import GraphParts
-from lit_guard.data.tables import BaseTable, TextTable, canonical
+from lit_guard.data.tables import BaseTable, TextTable, id_key, number_matrix
 from lit_guard.data.tables.base import require_no_repeats
 from lit_guard.data.tables.column import Column, Values
 from lit_guard.data.tables.formats import read_json_values, suffix_of
@@ -34,10 +34,14 @@ class SideFiles:
         self._nodes, self._listed, self._options, self._parts = nodes, listed, options, parts
 
     def features(self, path: Path) -> NodeTable | Column:
-        if suffix_of(path) in ARRAYS:
+        if is_array_file(path):
             matrix = dense_features(path, read_array(path))
             return Column(MATRIX, values=Values("vector", matrix), nodes=self._by_row(path, len(matrix)))
         raw = self._open(path, MATRIX)
+        if raw.header == [MATRIX] and (vectors := raw.lists(0)):
+            return Column(
+                MATRIX, values=from_lists(vectors, str(path)), nodes=self._by_row(path, len(vectors))
+            )
         if raw.header == [":ID", MATRIX]:
             values = _from_mapping(path, raw.lists(1) or [], self._options)
             self._parts.log.notes.append(f"{path.name}: matched to the nodes by id")
@@ -46,14 +50,18 @@ class SideFiles:
 
     def labels(self, path: Path) -> NodeTable | np.ndarray:
         """Return a table, or a label for each node."""
-        raw = None if suffix_of(path) in ARRAYS else self._open(path, "label")
-        if raw is not None and (raw.width > 1 or not isinstance(raw, TextTable)):
+        raw = None if is_array_file(path) else self._open(path, "label")
+        one_hot = None if raw is None else _one_hot_rows(raw)
+        is_column = suffix_of(path) == ".clu" or (
+            isinstance(raw, TextTable) and raw.width == 1 and path.is_file()
+        )
+        if raw is not None and one_hot is None and not is_column:
             table = self._table(path, raw)
             others = [column for column in range(raw.width) if column != table.id]
             table.label = others[0] if len(others) == 1 and raw.header else None
             return table
         size = self._listed or len(self._nodes.ids)
-        codes, names = read_labels(path, size, self._options.encoding)
+        codes, names = read_labels(path, size, self._options.encoding) if one_hot is None else one_hot
         nodes = self._by_row(path, len(codes))
         labels = np.full(len(self._nodes.ids), "", dtype=object)
         labels[nodes] = np.array([*names, ""], dtype=object)[codes]
@@ -64,6 +72,12 @@ class SideFiles:
             return records_table(
                 [{":ID": key, name: value} for key, value in content.items()], str(path), path.name
             )
+        if (
+            suffix_of(path) == ".json"
+            and isinstance(content, list)
+            and not any(isinstance(its, dict) for its in content)
+        ):
+            return records_table([{name: value} for value in content], str(path), path.name)
         return open_nodes(path, self._options)
 
     def _table(self, path: Path, raw: BaseTable) -> NodeTable:
@@ -71,7 +85,7 @@ class SideFiles:
         numbers = self._nodes.numbers
 
         def coverage(cells: list[str]) -> float:
-            different = set(map(canonical, cells))
+            different = set(map(id_key, cells))
             return (
                 len(different & numbers.keys())
                 / min(len(cells), len(numbers) or 1)
@@ -90,33 +104,53 @@ class SideFiles:
 
     def _by_id(self, raw: BaseTable, column: int) -> np.ndarray:
         with self._parts.log.collect_problem():
-            require_no_repeats(raw, list(map(canonical, raw.cells(column))))
-        return self._nodes.look_up(raw, [column], "row", self._parts.log)[0]
+            require_no_repeats(raw, list(map(id_key, raw.cells(column))))
+        nodes = self._nodes
+        if nodes.are_rows and set(map(id_key, raw.cells(column))) == set(
+            map(str, range(1, len(nodes.ids) + 1))
+        ):
+            nodes.rename(list(map(str, range(1, len(nodes.ids) + 1))))
+        nodes.are_rows = False
+        return nodes.look_up(raw, [column], "row", self._parts.log)[0]
 
     def _by_row(self, path: Path, rows: int) -> np.ndarray:
         """Return the node of each row: the one with that number as its id, if the ids are such numbers."""
-        nodes = self._nodes
+        nodes, first = self._nodes, 0
         if not self._listed:
-            numbers = list(map(str, range(rows)))
+            first = int("0" not in nodes.numbers and str(rows) in nodes.numbers)
+            numbers = list(map(str, range(first, first + rows)))
             if unknown := nodes.numbers.keys() - numbers:
                 raise LitGuardError(
                     f"{path}: has {rows:,} rows and no ids, so the edges must number the nodes from 0 to {rows - 1}, "
                     f"but one names {min(unknown)!r:.40}. Add a table of nodes in the order of these rows."
                 )
-            nodes.ids += [number for number in numbers if number not in nodes.numbers]
-            nodes.numbers = {name: number for number, name in enumerate(nodes.ids)}
+            if not first and "0" not in nodes.numbers and nodes.numbers:
+                self._parts.log.warnings.append(
+                    f"No edge names the node 0 or {rows}, so the rows of {path.name} are taken to count from 0. If "
+                    "they count from 1, give that file a column of ids."
+                )
+            nodes.rename(nodes.ids + [number for number in numbers if number not in nodes.numbers])
         elif rows != self._listed:
             raise LitGuardError(
                 f"{path}: has {rows:,} rows, but {nodes.title} has {self._listed:,} nodes. Give one row for each."
             )
-        order = nodes_of_rows(nodes.ids[:rows])
+        order = nodes_of_rows(nodes.ids[:rows], first)
         how = (
             f"in the order of {nodes.title}"
             if order is None and self._listed
-            else "row i is the node with the id i"
+            else f"row i is the node with the id i, from {first}"
         )
         self._parts.log.notes.append(f"{path.name}: {how}")
         return np.arange(rows) if order is None else order
+
+
+def _one_hot_rows(table: BaseTable) -> tuple[np.ndarray, tuple[str, ...]] | None:
+    """Return class indices and names, if a table with no header has a column of 0 and 1 for each class."""
+    rows = [list(map(id_key, row)) for row in table.sample]
+    if table.header or table.width < 2 or len(rows) < 3 or any(set(row) - {"0", "1"} for row in rows):
+        return None
+    table.read(range(table.width))
+    return encode_labels(table.source, number_matrix(table, range(table.width)))
 
 
 def _from_mapping(path: Path, rows: list[Any], options: Options) -> Values:

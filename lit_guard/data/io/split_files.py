@@ -11,7 +11,7 @@ from lit_guard._utils.console import format_list
 from lit_guard._utils.files import read_json, require_format
 from lit_guard.data.io.arrays import Archive
 from lit_guard.data.splits import SPLIT_NAMES, split_from_names, split_part
-from lit_guard.data.tables import canonical, open_table
+from lit_guard.data.tables import id_key, open_table
 from lit_guard.data.tables.formats import TEXT, suffix_of
 from lit_guard.data.tables.frames import as_text
 from lit_guard.data.tables.layout import name_words
@@ -19,7 +19,9 @@ from lit_guard.errors import LitGuardError
 
 PROGNN_KEYS = ("idx_train", "idx_val", "idx_test")
 TARGETS = "attacked_test_nodes"
-_FILLERS = frozenset({"idx", "index", "indices", "id", "ids", "mask", "masks", "nodes", "set"})
+_FILLERS = frozenset({"idx", "index", "indices", "id", "ids", "mask", "masks", "nodes", "set", "is", "in"})
+#: GraphSAINT's keys.
+_SHORT_KEYS = {"tr": 0, "va": 1, "te": 2}
 
 
 @dataclass(frozen=True)
@@ -30,18 +32,20 @@ class SplitFile:
         splits: One or more to choose from, each the nodes for training, validation and test.
         size: The number of nodes that its masks are for, if it has masks.
         is_ours: Whether `lit-guard attack` wrote it, and so numbered all the nodes in their order.
+        unused: The lists that it has besides.
     """
 
     splits: list[list[np.ndarray]]
     targets: np.ndarray | None = None
     size: int | None = None
     is_ours: bool = False
+    unused: Sequence[str] = ()
 
 
 def part_of(key: str) -> int | None:
     """Return the index in `SPLIT_NAMES` for a key such as idx_train, val_masks or test."""
     words = [word for word in name_words(key) if word not in _FILLERS]
-    part = split_part(words[0]) if len(words) == 1 else None
+    part = _SHORT_KEYS.get(words[0], split_part(words[0])) if len(words) == 1 else None
     return None if part == -1 else part
 
 
@@ -67,7 +71,10 @@ def _from_mapping(path: Path, content: Mapping[str, Any]) -> SplitFile:
         if part not in keys or not isinstance(content[keys[part]], list | np.ndarray):
             raise LitGuardError(f"{path}: has no list {usual}. A split file holds {', '.join(PROGNN_KEYS)}.")
     names = [keys[part] for part in range(3)]
-    if unknown := [key for key in content if key not in (*names, TARGETS, "format")]:
+    others = [key for key in content if key not in (*names, TARGETS, "format")]
+    # GRB also lists the easy, medium and hard test nodes.
+    subsets = [key for key in others if key.startswith(tuple(f"{name}_" for name in names))]
+    if unknown := [key for key in others if key not in subsets]:
         raise LitGuardError(
             f"{path}: nothing uses {format_list(unknown)}. Keep only {', '.join(names)} and perhaps {TARGETS}."
         )
@@ -75,9 +82,12 @@ def _from_mapping(path: Path, content: Mapping[str, Any]) -> SplitFile:
     if all(_is_mask(name, content[name]) for name in names):
         masks = [np.asarray(content[name]) for name in names]
         size = max(masks[0].shape, default=0)
-        return SplitFile(splits_of_masks(path, masks, size), targets, size)
+        return SplitFile(splits_of_masks(path, masks, size), targets, size, unused=subsets)
     return SplitFile(
-        [[_nodes(path, name, content[name]) for name in names]], targets, is_ours="format" in content
+        [[_nodes(path, name, content[name]) for name in names]],
+        targets,
+        is_ours="format" in content,
+        unused=subsets,
     )
 
 
@@ -98,7 +108,7 @@ def _nodes(path: Path, key: str, given: Any) -> np.ndarray:
                 f"{path}: {key} holds {node!r:.40}, which is no node. Give ids, or count the nodes from 0."
             )
     if any(isinstance(node, str) for node in nodes):
-        return np.array([canonical(as_text(node)) for node in nodes], dtype=object)
+        return np.array([id_key(as_text(node)) for node in nodes], dtype=object)
     return np.array(nodes, dtype=np.int64)
 
 
@@ -110,16 +120,26 @@ def _from_table(path: Path) -> SplitFile:
         raise LitGuardError(f"{path}: has {table.width} columns. A table of a split has two: id and split.")
     table.read(range(2))
     words = 0 if all(split_part(row[0]) is not None for row in table.sample) else 1
-    ids = np.array(list(map(canonical, table.cells(1 - words))), dtype=object)
+    ids = np.array(list(map(id_key, table.cells(1 - words))), dtype=object)
     split = split_from_names(table.cells(words), table.place) or [np.empty(0, np.int64)] * 3
     return SplitFile([[ids[rows] for rows in split]])
+
+
+def split_names(names: Iterable[str]) -> dict[int, str]:
+    """Return the name that stands for each part of a split. A mask comes before a list."""
+    ranked = sorted(names, key=lambda name: ("mask" in name, name))
+    return {part: name for name in ranked if (part := part_of(name)) is not None}
 
 
 def read_splits(
     source: object, names: Iterable[str], get: Callable[[str], np.ndarray], size: int, may_lack: bool = False
 ) -> list[list[np.ndarray]]:
     """Return the splits among a graph's named arrays, such as train_mask or idx_train."""
-    found = {part: get(name) for name in sorted(names) if (part := part_of(name)) is not None}
+    found = {part: np.asarray(get(name)) for part, name in split_names(names).items()}
+    if any(nodes.dtype.kind not in "biuf" for nodes in found.values()):
+        raise LitGuardError(
+            f"{source}: its split is not numbers. Give a mask or the nodes' numbers for each part."
+        )
     if not any(nodes.any() for nodes in found.values()):
         return []
     lacking = np.empty(0, np.int64) if may_lack else None
@@ -139,7 +159,7 @@ def splits_of_masks(
         if mask.ndim in (1, 2) and num_nodes in mask.shape and np.isin(mask, (0, 1)).all():
             rows = mask.reshape(num_nodes, -1).T if len(mask) == num_nodes else mask
             parts.append([np.flatnonzero(row) for row in rows])
-        elif mask.dtype.kind in "iu" and mask.ndim == 1:
+        elif mask.dtype.kind in "iuf" and mask.ndim == 1 and not (mask % 1).any():
             parts.append([mask.astype(np.int64)])
         else:
             raise LitGuardError(

@@ -11,7 +11,7 @@ from lit_guard.data.io.node_ids import nodes_of_rows
 from lit_guard.data.io.split_files import SplitFile, read_split_file
 from lit_guard.data.parts import GraphParts
 from lit_guard.data.splits import choose_split, require_nodes_exist
-from lit_guard.data.tables import canonical
+from lit_guard.data.tables import id_key
 from lit_guard.errors import LitGuardError
 
 
@@ -20,6 +20,7 @@ def with_split_file(parts: GraphParts, path: Path, index: int | None, restricts:
     lists = choose_split(path, file.splits, index, parts.log.remarks) + (
         [] if file.targets is None else [file.targets]
     )
+    parts.log.remarks += [f"{path.name}: not used: {format_list(file.unused)}"] * bool(file.unused)
     lists = lists if file.is_ours else _resolve_nodes(path, file, lists, parts, restricts)
     require_nodes_exist(path, lists, parts.num_nodes)
     return replace(parts, splits=[lists[:3]], targets=next(iter(lists[3:]), None))
@@ -42,7 +43,7 @@ def _resolve_nodes(
     if any(nodes.dtype == object for nodes in lists):
         if (by_id := _by_id(parts, lists)) is not None:
             return by_id
-        known = set(map(canonical, parts.node_ids or ()))
+        known = set(map(id_key, parts.node_ids or ()))
         texts = [str(node) for nodes in lists for node in nodes.tolist()]
         are_numbers = all(text.isdecimal() and len(text) < 19 for text in texts)
         if not are_numbers or 2 * len(known.intersection(texts)) > len(texts):
@@ -68,7 +69,7 @@ def _resolve_nodes(
 
 
 def _by_id(parts: GraphParts, lists: list[np.ndarray]) -> list[np.ndarray] | None:
-    rows = {canonical(name): row for row, name in enumerate(parts.node_ids or ())}
+    rows = {id_key(name): row for row, name in enumerate(parts.node_ids or ())}
     found = [
         np.array([rows.get(str(node), -1) for node in nodes.tolist()], dtype=np.int64) for nodes in lists
     ]

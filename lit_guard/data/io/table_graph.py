@@ -1,9 +1,7 @@
 """A graph from a table of edges, a table of nodes, and perhaps labels and features in files of their own."""
 
 import re
-from collections import Counter
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -11,16 +9,19 @@ import numpy as np
 from lit_guard._utils.console import format_list
 from lit_guard.data.conversion import encode_labels
 from lit_guard.data.io import roles
-from lit_guard.data.io.documents import Tables
-from lit_guard.data.io.edge_table import end_coverage, read_edges
+from lit_guard.data.io.edge_table import end_coverage, id_hint, read_edges
+from lit_guard.data.io.feature_columns import drop_ignored, set_columns
+from lit_guard.data.io.graph_tables import Tables
 from lit_guard.data.io.labels import unify_spelling
-from lit_guard.data.io.node_ids import NodeIds
+from lit_guard.data.io.node_ids import NodeIds, id_keys, nodes_of_rows
 from lit_guard.data.io.node_table import NodeTable, find_id, find_label_and_split, open_node_table
 from lit_guard.data.io.side_files import SideFiles
-from lit_guard.data.options import FOR_COLUMNS, FOR_EDGES, FOR_NODES, KIND_OPTIONS, Options
+from lit_guard.data.options import FOR_COLUMNS, FOR_EDGES, FOR_NODES, Options
 from lit_guard.data.parts import GraphParts
-from lit_guard.data.tables import BaseTable, TextTable, unescape
+from lit_guard.data.tables import TextTable, column_key, unescape
 from lit_guard.data.tables.column import Column
+from lit_guard.data.tables.formats import suffix_of
+from lit_guard.data.tables.layout import name_words
 from lit_guard.errors import LitGuardError
 
 
@@ -33,8 +34,8 @@ def read_tables(
         source, np.empty((2, 0), np.int64), np.empty(0, np.int64), (), directed=tables.directed
     )
     main = None if tables.nodes is None else open_node_table(tables.nodes, options)
-    nodes = _nodes(main, tables.edges, options, parts)
-    listed = len(nodes.ids)
+    nodes = _nodes(main, tables, options, parts)
+    listed = len(nodes.ids) if nodes.title or main else 0
     edge_columns = []
     with parts.log.collect_problem():
         edge_columns = read_edges(tables.edges, _ids_for_edges(nodes, tables), options, parts)
@@ -46,7 +47,7 @@ def read_tables(
     node_tables = [its for its in (of_labels, main, of_features) if isinstance(its, NodeTable)]
     parts.node_ids, parts.tables.has_node_rows = tuple(nodes.ids), True
     parts.labels = np.full(len(nodes.ids), -1)
-    _drop_ignored(node_tables, options, parts)
+    drop_ignored(node_tables, tables.edges, options, parts)
     for table in node_tables:
         find_label_and_split(table, options, parts.log, table is of_labels or (table is main and not labels))
     with parts.log.collect_problem():
@@ -60,39 +61,52 @@ def read_tables(
             _refuse_rows_that_are_no_nodes(parts, main)
     # Beside a table of nodes, the other columns of the labels' table may well say how they came about.
     with_features = [its for its in node_tables if its is not of_labels or main is None]
-    _set_columns(parts, with_features, tables.edges, edge_columns, options)
+    set_columns(parts, with_features, tables.edges, edge_columns, options)
     parts.origin.columns += [of_features] if isinstance(of_features, Column) else []
     parts.log.notes[:0] = [table.note(table in with_features) for table in node_tables]
     raw_tables = [*(table.raw for table in node_tables), tables.edges]
     parts.log.remarks[:0] = [remark for raw in raw_tables for remark in raw.remarks]
-    parts.tables.options |= FOR_EDGES | FOR_COLUMNS | (FOR_NODES if node_tables else set())
+    parts.tables.options |= FOR_EDGES | FOR_COLUMNS | (FOR_NODES if node_tables else {"ignore_columns"})
     return parts
 
 
 def _ids_for_edges(nodes: NodeIds, tables: Tables) -> NodeIds:
     """Return the ids that the edges use: row numbers for an adjacency, unless the ids are those numbers."""
-    if tables.adjacency_size is None or not nodes.title:
+    if tables.adjacency is None or tables.node_ids or not nodes.title:
         return nodes
-    if tables.adjacency_size != len(nodes.ids):
+    if tables.adjacency.shape[0] != len(nodes.ids):
         raise LitGuardError(
-            f"{tables.edges.source}: has {tables.adjacency_size:,} rows, but {nodes.title} has "
+            f"{tables.edges.source}: has {tables.adjacency.shape[0]:,} rows, but {nodes.title} has "
             f"{len(nodes.ids):,} nodes. Give one row for each."
         )
     rows = NodeIds(nodes.title, "error", list(map(str, range(len(nodes.ids)))))
+    if suffix_of(Path(tables.edges.source)) == ".mtx" and nodes_of_rows(nodes.ids, first=1) is not None:
+        # The file itself names its nodes from 1.
+        return NodeIds(nodes.title, "error", [str(int(name) - 1) for name in id_keys(nodes.ids)])
     return nodes if rows.numbers.keys() == nodes.numbers.keys() else rows
 
 
-def _nodes(main: NodeTable | None, edges: BaseTable, options: Options, parts: GraphParts) -> NodeIds:
+def _nodes(main: NodeTable | None, tables: Tables, options: Options, parts: GraphParts) -> NodeIds:
+    edges = tables.edges
+    if main is None and tables.adjacency is not None:
+        ids = tables.node_ids or list(map(str, range(tables.adjacency.shape[0])))
+        nodes = NodeIds(edges.title, options.unknown_nodes or "error", ids)
+        nodes.are_rows = tables.node_ids is None
+        return nodes
     if main is None:
-        nodes = NodeIds("", "add")
+        nodes = NodeIds("", "add", tables.node_ids or ())
         nodes.drops_gaps = options.unknown_nodes in ("drop", "add")
         return nodes
     raw, known = main.raw, end_coverage(edges, options)
     with parts.log.collect_problem():
-        find_id(main, options, known)
+        find_id(main, options, known, hint=id_hint(edges, options))
+        _warn_of_other_ids(main, known, tables, options, parts)
         # A DataFrame's default index, or the place in a list of nodes.
-        if main.id is None and (
-            isinstance(raw, TextTable) or known(list(map(str, range(len(raw.lines))))) < 1
+        is_by_row = tables.adjacency is not None and tables.node_ids is None
+        if (
+            main.id is None
+            and not is_by_row
+            and (isinstance(raw, TextTable) or known(list(map(str, range(len(raw.lines))))) < 1)
         ):
             raise LitGuardError(
                 f"{raw.header_place}: no column is named id among {format_list(raw.header or [], 12)}, or holds the "
@@ -107,23 +121,26 @@ def _nodes(main: NodeTable | None, edges: BaseTable, options: Options, parts: Gr
     return nodes
 
 
-def _locate_columns(
-    raw_tables: Sequence[BaseTable], option: str, options: Options, parts: GraphParts
-) -> list[tuple[BaseTable, int]]:
-    """Return the columns that an option lists, each in the first table that has it."""
-    found = []
-    for name in options.names(option, raw_tables):
-        if holder := next((raw for raw in raw_tables if raw.lookup(name) is not None), None):
-            found.append((holder, holder.column(name, f"data.{option}")))
-        elif raw_tables and not options.predicting:
-            with parts.log.collect_problem():
-                raw_tables[0].column(name, f"data.{option}")
-    return found
-
-
-def _drop_ignored(tables: list[NodeTable], options: Options, parts: GraphParts) -> None:
-    for raw, column in _locate_columns([table.raw for table in tables], "ignore_columns", options, parts):
-        next(table for table in tables if table.raw is raw).unused.append(column)
+def _warn_of_other_ids(
+    table: NodeTable, known: Callable[[list[str]], float], tables: Tables, options: Options, parts: GraphParts
+) -> None:
+    """Warn if the edges fit a second column of ids as well, and their names do not tell which is meant."""
+    raw = table.raw
+    is_settled = (
+        options.id_column or options.stored or tables.adjacency is not None or id_hint(tables.edges, options)
+    )
+    if table.id is None or not raw.header or is_settled or column_key(raw.heading(table.id)) == ":id":
+        return
+    ids = raw.cells(table.id)
+    for column in [
+        c for c, name in enumerate(raw.header) if name_words(name)[-1:] == ["id"] and c != table.id
+    ][:6]:
+        cells = raw.cells(column)
+        if cells != ids and len(set(cells)) == len(cells) and known(cells) >= known(ids):
+            parts.log.warnings.append(
+                f"The edges are joined on {raw.heading(table.id)}, but fit {raw.heading(column)} in {raw.title} as "
+                "well. Say which is meant with --data.id_column."
+            )
 
 
 def _set_labels(
@@ -169,56 +186,6 @@ def _set_split(parts: GraphParts, tables: list[NodeTable], options: Options) -> 
     if is_missed and options.split_column is not None and not options.predicting:
         tables[0].raw.column(options.split_column, "data.split_column")
     parts.splits = [split for table in tables if (split := table.given_split())][:1]
-
-
-def _set_columns(
-    parts: GraphParts, tables: list[NodeTable], edges: BaseTable, of_edges: list[Column], options: Options
-) -> None:
-    columns = {
-        (table.raw, index): Column(table.raw.heading(index), table.raw, index, nodes=table.nodes)
-        for table in tables
-        for index in sorted(set(range(table.raw.width)) - table.taken)
-    }
-    raw_tables = [table.raw for table in tables]
-    if options.feature_columns is not None:
-        wanted = _locate_columns(raw_tables, "feature_columns", options, parts)
-        if others := [
-            columns[key].name for key in sorted(columns.keys() - set(wanted), key=lambda its: its[1])
-        ]:
-            parts.log.notes.append(f"{format_list(others, 30)}: left out (not among the features named)")
-        for raw, index in set(wanted) - columns.keys():
-            parts.log.problems.append(
-                f"{raw.source}: {raw.name(index)} is a feature by data.feature_columns, but has another role."
-            )
-        columns = {key: replace(columns[key], wanted=True) for key in wanted if key in columns}
-    columns |= {(edges, column.index): column for column in of_edges}
-    for option in (*KIND_OPTIONS, "unscaled_columns"):
-        for key in _locate_columns([*raw_tables, edges], option, options, parts):
-            if key not in columns or (option in KIND_OPTIONS and columns[key].kind):
-                cause = "another option gives it a kind" if key in columns else "it is no feature"
-                parts.log.problems.append(
-                    f"{key[0].source}: data.{option} names {key[0].name(key[1])}, but {cause}."
-                )
-            elif option in KIND_OPTIONS:
-                columns[key] = replace(columns[key], kind=KIND_OPTIONS[option])
-            else:
-                columns[key] = replace(columns[key], scaled=False)
-    parts.origin.columns = _number_repeated_names(
-        [column for column in columns.values() if column.table is not edges]
-    )
-    parts.origin.edge_columns = _number_repeated_names(
-        [column for column in columns.values() if column.table is edges]
-    )
-
-
-def _number_repeated_names(columns: list[Column]) -> list[Column]:
-    uses: Counter[str] = Counter()
-    named = []
-    for column in columns:
-        uses[column.name] += 1
-        count = uses[column.name]
-        named.append(column if count == 1 else replace(column, name=f"{column.name} ({count})"))
-    return named
 
 
 def _refuse_rows_that_are_no_nodes(parts: GraphParts, table: NodeTable) -> None:

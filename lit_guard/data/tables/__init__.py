@@ -1,6 +1,6 @@
 """Reads tables however people saved them, in time linear in their size."""
 
-from lit_guard.data.tables.base import BaseTable, canonical, unescape
+from lit_guard.data.tables.base import BaseTable, canonical, id_key, unescape
 from lit_guard.data.tables.formats import open_table
 from lit_guard.data.tables.frames import FrameTable
 from lit_guard.data.tables.layout import column_key, is_number
@@ -13,6 +13,7 @@ __all__ = [
     "TextTable",
     "canonical",
     "column_key",
+    "id_key",
     "is_number",
     "number_matrix",
     "open_table",

@@ -1,8 +1,10 @@
 """What every table offers, whether it is a text file or has typed columns."""
 
+import re
 import unicodedata
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
+from decimal import Decimal
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,6 +16,11 @@ from lit_guard.errors import LitGuardError, nearest
 if TYPE_CHECKING:
     from pandas import DataFrame
 
+#: A whole number that passed through a float: 7.0 from pandas, 7.000e+00 from NumPy, 1e+05 from R.
+_FLOAT_ID = re.compile(r"(0|-?[1-9]\d*)\.0+|-?\d(\.\d+)?[eE]\+\d\d?")
+#: A spreadsheet keeps six digits of a long id, and a float sixteen.
+_ROUNDED_ID = re.compile(r"\d([.,]\d{1,5})?E\+(1[1-9]|[2-9]\d)|\d\.\d+e\+(1[6-9]|[2-9]\d)")
+
 
 class BaseTable(ABC):
     """A table. Call `read` before asking for the cells of a column.
@@ -23,6 +30,7 @@ class BaseTable(ABC):
         sample: The first rows as trimmed text.
         lines: The number by which the user finds each row, which `unit` names.
         remarks: What was assumed or left out.
+        has_plain_numbers: Whether a point in a number is always the decimal mark, as in a workbook.
     """
 
     source: str
@@ -34,6 +42,7 @@ class BaseTable(ABC):
     remarks: list[str]
     unit = "line"
     separator = ""
+    has_plain_numbers = False
 
     @abstractmethod
     def read(self, columns: Iterable[int]) -> None:
@@ -66,6 +75,10 @@ class BaseTable(ABC):
     def is_categorical(self, column: int) -> bool:
         """Return whether the table itself says that the column holds categories."""
         return False
+
+    def has_rounded_ids(self, column: int) -> bool:
+        """Return whether the column holds whole numbers that were too long for the float that stored them."""
+        return any(_ROUNDED_ID.fullmatch(row[column]) for row in self.sample)
 
     def lists(self, column: int) -> list[Any] | None:
         """Return the column's cells, if the table stores them as lists or arrays. A gap is None."""
@@ -142,6 +155,18 @@ def unescape(cell: str) -> str:
 def canonical(cell: str) -> str:
     """Return one form for all spellings of a name: macOS stores an accent as a character of its own."""
     return unicodedata.normalize("NFC", unescape(cell))
+
+
+def id_key(cell: str) -> str:
+    """Return the form in which ids are compared: `canonical`, and 7 for 7.0."""
+    name = canonical(cell)
+    if (
+        ("." in name or "+" in name)
+        and _FLOAT_ID.fullmatch(name)
+        and (number := Decimal(name)) == int(number)
+    ):
+        return str(int(number))
+    return name
 
 
 def require_no_repeats(table: BaseTable, ids: Sequence[str]) -> None:

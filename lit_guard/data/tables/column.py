@@ -16,13 +16,14 @@ class Values:
     Attributes:
         kind: number, date or vector, with a dense `matrix` that has NaN at gaps; category or tags, with a
             sparse one that has a column for each of `names`.
+        notation: How the cells were written, for a checkpoint: their decimal, unit, day_first and last_year.
     """
 
     kind: str
     matrix: Any
     names: list[str] = field(default_factory=list)
     is_yes_no: bool = False
-    day_first: bool | None = None
+    notation: dict[str, Any] = field(default_factory=dict)
 
     @property
     def is_dense(self) -> bool:

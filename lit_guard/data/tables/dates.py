@@ -19,6 +19,15 @@ _DATE = re.compile(
     rf"|([a-z]+,? )?(\d\d?(st|nd|rd|th|\.)?[- ]?{_MONTH}|{_MONTH}( \d\d?(st|nd|rd|th)?)?)[-, ]*\d{{2,4}}){_TIME}",
     re.IGNORECASE,
 )
+#: 20230810, perhaps with a time, or as pandas writes a column of them that has a gap.
+_COMPACT = re.compile(
+    r"((?:19|20|99)\d\d)(0[1-9]|1[0-2])([0-2]\d|3[01])(?:T?([0-2]\d)([0-5]\d)([0-5]\d)Z?|\.0)?"
+)
+_MONTH_AND_SHORT_YEAR = re.compile(
+    rf"(.*(?:\d\w{{0,2}}\.?[- ]?{_MONTH}|{_MONTH} \d\d?\w{{0,2}})[-, ]+)(?P<year>\d\d)(?!\d|:)", re.I
+)
+#: The last year that two digits stand for, as in Excel.
+LAST_YEAR = 2049
 
 
 @dataclass(frozen=True)
@@ -29,25 +38,48 @@ class Dates:
         days: [rows], NaN at a gap or at other text.
         is_text: The rows that hold neither a gap nor a date.
         day_first: Whether 01/02/2024 is in February, if the column has such dates.
+        has_short_years: Whether any year has two digits.
     """
 
     days: np.ndarray
     is_text: np.ndarray
     day_first: bool | None = None
+    has_short_years: bool = False
 
 
 def looks_like_date(cell: str) -> bool:
     return len(cell) < 80 and _DATE.fullmatch(cell.strip()) is not None
 
 
+def is_compact_date(cell: str) -> bool:
+    return _COMPACT.fullmatch(cell.strip()) is not None
+
+
 def read_dates(
-    table: BaseTable, column: int, day_first: bool | None = None, gaps: Collection[str] = GAPS
+    table: BaseTable,
+    column: int,
+    day_first: bool | None = None,
+    gaps: Collection[str] = GAPS,
+    last_year: int = LAST_YEAR,
 ) -> Dates:
-    """Read a column as dates. `day_first` is what to assume where the column's own cells allow either order."""
+    """Read a column as dates. `day_first` holds where its own cells allow either order.
+
+    A year of two digits is in the hundred years up to `last_year`.
+    """
+
+    def full_year(digits: str) -> str:
+        return digits if len(digits) == 4 else str(last_year - (last_year - int(digits)) % 100)
+
     typed = table.typed(column)
     if typed is not None and typed.dtype.kind == "M":
         return Dates(_days(typed), np.zeros(len(typed), bool))
     codes, texts = table.distinct(column)
+    texts = [
+        "{}-{}-{} {}:{}:{}".format(*match.groups("00"))
+        if (match := _COMPACT.fullmatch(text)) and text not in gaps
+        else text
+        for text in texts
+    ]
     days, is_gap = _parse(texts, format="ISO8601"), np.zeros(len(texts), bool)
     # A gap that the user named may be a date, such as 9999-12-31.
     for index in range(len(texts)) if set(gaps) - GAPS else np.flatnonzero(np.isnan(days)).tolist():
@@ -61,13 +93,16 @@ def read_dates(
     day_first = _is_day_first(table, column, codes, found, day_first) if found else None
     for index, match in found.items():
         day, month = (match[1], match[3]) if day_first else (match[3], match[1])
-        year = match[4] if len(match[4]) == 4 else f"{19 if match[4] > '68' else 20}{match[4]}"
-        texts[index] = f"{year}-{month:0>2}-{day:0>2} {(match[5] or '').lstrip('T ,')}".strip()
+        texts[index] = f"{full_year(match[4])}-{month:0>2}-{day:0>2} {(match[5] or '').lstrip('T ,')}".strip()
+    named = {index: match for index in rest if (match := _MONTH_AND_SHORT_YEAR.match(texts[index]))}
+    for index, match in named.items():
+        texts[index] = match[1] + full_year(match["year"]) + texts[index][match.end() :]
+    has_short_years = bool(named) or any(len(match[4]) == 2 for match in found.values())
     # The last way parses each cell by itself, and is slow.
     for form in ("ISO8601", "%Y-%m-%d %I:%M:%S %p", "%Y-%m-%d %I:%M %p", "mixed"):
         if rest := [index for index in rest if np.isnan(days[index])]:
             days[rest] = _parse([texts[index] for index in rest], format=form)
-    return Dates(days[codes], (np.isnan(days) & ~is_gap)[codes], day_first)
+    return Dates(days[codes], (np.isnan(days) & ~is_gap)[codes], day_first, has_short_years)
 
 
 def _is_day_first(

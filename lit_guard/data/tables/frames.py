@@ -110,6 +110,12 @@ class FrameTable(BaseTable):
     def is_categorical(self, column: int) -> bool:
         return self._series[column].dtype.name == "category"
 
+    def has_rounded_ids(self, column: int) -> bool:
+        series = self._series[column]
+        if series.dtype.kind != "f":
+            return super().has_rounded_ids(column)
+        return bool((series.abs() > (2**24 if series.dtype.itemsize < 8 else 2**53)).any())
+
     def lists(self, column: int) -> list[Any] | None:
         series = self._series[column]
         if series.dtype.kind != "O" or _infer_dtype(series) not in (
@@ -156,7 +162,10 @@ def as_text(cell: Any) -> str:
     if cell is None or type(cell).__name__ in ("NAType", "NaTType"):
         return ""
     if isinstance(cell, bytes):
-        return cell.decode("utf-8", "backslashreplace")
+        try:
+            return cell.decode()
+        except UnicodeDecodeError:
+            return cell.hex()
     if isinstance(cell, list) and len(cell) == 1:
         return as_text(cell[0])
     # Printing an array or a tensor is slow.

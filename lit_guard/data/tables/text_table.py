@@ -46,12 +46,13 @@ class TextTable(BaseTable):
         self.path, self.source, self.title = path, str(path), path.name
         self._text = text or TextFile(path, encoding)
         self._columns: dict[int, list[str]] = {}
-        layout = find_layout(self._head(), names)
+        layout = find_layout(head := self._head(), names)
         self.separator = layout.separator
         self.width = layout.width
         self.header = layout.header
         self.sample = layout.sample
         self._skip = layout.skip
+        self.first_text = head[0][1].strip() if head else ""
         self.remarks = [f"{path.name} read as {self._text.encoding}"] if self._text.guessed else []
         if layout.titles:
             self.remarks.append(f"{path.name}: title above line {self._skip + (not self.header)} skipped")
@@ -102,6 +103,11 @@ class TextTable(BaseTable):
 
         cells = np.array([cell for block, _ in self._blocks() for cell in block], dtype=object)
         return pd.DataFrame(cells.reshape(-1, self.width), columns=self.header, dtype=object)
+
+    def text_lines(self) -> Iterator[str]:
+        """Yield all the file's lines, trimmed, but for comments and blank ones."""
+        with self._text.open() as text:
+            yield from (line for line in map(str.strip, text) if line and not line.startswith(("#", "%")))
 
     def error(self, line: int, message: str) -> LitGuardError:
         return LitGuardError(f"{self.source}, {self.unit} {line}: {message}")
@@ -164,6 +170,8 @@ class TextTable(BaseTable):
         if len(row) == 1 and self.width == 2 and self.separator.isspace():
             return [*row, ""]  # Editors trim the white space before an empty last cell.
         advice = "Put quotes around cells that hold the separator" if len(row) > self.width else "Complete it"
+        if self.header is None and len({len(its.split(self.separator)) for _, its in self._head()}) > 2:
+            advice = "Many rows differ. If each has a node and then its neighbours, name the file .adjlist"
         found = f"{len(row)} cell{'s' * (len(row) > 1)}"
         raise self.error(line, f"has {found}, but the table has {self.width} columns. {advice}.")
 
