@@ -41,7 +41,8 @@ def check_edges(given: GraphParts, cleaned: GraphParts, options: Options) -> Non
         cause = f"the {rows:,} rows of edges link only {linked} nodes"
     else:
         return
-    if given.tables.guessed_ends and rows and not options.predicting:
+    is_toy = rows < MIN_SIZE and cleaned.num_nodes < 5 * MIN_SIZE
+    if given.tables.guessed_ends and rows and not is_toy and not options.predicting:
         raise LitGuardError(
             f"{given.source}: {cause}, with {given.tables.guessed_ends} as the ends. Check that each row there is "
             "one edge, with the nodes' own ids. If the graph is so, name the ends with --data.source_column and "
@@ -52,11 +53,9 @@ def check_edges(given: GraphParts, cleaned: GraphParts, options: Options) -> Non
     )
 
 
-def check_classes(graph: Graph, source: str, options: Options, log: ReadLog) -> None:
-    """Name the classes that look like amounts, like a word for no label, or like a slip in typing."""
+def check_classes(graph: Graph, options: Options, log: ReadLog) -> None:
+    """Name the classes that are in no split, or look like a word for no label or like a slip in typing."""
     sizes = graph.y[graph.y >= 0].bincount(minlength=graph.num_classes).tolist()
-    if options.needs_labels and _are_amounts(graph.class_names, sizes, source, log):
-        return
     in_split = set(graph.y[graph.train_mask | graph.val_mask | graph.test_mask].tolist())
     outside = [name for index, name in enumerate(graph.class_names) if sizes[index] and index not in in_split]
     if outside and options.needs_labels:
@@ -76,21 +75,22 @@ def check_classes(graph: Graph, source: str, options: Options, log: ReadLog) -> 
     log.remarks += slips[:3]
 
 
-def _are_amounts(names: tuple[str, ...], sizes: list[int], source: str, log: ReadLog) -> bool:
-    if not names or not all(re.fullmatch(r"-?[\d.,]*\d([eE][-+]?\d+)?", name) for name in names):
-        return False
+def check_numeric_labels(parts: GraphParts) -> None:
+    """Refuse labels that can only be amounts, and warn of those that may be."""
+    names, sizes = parts.class_names, np.bincount(parts.labels[parts.labels >= 0])
+    if not sizes.size or not all(re.fullmatch(r"-?[\d.,]*\d([eE][-+]?\d+)?", name) for name in names):
+        return
     has_fractions = any(re.search(r"[.,]\d*[1-9]", name) for name in names)
     are_many, are_rare = len(names) > MAX_LEVELS, np.median(sizes) < 3
     are_counted = not has_fractions and set(names) <= set(map(str, range(len(names) + 1)))
     found = f"{format_count(len(names), 'different number')} such as {names[len(names) // 2]:.20}"
     if are_many and are_rare and not are_counted:
         raise LitGuardError(
-            f"{source}: the labels are {found}, which are amounts and no classes. Put them into a few ranges, or "
+            f"{parts.source}: the labels are {found}, which are amounts and no classes. Put them into a few ranges, or "
             "name another column with --data.label_column."
         )
-    if is_doubtful := has_fractions or (are_many and (are_rare or not are_counted)):
-        log.warnings.append(
+    if has_fractions or (are_many and (are_rare or not are_counted)):
+        parts.log.warnings.append(
             f"The labels are {found}. Each is a class of its own, in no order. If they are amounts, put them into "
             "a few ranges."
         )
-    return bool(is_doubtful)

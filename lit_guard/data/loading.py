@@ -14,7 +14,7 @@ from lit_guard.data.assemble import (
     largest_component_of,
     require_feature_rows,
 )
-from lit_guard.data.checks import check_classes, check_edges
+from lit_guard.data.checks import check_classes, check_edges, check_numeric_labels
 from lit_guard.data.encoding.features import FORMAT, featurise
 from lit_guard.data.graph import Graph
 from lit_guard.data.io.locate import Source
@@ -71,6 +71,8 @@ def load(source: Source, options: Options, seed: int) -> Loaded:
         clean_parts(parts, trained_directed if options.directed is None else options.directed),
     )
     check_edges(given, parts, options)
+    if options.needs_labels:
+        check_numeric_labels(parts)
     restricts = options.largest_component or (overlay is not None and overlay.of_component)
     split_file = source.split_file if options.split is None else Path(options.split).expanduser()
     parts = _with_split(parts, split_file, options, restricts)
@@ -78,7 +80,7 @@ def load(source: Source, options: Options, seed: int) -> Loaded:
     parts = parts if kept is None else keep_component(parts, kept)
     graph = as_graph(parts, seed, options.needs_labels, options.shares or USUAL_SHARES, split_file)
     graph = _with_features(graph, parts, options)
-    check_classes(graph, parts.source, options, parts.log)
+    check_classes(graph, options, parts.log)
     targets = () if parts.targets is None else tuple(dict.fromkeys(parts.targets.tolist()))
     if options.needs_labels and (bare := [node for node in targets if graph.y[node] < 0]):
         raise LitGuardError(

@@ -8,6 +8,7 @@ import pytest
 import torch
 from torch_geometric import datasets
 from torch_geometric.data import Data, InMemoryDataset
+from torch_geometric.transforms import Compose, RandomNodeSplit
 
 from datamodules import PyGDataset
 from lit_guard import cli
@@ -144,3 +145,16 @@ def test_a_failed_download_is_one_line_and_leaves_nothing_in_the_way(tmp_path, m
         == 0
     )
     assert len((tmp_path / "p.csv").read_text().splitlines()) == 61
+
+
+def test_transforms_that_print_alike_get_folders_of_their_own(monkeypatch):
+    class Transformed(Ring):
+        def __init__(self, root, pre_transform):
+            super().__init__(root, "ring")
+
+        download = Ring.download  # PyG looks for it in the class itself.
+
+    monkeypatch.setattr(datasets, "Transformed", Transformed, raising=False)
+    for share, downloads in ((0.1, 1), (0.4, 2), (0.1, 2)):
+        PyGDataset("Transformed", {"pre_transform": Compose([RandomNodeSplit(num_val=share)])}).clean()
+        assert Ring.downloads == downloads

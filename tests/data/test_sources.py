@@ -14,7 +14,7 @@ from scipy import sparse
 from datamodules import Cora, GraphFiles, GraphObject, PublishedNettack
 from lit_guard import LitGuardError
 from lit_guard.attacks import DICE, NettackDirect
-from lit_guard.data.tables import formats
+from lit_guard.data.tables import parquet, workbooks
 from tests.data.exports import for_checkpoint, pairs, ring, saved, shop
 
 RING = {frozenset((str(n), str((n + 1) % 8))) for n in range(8)}
@@ -177,10 +177,10 @@ def test_unknown_nodes_and_the_rows_of_the_edges(tmp_path):
     assert added.edge_rows()[1][:, -1].tolist() == [3, 8]
 
 
-def test_an_unknown_label_gets_a_remark(tmp_path):
+def test_an_unknown_label_gets_a_warning(tmp_path):
     data = GraphFiles(saved(tmp_path, nodes() + "8,unknown,0,1\n9,unknown,0,1\n", ring(8)))
     assert data.clean().num_classes == 3
-    assert "--data.no_label=unknown" in data.remarks[0]
+    assert "--data.no_label=unknown" in data.warnings[0]
 
 
 BESIDE = {
@@ -373,8 +373,8 @@ def test_the_limits_hold_for_every_format(tmp_path, monkeypatch):
     (tmp_path / "sparse.jsonl").write_text("".join(f'{{"k{n}": 1}}\n' for n in range(4000)))
     pd.DataFrame({"source": ["x" * 2**14] * 3000}).to_parquet(tmp_path / "e.parquet")
     shop()[1].to_excel(tmp_path / "e.xlsx")
-    monkeypatch.setattr(formats, "MAX_DOCUMENT_BYTES", 2**20)
-    monkeypatch.setattr(formats, "MAX_SHEET_CELLS", 100)
+    monkeypatch.setattr(parquet, "MAX_DOCUMENT_BYTES", 2**20)
+    monkeypatch.setattr(workbooks, "MAX_SHEET_CELLS", 100)
     messages = {
         "deep.json": "nested too deeply",
         "sparse.jsonl": "limit",

@@ -192,7 +192,7 @@ def test_grouped_thousands_need_the_decimal_mark(tmp_path):
 
 WRONG = [
     ("edges", EDGES + "\n007,ghost,1\n", r"edges.csv, line 6: .*unknown node: 'ghost' is not in nodes.csv"),
-    ("edges", EDGES + "7.0,NA,1\n", r"line 5: .*did you mean '007'"),
+    ("edges", EDGES + "07,NA,1\n", r"line 5: .*did you mean '007'"),
     ("edges", EDGES + "007,,1\n", r"edges.csv, line 5: column 'target' is empty"),
     ("edges", EDGES + "007\n", r"edges.csv, line 5: has 1 cell, but the table has 3"),
     ("edges", EDGES + "007,NA,1,5\n", r"edges.csv, line 5: has 4 cells"),
@@ -263,7 +263,6 @@ def test_the_summary_says_what_was_dropped_or_doubted(tmp_path, capsys):
         "1 repeated edge merged",
         "1 reverse edge merged",
         "1 node without a label",
-        "'NA' is a class (if it means no label, give --data.no_label=NA)",
     ]
     assert load(tmp_path, nodes, edges, no_label="NA").y[-1] == -1
 

@@ -45,10 +45,10 @@ def end_coverage(table: BaseTable, options: Options) -> Callable[[list[str]], fl
 def id_hint(table: BaseTable, options: Options) -> list[str]:
     """Return the words that the names of both ends have, such as user and id."""
     given = [roles.given_column(table, options, role, may_lack=True) for role in ROLES[:2]]
-    sides = zip(given, roles.named_ends(table.header or []), strict=True)
-    stems = [
-        [roles.end_stem(table.heading(c)) for c in (side if its is None else [its])] for its, side in sides
-    ]
+    # A header of unusual names is only taken for one later.
+    names = table.header or table.sample[0]
+    sides = zip(given, roles.named_ends(names), strict=True)
+    stems = [[roles.end_stem(names[c]) for c in (side if its is None else [its])] for its, side in sides]
     return next((stem for stem in stems[0] if stem in stems[1] and stem not in ([], ["id"])), [])
 
 

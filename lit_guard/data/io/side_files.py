@@ -15,7 +15,7 @@ from lit_guard.data.io.node_ids import NodeIds, nodes_of_rows
 from lit_guard.data.io.node_table import NodeTable, find_id, open_node_table
 from lit_guard.data.options import Options
 from lit_guard.data.parts import GraphParts
-from lit_guard.data.tables import BaseTable, TextTable, id_key, number_matrix
+from lit_guard.data.tables import BaseTable, TextTable, id_key, is_number, number_matrix
 from lit_guard.data.tables.base import require_no_repeats
 from lit_guard.data.tables.column import Column, Values
 from lit_guard.data.tables.formats import read_json_values, suffix_of
@@ -93,12 +93,12 @@ class SideFiles:
             )
 
         find_id(table, self._options, coverage, is_main=False)
-        if (
-            table.id is not None
-            and not (raw.header and raw.header[table.id])
-            and coverage(raw.cells(table.id)) < 0.5
-        ):
-            table.id = None
+        if table.id is not None and not (raw.header and raw.header[table.id]):
+            # A column with no name may as well be the first feature.
+            cells = raw.cells(table.id)
+            others = set(map(id_key, cells)) - numbers.keys()
+            if coverage(cells) < 0.5 or any(is_number(its) and not its.isdecimal() for its in others):
+                table.id = None
         table.nodes = self._by_row(path, len(raw.lines)) if table.id is None else self._by_id(raw, table.id)
         return table
 

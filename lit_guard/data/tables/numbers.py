@@ -199,6 +199,8 @@ def _mark_of_table(table: BaseTable, cell: str, trained: str | None, looks_group
     has_points, has_commas = bool(fits["."] - fits[","]), bool(fits[","] - fits["."])
     if "." in cell and table.has_plain_numbers:
         return "."
+    if "." in cell and has_commas and not has_points:
+        return "," if trained == "," else None
     if has_points != has_commas:
         return "." if has_points else ","
     if has_points or trained:
