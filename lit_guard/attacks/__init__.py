@@ -7,7 +7,7 @@ from lit_guard.attacks.adaptive import (
     AdaptiveNettackInfluence,
     AdaptivePRBCD,
 )
-from lit_guard.attacks.adaptive.white_box import WhiteBoxPRBCD
+from lit_guard.attacks.evasion.white_box import WhiteBoxPRBCD
 from lit_guard.attacks.base import GlobalAttack, TargetedAttack, WhiteBoxAttack
 from lit_guard.attacks.deeprobust.adapters import DeepRobustMetattack, DeepRobustNettack
 from lit_guard.attacks.features.feature_attack import FeatureAttack

@@ -29,7 +29,7 @@ from lit_guard.attacks import (
     WhiteBoxPRBCD,
 )
 from lit_guard.attacks.adaptive import candidates, knowledge
-from lit_guard.attacks.adaptive.edge_weights import add_edge_weights
+from lit_guard.attacks.evasion.edge_weights import add_edge_weights
 from lit_guard.attacks.cache import _to_json
 from lit_guard.attacks.common import surrogate
 from lit_guard.attacks.common.columns import Columns

@@ -1,16 +1,24 @@
 """PRBCD's search space: a block of pairs, each flipped by an amount between 0 and 1."""
 
+from typing import Protocol
+
 import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from lit_guard.attacks.adaptive.knowledge import TrustTable
+from lit_guard.attacks.common.flip_space import orient
 from lit_guard.data.graph import Graph
 
 # An edge of weight exactly 0 is gone for a guard, and gets no gradient.
 _LEAST_WEIGHT = 1e-6
 _DRAWS_PER_PAIR = 8
 _BISECTIONS = 25
+
+
+class PairValues(Protocol):
+    """A number for each pair, such as a defense's trust in it."""
+
+    def of_pairs(self, pairs: Tensor) -> Tensor: ...
 
 
 class Block:
@@ -34,7 +42,7 @@ class Block:
     def flips(self) -> Tensor:
         return self.pairs[:, self.settled]
 
-    def redraw(self, count: int, trust: TrustTable) -> None:
+    def redraw(self, count: int, trust: PairValues) -> None:
         """Replace the new pairs that are not flipped at all by up to `count` others, drawn by their trust."""
         drawn = orient(self._graph, torch.randint(self._graph.num_nodes, (2, _DRAWS_PER_PAIR * count)))
         accepted = (drawn[0] != drawn[1]) & (torch.rand(drawn.size(1)) < trust.of_pairs(drawn))
@@ -48,7 +56,7 @@ class Block:
         self.pairs = torch.cat([self.pairs[:, kept], torch.stack([keys // size, keys % size])], dim=1)
         self.amount, self.settled = (F.pad(old[kept], (0, len(keys))) for old in (self.amount, self.settled))
 
-    def edges(self, amount: Tensor, trust: TrustTable) -> tuple[Tensor, Tensor, Tensor]:
+    def edges(self, amount: Tensor, trust: PairValues) -> tuple[Tensor, Tensor, Tensor]:
         """Return the arguments of a `Relaxed` model, with the pairs flipped by `amount`."""
         removed, added = amount[: self._num_edges], amount[self._num_edges :]
         weight = torch.cat([self._weight * (1 - removed), added]) + _LEAST_WEIGHT
@@ -63,19 +71,16 @@ class Block:
         gradient = gradient[free]
         scale = gradient.topk(min(self._budget, len(gradient))).values.clamp_min(0).mean()
         if scale > 0:
-            left = self._budget - int(self.settled.sum())
-            self.amount[free] = project(self.amount[free] + step * gradient / scale, left)
+            self.amount[free] = self._project(free, self.amount[free] + step * gradient / scale)
+
+    def _project(self, free: Tensor, amount: Tensor) -> Tensor:
+        return project(amount, self._budget - int(self.settled.sum()))
 
     def settle(self, total: int) -> None:
         """Flip the furthest pairs for good, until `total` are, or none is left that the gradient moved."""
         furthest, chosen = (self.amount + self.settled).topk(min(total, len(self.amount)))
         self.settled[chosen[furthest > 0]] = True
         self.amount[self.settled] = 1
-
-
-def orient(graph: Graph, pairs: Tensor) -> Tensor:
-    """Return the pairs with the lower node first, unless the graph is directed."""
-    return pairs if graph.directed else torch.stack([torch.minimum(*pairs), torch.maximum(*pairs)])
 
 
 def project(amount: Tensor, budget: int) -> Tensor:

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from lit_guard._utils.console import progress
-from lit_guard.attacks.adaptive.block import orient
+from lit_guard.attacks.common.flip_space import orient
 from lit_guard.attacks.adaptive.knowledge import checked_trust
 from lit_guard.data.graph import Graph
 from lit_guard.defenses.base import Defense

@@ -9,7 +9,7 @@ from torch import Tensor
 from lit_guard._utils.console import progress, say, silence
 from lit_guard.attacks.adaptive.block import Block
 from lit_guard.attacks.adaptive.candidates import Candidates
-from lit_guard.attacks.adaptive.edge_weights import add_edge_weights
+from lit_guard.attacks.evasion.edge_weights import add_edge_weights
 from lit_guard.attacks.base import WhiteBoxAttack
 from lit_guard.attacks.common.budget import FlipBudget
 from lit_guard.attacks.common.strategies import expected_error

@@ -1,0 +1,119 @@
+"""Projected gradient ascent on a block of pairs (Geisler et al. 2021), corrected by the real model."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from lit_guard._utils.console import progress
+from lit_guard.attacks.adaptive.block import Block, PairValues
+from lit_guard.attacks.common.flip_space import FlipSpace
+from lit_guard.attacks.evasion.problem import Problem, Trial, typical_size
+from lit_guard.attacks.evasion.proposals import Neighbourhoods, Proposals
+from lit_guard.defenses.base import Relaxed
+
+MIN_BLOCK = 10_000
+BLOCK_PER_FLIP = 3
+P = dict(rounds=8, warm=0.35, sharp=4.0, rivals=4, correct=1, sharp2=4.0)
+
+
+class Relaxation(NamedTuple):
+    """A differentiable stand-in for the model.
+
+    Attributes:
+        scores: From `edge_index`, `edge_weight` and each edge's value to scores like the model's.
+        values: Gives each pair's value, such as a defense's trust in it.
+        draw: From a count and each node's urgency to new pairs, if `values` knows only those that it drew.
+    """
+
+    scores: Relaxed
+    values: PairValues
+    draw: Callable[[int, Tensor], Tensor] | None = None
+
+
+class _SpaceBlock(Block):
+    """A block that keeps to a `FlipSpace`."""
+
+    def __init__(self, space: FlipSpace) -> None:
+        super().__init__(space.graph, space.budget)
+        self._space = space
+
+    def ascend(self, gradient: Tensor, step: float) -> None:
+        super().ascend(gradient * self._space.allows(self.pairs), step)
+
+    def _project(self, free: Tensor, amount: Tensor) -> Tensor:
+        return self._space.project(self.pairs[:, free], amount, self.flips)
+
+    def choose(self, share: float) -> Tensor:
+        """Return the indices of the settled pairs and the furthest others, within `share` of each budget."""
+        moved = self.amount.nonzero().view(-1)
+        order = moved[(self.amount + self.settled)[moved].argsort(descending=True, stable=True)]
+        return order[self._space.select(self.pairs[:, order], share)]
+
+    def settle_share(self, share: float) -> None:
+        self.settled[self.choose(share)] = True
+        self.amount[self.settled] = 1
+
+
+def ascend(
+    problem: Problem,
+    relaxation: Relaxation,
+    near: Neighbourhoods,
+    steps: int,
+    block_size: int | None = None,
+    step_size: float = 0.1,
+) -> Trial:
+    """Return the flips that the gradient leads to: none if it is missing or 0. Seed torch first.
+
+    The flips are fixed in rounds. After each, the real model is asked about those so far, and the relaxed margins
+    are shifted to agree with it, so that an imperfect relaxation does not count on what has not happened.
+    """
+    space, objective = problem.space, problem.objective
+    block, proposals = _SpaceBlock(space), Proposals(space, near)
+    size = min(block_size or max(MIN_BLOCK, BLOCK_PER_FLIP * space.budget), space.graph.num_nodes**2)
+    rounds = max(1, min(P["rounds"], steps // 3))
+    shares = {
+        round(steps * (P["warm"] + (1 - P["warm"]) * done / rounds)): done / rounds for done in range(1, rounds + 1)
+    }
+
+    def relaxed_margins(amount: Tensor) -> Tensor:
+        return objective.margins(relaxation.scores(*block.edges(amount, relaxation.values)))
+
+    with torch.no_grad():
+        unit = typical_size(margins := relaxed_margins(block.amount))
+    trial, margins = problem.clean, margins / unit
+    shift = _correction(problem, trial, margins)
+    margins = margins + shift
+    for step in progress(range(1, steps + 1), what="Gradient ascent", unit="step"):
+        urgency = problem.urgency(margins.detach())
+        if relaxation.draw is None:
+            successes = block.pairs[:, block.amount > 0]
+            drawn, _ = proposals.draw(
+                size, urgency, successes, lambda *ends: objective.promise(problem.clean.scores, *ends), P["rivals"]
+            )
+        else:
+            drawn = relaxation.draw(size, urgency)
+        block.refill(space.graph.pair_keys(drawn).unique())
+        amount = block.amount.clone().requires_grad_()
+        margins = relaxed_margins(amount) / unit + shift
+        sharp = P["sharp"] + (P["sharp2"] - P["sharp"]) * step / steps
+        loss = objective.weights @ (-sharp * margins).sigmoid()
+        gradient = torch.autograd.grad(loss, amount, allow_unused=True)[0] if loss.requires_grad else None
+        if gradient is None:
+            break
+        block.ascend(gradient.nan_to_num(0, 0, 0), step_size)
+        if step in shares:
+            block.settle_share(shares[step])
+            trial = problem.try_flips(block.flips)
+            if step < steps and P["correct"]:
+                with torch.no_grad():
+                    shift = _correction(problem, trial, relaxed_margins(block.settled.float()) / unit)
+    return trial
+
+
+def _correction(problem: Problem, trial: Trial, relaxed: Tensor) -> Tensor:
+    """Return what to add to the relaxed margins to make them agree with the real ones."""
+    if not problem.has_hard_scores and P["correct"] == 1:
+        return trial.margins - relaxed
+    return (0.1 * trial.margins.sign() - relaxed) * ((trial.margins > 0) != (relaxed > 0))

@@ -1,0 +1,103 @@
+"""Surrogates that learn a node classifier's behaviour from its scores, for attacks to transfer from."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+from lit_guard._utils.console import progress
+from lit_guard.attacks.common.flip_space import FlipSpace, distinct_pairs
+from lit_guard.attacks.evasion.ascent import Relaxation
+from lit_guard.attacks.evasion.proposals import Neighbourhoods, Proposals
+from lit_guard.data.graph import Graph
+from lit_guard.data.scenario import Flips
+from lit_guard.defenses.repair.relaxed import typical_margin
+from lit_guard.sparse.edges import Edges
+from lit_guard.sparse.products import SparseFeatures
+
+P = dict(hidden=32, probes=8, rate=0.3, steps=160, lr=0.02, temp=3.0, wd=1e-5)
+_BINS = 24
+#: The defended surrogate drops the edges of a lower cosine, as GNNGuard does.
+_FLOOR = 0.1
+
+
+class _Surrogate(nn.Module):
+    """Two graph convolutions that learn their normalisation, and how much an edge counts at each similarity."""
+
+    def __init__(self, x: Tensor, classes: int, bounds: Tensor | None) -> None:
+        super().__init__()
+        self._sparse = SparseFeatures.if_worthwhile(x)
+        if self._sparse is None:
+            x = (x - x.mean(0)) / x.std(0).nan_to_num().clamp_min(1e-6)
+        self._x, self._scale = x, 3 / float(x.norm(dim=1).mean().clamp_min(1e-12))
+        hidden = max(P["hidden"], classes)
+        self.first, self.second = nn.Linear(x.size(1), 2 * hidden), nn.Linear(hidden, 2 * classes)
+        # Powers of the sender's and the receiver's degree: ½ and ½ in a GCN, 0 and 1 for a mean, 0 and 0 for a sum.
+        self.powers = nn.Parameter(torch.full((2, 2), 0.5))
+        self.gates, self._bounds = nn.Parameter(torch.full((_BINS + 1,), 0.5)), bounds
+
+    def embed(self) -> Tensor:
+        weight = self.first.weight * self._scale
+        return self.first.bias + (self._x @ weight.T if self._sparse is None else self._sparse.times(weight))
+
+    def gate(self, cosines: Tensor) -> Tensor:
+        if self._bounds is None:
+            return (cosines >= _FLOOR).float()
+        return (4 * self.gates).sigmoid().index_select(0, torch.bucketize(cosines, self._bounds))
+
+    def forward(self, embedded: Tensor, edges: Edges, weight: Tensor) -> Tensor:
+        degree = 1 + edges.row_sum(weight)[:, None]
+
+        def convolve(values: Tensor, powers: Tensor) -> Tensor:
+            sent, own = values.chunk(2, dim=1)
+            sent = sent * degree ** -powers[0]
+            return (edges.matmul(weight, sent) + sent) * degree ** -powers[1] + 0.2 * own
+
+        return convolve(self.second(convolve(embedded, self.powers[0]).relu()), self.powers[1])
+
+
+class Distillation:
+    """The model's scores on the clean graph and on some randomly flipped ones. Seed torch first.
+
+    `effort` scales the number of those graphs and of the training steps.
+    """
+
+    def __init__(
+        self, graph: Graph, predict: Callable[[Tensor], Tensor], near: Neighbourhoods, effort: float = 1.0
+    ) -> None:
+        self._graph, self._near, self._steps = graph, near, round(P["steps"] * effort)
+        count = max(round(P["rate"] * graph.num_edges), graph.num_nodes // 4)
+        proposals, none = Proposals(FlipSpace.of(graph, count), near), Flips().pairs
+        clean = predict(none)
+        sharpness = P["temp"] / typical_margin(clean)
+        self._examples = []
+        for number in range(1 + max(2, round(P["probes"] * effort))):
+            pairs = proposals.draw(count, torch.ones(graph.num_nodes), none)[0] if number else none
+            pairs = pairs[:, distinct_pairs(graph, pairs)]
+            flipped = graph.flipped(pairs)
+            edges = Edges.merged(flipped.edge_index, flipped.edge_weight, graph.num_nodes)
+            target = (sharpness * (predict(pairs) if number else clean)).softmax(1)
+            self._examples.append((edges, near.of_pairs(torch.stack([edges.col, edges.row])), target))
+
+    def fit(self, defended: bool = False) -> Relaxation:
+        """Train a surrogate. A `defended` one filters edges by similarity; the other learns whether to."""
+        _, cosines, target = self._examples[-1]
+        ranks = torch.linspace(0, max(len(cosines) - 1, 0), _BINS + 2)[1:-1].long()
+        bounds = None if defended else F.pad(cosines.sort().values, (0, 1))[ranks].unique()
+        model = _Surrogate(self._graph.x.float(), target.size(1), bounds)
+        optimizer = torch.optim.Adam(model.parameters(), P["lr"], weight_decay=P["wd"], fused=True)
+        for step in progress(range(self._steps), what="Fitting a surrogate", unit="step"):
+            optimizer.param_groups[0]["lr"] = P["lr"] * min(1, 2 * (1 - step / self._steps))
+            edges, cosines, target = self._examples[step % len(self._examples)]
+            weight = model.gate(cosines) * (1 if edges.weight is None else edges.weight)
+            optimizer.zero_grad()
+            F.cross_entropy(model(model.embed(), edges, weight), target).backward()
+            optimizer.step()
+        embedded = model.requires_grad_(False).embed()
+
+        def scores(edge_index: Tensor, edge_weight: Tensor, cosines: Tensor) -> Tensor:
+            edges = Edges.merged(edge_index, edge_weight * model.gate(cosines), len(embedded))
+            return model(embedded, edges, edges.weight)
+
+        return Relaxation(scores, self._near)
