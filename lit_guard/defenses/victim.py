@@ -1,13 +1,19 @@
 """A trained model, as a white-box attack sees it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor, nn
 
+from lit_guard._utils.console import silence
 from lit_guard._utils.hashing import digest_of_tensors
 from lit_guard.data.graph import Graph
+from lit_guard.data.structure import refresh_features
 from lit_guard.defenses.base import Defense, Relaxed
+from lit_guard.defenses.fitting import forward
+from lit_guard.defenses.preparing import prepare_once
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +26,7 @@ class Victim:
         graph: The clean graph, with the training labels.
         prepared: What the defense made of the clean graph.
         logits: The model's output on it, [N, classes].
+        predict: From flips [2, F] to the logits of the real model, defense included, on the graph that has them.
     """
 
     defense: Defense
@@ -27,15 +34,24 @@ class Victim:
     graph: Graph
     prepared: Graph
     logits: Tensor
+    predict: Callable[[Tensor], Tensor]
 
     @classmethod
-    def of(cls, defense: Defense, model: nn.Module, graph: Graph, prepared: Graph) -> "Victim":
-        given = {name: getattr(prepared, name) for name in ("edge_weight", "edge_attr", "node_vectors")}
-        options = {name: value for name, value in given.items() if value is not None}
-        logits = model.eval().requires_grad_(False)(prepared.x, prepared.edge_index, **options)
+    def of(
+        cls,
+        defense: Defense,
+        model: nn.Module,
+        graph: Graph,
+        prepared: Graph,
+        classify: Callable[[Graph], Tensor] | None = None,
+    ) -> "Victim":
+        """`classify` runs the defense and the model on another graph. By default `model` serves every graph."""
+        logits = forward(model.eval().requires_grad_(False), prepared)
+        predict = partial(_predict, classify or partial(_classify, defense, model), graph)
         graph = graph.with_labels_of(graph.train_mask)
         # Training is over, so the labels that a defense added for it are of no account.
-        return cls(defense, model, graph, replace(prepared, y=graph.y, train_mask=graph.train_mask), logits)
+        prepared = replace(prepared, y=graph.y, train_mask=graph.train_mask)
+        return cls(defense, model, graph, prepared, logits, predict)
 
     def digest(self) -> str:
         """Return a digest of the weights, and of the logits, which also show a change to the model's code."""
@@ -46,3 +62,13 @@ class Victim:
         none = torch.zeros_like(self.graph.val_mask)
         graph, prepared = (replace(its, val_mask=none) for its in (self.graph, self.prepared))
         return self.defense.relaxed(self.model, graph, prepared)
+
+
+def _classify(defense: Defense, model: nn.Module, graph: Graph) -> Tensor:
+    return forward(model, prepare_once(defense, graph))
+
+
+@torch.no_grad()
+def _predict(classify: Callable[[Graph], Tensor], graph: Graph, pairs: Tensor) -> Tensor:
+    with silence():
+        return classify(refresh_features(graph.flipped(pairs)) if pairs.numel() else graph)

@@ -16,6 +16,7 @@ from lit_guard.defenses.victim import Victim
 #: Asking about every node's row takes quadratic time. A larger graph is asked about in random parts.
 MAX_WHOLE, PART = 2**15, 2**12
 _DRAWS = 2**22
+_RIVALS = 8
 _BLOCK_ENTRIES = 2**21
 
 
@@ -33,14 +34,18 @@ class Candidates:
             self._keys, order = torch.cat([graph.pair_keys(graph.edge_index), self._pool]).sort(stable=True)
             self._shares = torch.cat([_kept_shares(graph, victim.prepared), shares])[order]
 
-    def draw(self, count: int) -> Tensor:
-        """Return the keys of up to `count` distinct pairs."""
-        if self._pool is None:
-            pairs = torch.randint(self._graph.num_nodes, (2, count))
-            return self._graph.pair_keys(orient(self._graph, pairs[:, pairs[0] != pairs[1]])).unique()
-        return (
-            self._pool[torch.randint(len(self._pool), (count,))].unique() if len(self._pool) else self._pool
-        )
+    @property
+    def is_selective(self) -> bool:
+        """Whether the defense distrusts any pair. If not, there is no sample to draw from."""
+        return self._pool is not None
+
+    def draw(self, count: int, urgency: Tensor) -> Tensor:
+        """Return up to `count` pairs of the sample, more often those at nodes of a high `urgency` [N]."""
+        assert self._pool is not None
+        keys = self._pool[torch.randint(len(self._pool), (_RIVALS * count,))] if len(self._pool) else self._pool
+        pairs = torch.stack([keys // self._graph.num_nodes, keys % self._graph.num_nodes])
+        priority = (urgency[pairs].sum(0) + 1e-12) / torch.empty(len(keys)).exponential_()
+        return pairs[:, priority.topk(min(count, len(keys))).indices]
 
     def of_pairs(self, pairs: Tensor) -> Tensor:
         """Return the trust of edges and of pairs that were drawn."""

@@ -1,6 +1,7 @@
 """Projected gradient ascent on a block of pairs (Geisler et al. 2021), corrected by the real model."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -9,13 +10,19 @@ from torch import Tensor
 from lit_guard._utils.console import progress
 from lit_guard.attacks.adaptive.block import Block, PairValues
 from lit_guard.attacks.common.flip_space import FlipSpace
+from lit_guard.attacks.evasion.oracle import own_randomness
 from lit_guard.attacks.evasion.problem import Problem, Trial, typical_size
 from lit_guard.attacks.evasion.proposals import Neighbourhoods, Proposals
 from lit_guard.defenses.base import Relaxed
 
 MIN_BLOCK = 10_000
 BLOCK_PER_FLIP = 3
-P = dict(rounds=8, warm=0.35, sharp=4.0, rivals=4, correct=1, sharp2=4.0)
+STEPS = 50
+#: The flips are fixed in this many rounds, after this share of the steps.
+_ROUNDS, _WARM_UP = 8, 0.5
+#: The loss starts smooth, so that every prediction has a gradient, and ends close to the metric itself.
+_FIRST_SHARPNESS, _LAST_SHARPNESS = 1.0, 8.0
+_RIVALS = 4
 
 
 class Relaxation(NamedTuple):
@@ -60,7 +67,7 @@ def ascend(
     problem: Problem,
     relaxation: Relaxation,
     near: Neighbourhoods,
-    steps: int,
+    steps: int = STEPS,
     block_size: int | None = None,
     step_size: float = 0.1,
 ) -> Trial:
@@ -72,33 +79,33 @@ def ascend(
     space, objective = problem.space, problem.objective
     block, proposals = _SpaceBlock(space), Proposals(space, near)
     size = min(block_size or max(MIN_BLOCK, BLOCK_PER_FLIP * space.budget), space.graph.num_nodes**2)
-    rounds = max(1, min(P["rounds"], steps // 3))
-    shares = {
-        round(steps * (P["warm"] + (1 - P["warm"]) * done / rounds)): done / rounds for done in range(1, rounds + 1)
-    }
+    rounds = max(1, min(_ROUNDS, steps // 4))
+    shares = {round(steps * (1 - (1 - _WARM_UP) * left / rounds)): 1 - left / rounds for left in range(rounds)}
+    promise = partial(objective.promise, problem.clean.scores)
 
     def relaxed_margins(amount: Tensor) -> Tensor:
-        return objective.margins(relaxation.scores(*block.edges(amount, relaxation.values)))
+        with own_randomness():
+            return objective.margins(relaxation.scores(*block.edges(amount, relaxation.values)))
 
-    with torch.no_grad():
-        unit = typical_size(margins := relaxed_margins(block.amount))
-    trial, margins = problem.clean, margins / unit
-    shift = _correction(problem, trial, margins)
-    margins = margins + shift
+    @torch.no_grad()
+    def settled_margins() -> Tensor:
+        return torch.stack([relaxed_margins(block.settled.float()) for _ in range(problem.draws)]).mean(0)
+
+    unit = typical_size(margins := settled_margins())
+    trial = problem.clean
+    shift = _correction(problem, trial, margins / unit)
+    margins = margins / unit + shift
     for step in progress(range(1, steps + 1), what="Gradient ascent", unit="step"):
         urgency = problem.urgency(margins.detach())
         if relaxation.draw is None:
-            successes = block.pairs[:, block.amount > 0]
-            drawn, _ = proposals.draw(
-                size, urgency, successes, lambda *ends: objective.promise(problem.clean.scores, *ends), P["rivals"]
-            )
+            drawn, _ = proposals.draw(size, urgency, block.pairs[:, block.amount > 0], promise, _RIVALS)
         else:
             drawn = relaxation.draw(size, urgency)
         block.refill(space.graph.pair_keys(drawn).unique())
         amount = block.amount.clone().requires_grad_()
         margins = relaxed_margins(amount) / unit + shift
-        sharp = P["sharp"] + (P["sharp2"] - P["sharp"]) * step / steps
-        loss = objective.weights @ (-sharp * margins).sigmoid()
+        sharpness = _FIRST_SHARPNESS + (_LAST_SHARPNESS - _FIRST_SHARPNESS) * step / steps
+        loss = objective.weights @ (-sharpness * margins).sigmoid()
         gradient = torch.autograd.grad(loss, amount, allow_unused=True)[0] if loss.requires_grad else None
         if gradient is None:
             break
@@ -106,14 +113,13 @@ def ascend(
         if step in shares:
             block.settle_share(shares[step])
             trial = problem.try_flips(block.flips)
-            if step < steps and P["correct"]:
-                with torch.no_grad():
-                    shift = _correction(problem, trial, relaxed_margins(block.settled.float()) / unit)
+            if step < steps:
+                shift = _correction(problem, trial, settled_margins() / unit)
     return trial
 
 
 def _correction(problem: Problem, trial: Trial, relaxed: Tensor) -> Tensor:
     """Return what to add to the relaxed margins to make them agree with the real ones."""
-    if not problem.has_hard_scores and P["correct"] == 1:
-        return trial.margins - relaxed
-    return (0.1 * trial.margins.sign() - relaxed) * ((trial.margins > 0) != (relaxed > 0))
+    if problem.has_hard_scores:
+        return (0.1 * trial.margins.sign() - relaxed) * ((trial.margins > 0) != (relaxed > 0))
+    return trial.margins - relaxed

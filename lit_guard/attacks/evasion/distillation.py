@@ -16,7 +16,11 @@ from lit_guard.defenses.repair.relaxed import typical_margin
 from lit_guard.sparse.edges import Edges
 from lit_guard.sparse.products import SparseFeatures
 
-P = dict(hidden=32, probes=8, rate=0.3, steps=160, lr=0.02, temp=3.0, wd=1e-5)
+_HIDDEN, _STEPS, _LR, _WEIGHT_DECAY = 32, 160, 0.02, 1e-4
+#: The model is asked about this many graphs, each with random flips as many as this share of the edges.
+_PROBES, _PROBE_RATE = 16, 0.5
+#: The teacher's typical margin, in the logits that the surrogate learns.
+_MARGIN = 8.0
 _BINS = 24
 #: The defended surrogate drops the edges of a lower cosine, as GNNGuard does.
 _FLOOR = 0.1
@@ -31,7 +35,7 @@ class _Surrogate(nn.Module):
         if self._sparse is None:
             x = (x - x.mean(0)) / x.std(0).nan_to_num().clamp_min(1e-6)
         self._x, self._scale = x, 3 / float(x.norm(dim=1).mean().clamp_min(1e-12))
-        hidden = max(P["hidden"], classes)
+        hidden = max(_HIDDEN, classes)
         self.first, self.second = nn.Linear(x.size(1), 2 * hidden), nn.Linear(hidden, 2 * classes)
         # Powers of the sender's and the receiver's degree: ½ and ½ in a GCN, 0 and 1 for a mean, 0 and 0 for a sum.
         self.powers = nn.Parameter(torch.full((2, 2), 0.5))
@@ -66,13 +70,13 @@ class Distillation:
     def __init__(
         self, graph: Graph, predict: Callable[[Tensor], Tensor], near: Neighbourhoods, effort: float = 1.0
     ) -> None:
-        self._graph, self._near, self._steps = graph, near, round(P["steps"] * effort)
-        count = max(round(P["rate"] * graph.num_edges), graph.num_nodes // 4)
+        self._graph, self._near, self._steps = graph, near, round(_STEPS * effort)
+        count = max(round(_PROBE_RATE * graph.num_edges), graph.num_nodes // 4)
         proposals, none = Proposals(FlipSpace.of(graph, count), near), Flips().pairs
         clean = predict(none)
-        sharpness = P["temp"] / typical_margin(clean)
+        sharpness = _MARGIN / typical_margin(clean)
         self._examples = []
-        for number in range(1 + max(2, round(P["probes"] * effort))):
+        for number in range(1 + max(2, round(_PROBES * effort**2))):
             pairs = proposals.draw(count, torch.ones(graph.num_nodes), none)[0] if number else none
             pairs = pairs[:, distinct_pairs(graph, pairs)]
             flipped = graph.flipped(pairs)
@@ -86,9 +90,9 @@ class Distillation:
         ranks = torch.linspace(0, max(len(cosines) - 1, 0), _BINS + 2)[1:-1].long()
         bounds = None if defended else F.pad(cosines.sort().values, (0, 1))[ranks].unique()
         model = _Surrogate(self._graph.x.float(), target.size(1), bounds)
-        optimizer = torch.optim.Adam(model.parameters(), P["lr"], weight_decay=P["wd"], fused=True)
+        optimizer = torch.optim.Adam(model.parameters(), _LR, weight_decay=_WEIGHT_DECAY, fused=True)
         for step in progress(range(self._steps), what="Fitting a surrogate", unit="step"):
-            optimizer.param_groups[0]["lr"] = P["lr"] * min(1, 2 * (1 - step / self._steps))
+            optimizer.param_groups[0]["lr"] = _LR * min(1, 2 * (1 - step / self._steps))
             edges, cosines, target = self._examples[step % len(self._examples)]
             weight = model.gate(cosines) * (1 if edges.weight is None else edges.weight)
             optimizer.zero_grad()

@@ -12,9 +12,6 @@ from lit_guard.attacks.common.flip_space import FlipSpace
 from lit_guard.attacks.evasion.objectives import Objective
 from lit_guard.data.scenario import Flips
 
-#: A margin of this share of the typical one counts as about three quarters right.
-SOFTNESS = 0.25
-
 
 class Trial(NamedTuple):
     """A set of flips, and what the real model made of it. `margins` are in units of the typical clean margin."""
@@ -38,11 +35,13 @@ class Problem:
         space: The flips that are allowed.
         objective: What to make wrong.
         predict: From flips [2, F] to the real model's scores on the graph that has them.
+        draws: How many calls of a random model `predict` averages.
     """
 
     space: FlipSpace
     objective: Objective
     predict: Callable[[Tensor], Tensor]
+    draws: int = 1
 
     @cached_property
     def _clean_scores(self) -> Tensor:
@@ -69,7 +68,7 @@ class Problem:
 
     def urgency(self, margins: Tensor) -> Tensor:
         """Return how promising each node [N] is to attack: most where a right prediction has a small margin."""
-        closeness = torch.where(margins > 0, (-margins).exp(), 0.5 * (margins / SOFTNESS).exp())
+        closeness = torch.where(margins > 0, (-margins).exp(), 0.5 * (4 * margins).exp())
         return self.sum_at_nodes(self.objective.weights * (closeness + 0.01))
 
     def _trial(self, pairs: Tensor, scores: Tensor) -> Trial:

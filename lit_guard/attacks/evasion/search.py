@@ -4,6 +4,7 @@ A prediction depends mostly on the flips at its own nodes. So one query judges h
 the predictions at its ends, and a child keeps the better flips of its parent and of the mutant.
 """
 
+import math
 from functools import partial
 
 import torch
@@ -14,7 +15,10 @@ from lit_guard.attacks.common.flip_space import distinct_pairs, rank_among_equal
 from lit_guard.attacks.evasion.problem import Problem, Trial
 from lit_guard.attacks.evasion.proposals import Neighbourhoods, Proposals
 
-P = dict(mut=0.2, mut2=0.05, sharp=6.0, rivals=16, noise=0.5, spread=1.0, sharp0=3.0)
+#: The share of the flips that a mutant replaces, at first and at last. Mutations that are many disturb one another.
+_FIRST_MUTATION, _LAST_MUTATION = 0.25, 0.07
+_SHARPNESS = 6.0
+_RIVALS = 16
 
 
 def evolve(problem: Problem, near: Neighbourhoods, queries: int, start: Trial | None = None) -> Trial:
@@ -25,14 +29,15 @@ def evolve(problem: Problem, near: Neighbourhoods, queries: int, start: Trial | 
     worth = torch.zeros(parent.pairs.size(1))
     generations = max(1, queries // 2)
     for generation in progress(range(generations), what="Searching", unit="generation"):
-        sharp = P["sharp"] if start else P["sharp0"] + (P["sharp"] - P["sharp0"]) * generation / generations
-        count = max(1, round(space.budget * P["mut"] * (P["mut2"] / P["mut"]) ** (generation / generations)))
+        share = _FIRST_MUTATION * (_LAST_MUTATION / _FIRST_MUTATION) ** (generation / generations)
+        # Hard scores show a gain only when a prediction changes, so they need more tries.
+        count = math.ceil(space.budget * share * (1.5 if problem.has_hard_scores else 1))
         dropped = _choose_dropped(parent, worth, count - (space.budget - len(worth)))
         kept = parent.pairs[:, ~dropped]
         added, sources = _mutate(problem, proposals, parent, worth, dropped, count)
         mutant = problem.try_flips(torch.cat([kept, added], dim=1))
         changed = torch.cat([parent.pairs[:, dropped], added], dim=1)
-        gains = _attribute(problem, changed, _harm(problem, mutant, sharp) - _harm(problem, parent, sharp))
+        gains = _attribute(problem, changed, _harm(problem, mutant) - _harm(problem, parent))
         lost, won = gains.split([int(dropped.sum()), added.size(1)])
         proposals.reward(sources, won)
 
@@ -47,15 +52,15 @@ def evolve(problem: Problem, near: Neighbourhoods, queries: int, start: Trial | 
     return best
 
 
-def _harm(problem: Problem, trial: Trial, sharp: float) -> Tensor:
+def _harm(problem: Problem, trial: Trial) -> Tensor:
     """Return how far each prediction is wrong: a smooth step, so that flips which only come close count too."""
     weights = problem.objective.weights
-    return weights * len(weights) * (0.7 * (-sharp * trial.margins).sigmoid() + 0.3 * (trial.margins < 0))
+    return weights * len(weights) * (0.7 * (-_SHARPNESS * trial.margins).sigmoid() + 0.3 * (trial.margins < 0))
 
 
 def _choose_dropped(parent: Trial, worth: Tensor, count: int) -> Tensor:
     """Return a mask of up to `count` flips to do without: mostly those worth least, and no two at one node."""
-    order = (worth + P["noise"] * torch.randn(len(worth))).argsort()
+    order = (worth + 0.5 * torch.randn(len(worth))).argsort()
     order = order[_first_at_both_ends(parent.pairs[:, order])][: max(count, 0)]
     return torch.zeros(len(worth), dtype=torch.bool).index_fill_(0, order, True)
 
@@ -66,7 +71,7 @@ def _mutate(
     """Return up to `count` new flips that fit beside those kept, and their sources."""
     space, promise = problem.space, partial(problem.objective.promise, problem.clean.scores)
     urgency = problem.urgency(parent.margins)
-    pairs, sources = proposals.draw(4 * count + 16, urgency, parent.pairs[:, worth > 0.5], promise, P["rivals"])
+    pairs, sources = proposals.draw(4 * count + 16, urgency, parent.pairs[:, worth > 0.5], promise, _RIVALS)
     known = parent.pairs.size(1)
     new = distinct_pairs(space.graph, torch.cat([parent.pairs, pairs], dim=1))[known:]
     pairs, sources = pairs[:, new], sources[new]
@@ -91,4 +96,4 @@ def _attribute(problem: Problem, changed: Tensor, change: Tensor) -> Tensor:
     source, target = graph.edge_index
     nearby = torch.zeros(graph.num_nodes).index_add_(0, target, ends[source])
     passed = problem.sum_at_nodes(change * (touches == 0)) / nearby.clamp_min(1)
-    return credit.index_add_(0, source, P["spread"] * passed[target])[changed].sum(0)
+    return credit.index_add_(0, source, passed[target])[changed].sum(0)
