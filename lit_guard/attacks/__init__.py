@@ -7,9 +7,10 @@ from lit_guard.attacks.adaptive import (
     AdaptiveNettackInfluence,
     AdaptivePRBCD,
 )
-from lit_guard.attacks.evasion.white_box import WhiteBoxPRBCD
 from lit_guard.attacks.base import GlobalAttack, TargetedAttack, WhiteBoxAttack
 from lit_guard.attacks.deeprobust.adapters import DeepRobustMetattack, DeepRobustNettack
+from lit_guard.attacks.evasion.evolutionary import Evolutionary
+from lit_guard.attacks.evasion.white_box import WhiteBoxPRBCD
 from lit_guard.attacks.features.feature_attack import FeatureAttack
 from lit_guard.attacks.injection.node_injection import AdaptiveNodeInjection, NodeInjection
 from lit_guard.attacks.structure.baselines import DICE, Random
@@ -32,6 +33,7 @@ __all__ = [
     "Attack",
     "DeepRobustMetattack",
     "DeepRobustNettack",
+    "Evolutionary",
     "FeatureAttack",
     "Flips",
     "GlobalAttack",

@@ -4,7 +4,10 @@ from abc import ABC, abstractmethod
 from dataclasses import replace
 from typing import ClassVar
 
+from torch import Tensor
+
 from lit_guard.attacks.cache import cached_flips
+from lit_guard.attacks.checking import enforce_budget
 from lit_guard.data.graph import Graph
 from lit_guard.data.scenario import Flips
 from lit_guard.data.threat import DEFAULT_CONTEXT, Attack, AttackContext
@@ -37,7 +40,8 @@ class GlobalAttack(Attack, ABC):
         attack = self.for_evasion() if context.evasion else self
         known = graph if attack.knows_all_labels else graph.with_labels_of(graph.train_mask)
         named = [graph.node_ids] if getattr(attack, "targets", None) else []
-        return cached_flips(attack, graph, [seed, *named], lambda: attack.flips(known, seed), context.cached)
+        flips = cached_flips(attack, graph, [seed, *named], lambda: attack.flips(known, seed), context.cached)
+        return enforce_budget(self, graph, flips)
 
 
 class TargetedAttack(Attack, ABC):
@@ -76,7 +80,7 @@ class TargetedAttack(Attack, ABC):
         visible[target] = True
         known, purpose = graph.with_labels_of(visible), [seed, target, graph.node_ids]
         flips = cached_flips(self, graph, purpose, lambda: self.flips(known, target, seed), context.cached)
-        return replace(flips, targets=(target,))
+        return enforce_budget(self, graph, replace(flips, targets=(target,)))
 
 
 class WhiteBoxAttack(Attack, ABC):
@@ -94,7 +98,14 @@ class WhiteBoxAttack(Attack, ABC):
 
     @abstractmethod
     def flips(self, graph: Graph, victim: Victim, seed: int) -> Flips:
-        """Choose the flips. `graph` has the training labels; `victim` has `defense`, `model` and clean `logits`."""
+        """Choose the flips. `graph` has the training labels; `victim` has `defense`, `model` and clean `logits`.
+
+        `victim.predict(pairs)` gives the logits on the graph with those flips.
+        """
+
+    def visible_labels(self, graph: Graph) -> Tensor:
+        """Return a mask of the nodes whose labels the attacker knows."""
+        return graph.train_mask
 
     def flips_for(self, graph: Graph, seed: int, context: AttackContext = DEFAULT_CONTEXT) -> Flips:
         if (victim := context.victim) is None:
@@ -102,5 +113,8 @@ class WhiteBoxAttack(Attack, ABC):
                 f"data.attack: {type(self).__name__} aims at a trained model, and here there is none. "
                 "With attack_time=evasion one is trained first, on a dataset's first task. Or use PRBCD."
             )
-        known, purpose = graph.with_labels_of(graph.train_mask), [seed, victim.defense, victim.digest()]
-        return cached_flips(self, graph, purpose, lambda: self.flips(known, victim, seed), context.cached)
+        known, purpose = graph.with_labels_of(self.visible_labels(graph)), []
+        if context.cached:
+            purpose = [seed, victim.defense, victim.digest(), graph.class_names]
+        flips = cached_flips(self, graph, purpose, lambda: self.flips(known, victim, seed), context.cached)
+        return enforce_budget(self, graph, flips)

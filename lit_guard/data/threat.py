@@ -40,6 +40,8 @@ class Attack:
     #: Whether it makes a graph for each target, and whether it makes one for each trained model.
     needs_target: ClassVar[bool] = False
     needs_model: ClassVar[bool] = False
+    #: Whether one that needs the model can poison all the same, through a model of its own.
+    can_poison: ClassVar[bool] = False
 
     def targets_for(self, graph: Graph, seed: int, cached: bool = True) -> list[int]:
         """Return the nodes that each get a poisoned graph of their own."""

@@ -53,6 +53,11 @@ class Victim:
         prepared = replace(prepared, y=graph.y, train_mask=graph.train_mask)
         return cls(defense, model, graph, prepared, logits, predict)
 
+    @property
+    def uses_edges(self) -> bool:
+        """False if the model says that it reads none."""
+        return all(getattr(part, "uses_edges", True) for part in self.model.children())
+
     def digest(self) -> str:
         """Return a digest of the weights, and of the logits, which also show a change to the model's code."""
         return digest_of_tensors([*self.model.state_dict().values(), self.logits])

@@ -30,7 +30,11 @@ _HOW_IT_IS_CALLED = "It is called as model(x, edge_index) or as model(data). Wra
 
 def name_of(model: Any) -> str:
     if isinstance(model, AcceleratedModel):
-        return name_of(model.backbone) if type(model) is AcceleratedModel else f"guarded {name_of(model.backbone)}"
+        return (
+            name_of(model.backbone)
+            if type(model) is AcceleratedModel
+            else f"guarded {name_of(model.backbone)}"
+        )
     name = getattr(model, "__name__", type(model).__name__)
     return "the function" if name in ("<lambda>", "partial") else name
 
@@ -79,7 +83,9 @@ class _UsersModel(nn.Module):
             if isinstance(error, LitGuardError) or explain_resource_error(error):
                 raise
             cause = f"{type(error).__name__}: {error}".partition("\n")[0].rstrip(".")
-            advice = _HOW_IT_IS_CALLED if self.module is not None else "It gets a Data whose test labels are -1."
+            advice = (
+                _HOW_IT_IS_CALLED if self.module is not None else "It gets a Data whose test labels are -1."
+            )
             raise LitGuardError(f"model: {self.name} failed ({cause:.200}). {advice}") from error
 
     def _call(self, data: Data, relaxed: bool) -> Any:
@@ -110,7 +116,9 @@ def _arguments_for(model: Any) -> Callable[[Data, bool], tuple[tuple[Any, ...], 
     is_wrapper = isinstance(model, AcceleratedModel)
     inner = model.backbone if is_wrapper else model
     try:
-        parameters = list(inspect.signature(inner.forward if isinstance(inner, nn.Module) else inner).parameters.values())
+        parameters = list(
+            inspect.signature(inner.forward if isinstance(inner, nn.Module) else inner).parameters.values()
+        )
     except ValueError:  # a scripted or built-in function has no signature
         parameters = []
     named = [its for its in parameters if its.kind not in (its.VAR_POSITIONAL, its.VAR_KEYWORD)]
@@ -119,7 +127,9 @@ def _arguments_for(model: Any) -> Callable[[Data, bool], tuple[tuple[Any, ...], 
     about_edges = [its.name for its in named[1:] if its.name.startswith(("edge_", "adj"))]
     is_module = isinstance(model, nn.Module)
     takes_only_features = is_module and first in _FEATURE_NAMES and len(required) < 2 and not about_edges
-    if first in _GRAPH_NAMES or (len(required) < 2 and not about_edges and not takes_only_features and (named or not is_module)):
+    if first in _GRAPH_NAMES or (
+        len(required) < 2 and not about_edges and not takes_only_features and (named or not is_module)
+    ):
         return lambda data, _: ((data,), {})
 
     def arguments(data: Data, relaxed: bool) -> tuple[tuple[Any, ...], dict[str, Any]]:
@@ -147,7 +157,11 @@ def _cleared_caches(layer: nn.Module) -> dict[str, Any]:
 
 def _frozen_copy(model: nn.Module) -> nn.Module:
     # Torch refuses to copy a tensor with a history, such as an activation that the model kept.
-    kept = (value for module in model.modules() for value in chain(vars(module).values(), module._buffers.values()))
+    kept = (
+        value
+        for module in model.modules()
+        for value in chain(vars(module).values(), module._buffers.values())
+    )
     memo = {id(its): its.detach().clone() for its in kept if isinstance(its, Tensor) and not its.is_leaf}
     try:
         model = copy.deepcopy(model, memo)
@@ -158,7 +172,9 @@ def _frozen_copy(model: nn.Module) -> nn.Module:
             f"model: {name_of(model)} cannot be copied ({error!s:.100}). Pass a function of a Data that calls it."
         ) from error
     if any(map(nn.parameter.is_lazy, model.parameters())):
-        raise LitGuardError(f"model: {name_of(model)} has never been called, so it has no weights. Train it first.")
+        raise LitGuardError(
+            f"model: {name_of(model)} has never been called, so it has no weights. Train it first."
+        )
     for layer in model.modules():
         vars(layer).update(_cleared_caches(layer))
     return model.eval().requires_grad_(False)

@@ -25,7 +25,9 @@ def draw_curve(found: Evaluation, kind: str) -> bytes:
     lines = axes.plot(rates, worst, color="#1c2430", linewidth=2.6, marker="o", markersize=7)
     labels = ["Worst case"]
     looks = zip(cycle(_COLOURS), cycle("sD^vPX*<"))
-    for (name, rows), (colour, marker) in zip(found.attacks.groupby("attack", sort=False), looks, strict=False):
+    for (name, rows), (colour, marker) in zip(
+        found.attacks.groupby("attack", sort=False), looks, strict=False
+    ):
         points = [0, *100 * rows["rate"]], [found.clean[metric], *rows[metric]]
         lines += axes.plot(*points, color=colour, marker=marker, markersize=4, linewidth=1)
         labels.append(str(name))

@@ -74,7 +74,9 @@ class Evaluation:
 
         main = (self.metric, "accuracy", "balanced_accuracy", "macro_f1", "roc_auc", "average_precision")
         rows = [{"attack": "none", "rate": 0.0, "flips": 0, **self.clean}, *self.attacks.to_dict("records")]
-        return DataFrame(rows)[["attack", "rate", "flips", *filter(self.clean.__contains__, dict.fromkeys(main))]]
+        return DataFrame(rows)[
+            ["attack", "rate", "flips", *filter(self.clean.__contains__, dict.fromkeys(main))]
+        ]
 
     def write(self, folder: Path) -> None:
         """Write the page, the plot, the tables and `evaluation.json`."""
@@ -93,7 +95,9 @@ class Evaluation:
         return {"format": FORMAT, **plain, **tables}
 
     def __repr__(self) -> str:
-        table = self.table.to_string(index=False, float_format="{:.3f}".format, formatters={"rate": "{:g}".format})
+        table = self.table.to_string(
+            index=False, float_format="{:.3f}".format, formatters={"rate": "{:g}".format}
+        )
         return f"{self.title}\n{table}\n{self.verdict}"
 
     def _repr_html_(self) -> str:

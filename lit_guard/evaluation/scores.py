@@ -44,7 +44,9 @@ class ScoreReader:
         """Return float32 logits [N, classes] on the CPU, with their gradient if they have one."""
         values = self._unpack(output)
         if values.shape != self._shape:
-            raise self._refusal(f"returned scores of shape {list(self._shape)}, and then {list(values.shape)}")
+            raise self._refusal(
+                f"returned scores of shape {list(self._shape)}, and then {list(values.shape)}"
+            )
         if self._classes is not None:
             names, index = np.unique(_as_array(values)[:, 0], return_inverse=True)
             if unknown := [name for name in map(_class_name, names) if name not in self._classes]:
@@ -85,7 +87,9 @@ class ScoreReader:
                 raise self._refusal("returned text that is not the graph's classes")
             values = torch.from_numpy(values.astype(np.float64))
         if values.isnan().any():
-            raise LitGuardError(f"model: {self._name} returned NaN. It must score every node, an isolated one too.")
+            raise LitGuardError(
+                f"model: {self._name} returned NaN. It must score every node, an isolated one too."
+            )
         return values.cpu().double()
 
     def _match_columns(self, width: int) -> Graph:

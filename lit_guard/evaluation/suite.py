@@ -92,7 +92,8 @@ class Suite:
         drawn = Proposals(space, self._near).draw(space.budget, everywhere, none)[0]
         removed = space.edges[:, self._near.degrees[space.edges].amin(0) > 1][:, ::2]
         return not self.oracle.is_random and all(
-            torch.equal(self.oracle(pairs[:, space.select(pairs)]), self.oracle(none)) for pairs in (drawn, removed)
+            torch.equal(self.oracle(pairs[:, space.select(pairs)]), self.oracle(none))
+            for pairs in (drawn, removed)
         )
 
     def attack(self, rate: float, budget: int, earlier: Sequence[Row]) -> Iterator[Row]:
@@ -111,7 +112,9 @@ class Suite:
             starts = [row.pairs for row in earlier if row.family == "search"]
             for name, family, trial in self._solve(problem, starts[-2:]):
                 name += ", balanced" * balanced
-                yield Row(name, rate, budget, trial.pairs, self.score(trial.pairs), "other" if balanced else family)
+                yield Row(
+                    name, rate, budget, trial.pairs, self.score(trial.pairs), "other" if balanced else family
+                )
 
     def _solve(self, problem: Problem, starts: list[Tensor]) -> Iterator[tuple[str, Family, Trial]]:
         self._gradient = self._gradient or [find_gradient(problem, self.victim, self._near)]

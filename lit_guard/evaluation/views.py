@@ -85,7 +85,11 @@ class DataView:
             edge_index = torch.cat([edge_index, self._data.edge_index[:, loops]], dim=1)
         data = self._with_rows(edge_index, torch.cat([rows, loops]))
         if edge_weight is not None:
-            own = edge_weight.new_ones(len(loops)) if data.edge_weight is None else data.edge_weight[len(rows) :]
+            own = (
+                edge_weight.new_ones(len(loops))
+                if data.edge_weight is None
+                else data.edge_weight[len(rows) :]
+            )
             data.edge_weight = torch.cat([edge_weight, own.view(-1)]) if len(loops) else edge_weight
         if self._has_matrix:
             data.adj_t = edge_index  # PyG's layers take either form

@@ -32,7 +32,7 @@ class Outcome(NamedTuple):
         rate: Its budget as a share of the edges, if it has one.
         family: How it finds its flips: by the model's own gradient, on another model, or with no gradient.
         flips: The flips that it made, if they are known.
-        notes: Its notes: `unspent`, `detour`, `ignores_edges`.
+        notes: Its notes: `unspent`, `detour`, `uses_edges`.
     """
 
     attack: str
@@ -73,11 +73,6 @@ def check_attacks(
 
 def _hidden_gradients(outcomes: Sequence[Outcome]) -> Iterator[str]:
     for outcome in outcomes:
-        if outcome.notes.get("ignores_edges"):
-            yield (
-                "The model's scores do not depend on the edges, so no flip can harm it. If they should, look for "
-                "a cache or a stored graph in it."
-            )
         if detour := outcome.notes.get("detour"):
             yield (
                 f"The model hides its gradient, so the attack took one {detour}. A plain gradient attack would "
@@ -91,7 +86,7 @@ def _unspent(outcomes: Sequence[Outcome], noise: float) -> Iterator[str]:
         (unspent / (unspent + outcome.flips), outcome)
         for outcome in outcomes
         if outcome.flips is not None and (unspent := outcome.notes.get("unspent"))
-        if outcome.score > noise and not outcome.notes.get("ignores_edges")
+        if outcome.score > noise and outcome.notes.get("uses_edges", True)
     ]
     share, outcome = max(idle, key=lambda pair: pair[0], default=(0, None))
     if outcome is not None and outcome.flips is not None and share > UNSPENT:
@@ -102,10 +97,16 @@ def _unspent(outcomes: Sequence[Outcome], noise: float) -> Iterator[str]:
         )
 
 
-def _beaten_gradients(outcomes: Sequence[Outcome], clean: float | None, metric: str, noise: float) -> Iterator[str]:
+def _beaten_gradients(
+    outcomes: Sequence[Outcome], clean: float | None, metric: str, noise: float
+) -> Iterator[str]:
     for rate in dict.fromkeys(outcome.rate for outcome in reversed(outcomes)):
         gradient, other = (
-            min((its for its in outcomes if its.rate == rate and its.family in families), key=_score, default=None)
+            min(
+                (its for its in outcomes if its.rate == rate and its.family in families),
+                key=_score,
+                default=None,
+            )
             for families in (("gradient",), ("transfer", "search", "random"))
         )
         if gradient is None or other is None:
@@ -122,7 +123,9 @@ def _beaten_gradients(outcomes: Sequence[Outcome], clean: float | None, metric: 
 def _rising_curves(outcomes: Sequence[Outcome], metric: str, noise: float) -> Iterator[str]:
     for attack in dict.fromkeys(outcome.attack for outcome in outcomes):
         line = [its for its in outcomes if its.attack == attack and its.rate is not None]
-        rises = [(a, b) for a in line for b in line if (a.rate or 0) < (b.rate or 0) and b.score > a.score + noise]
+        rises = [
+            (a, b) for a in line for b in line if (a.rate or 0) < (b.rate or 0) and b.score > a.score + noise
+        ]
         if rises:
             less, more = max(rises, key=lambda pair: pair[1].score - pair[0].score)
             yield (

@@ -7,8 +7,8 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from lit_guard._utils.console import progress
-from lit_guard.attacks.common.flip_space import orient
 from lit_guard.attacks.adaptive.knowledge import checked_trust
+from lit_guard.attacks.common.flip_space import orient
 from lit_guard.data.graph import Graph
 from lit_guard.defenses.base import Defense
 from lit_guard.defenses.victim import Victim
@@ -42,7 +42,9 @@ class Candidates:
     def draw(self, count: int, urgency: Tensor) -> Tensor:
         """Return up to `count` pairs of the sample, more often those at nodes of a high `urgency` [N]."""
         assert self._pool is not None
-        keys = self._pool[torch.randint(len(self._pool), (_RIVALS * count,))] if len(self._pool) else self._pool
+        keys = (
+            self._pool[torch.randint(len(self._pool), (_RIVALS * count,))] if len(self._pool) else self._pool
+        )
         pairs = torch.stack([keys // self._graph.num_nodes, keys % self._graph.num_nodes])
         priority = (urgency[pairs].sum(0) + 1e-12) / torch.empty(len(keys)).exponential_()
         return pairs[:, priority.topk(min(count, len(keys))).indices]

@@ -7,6 +7,16 @@ from lit_guard.data.graph import Graph
 from lit_guard.errors import LitGuardError, require_range
 
 
+def flips_at_rate(who: str, rate: float, graph: Graph, advice: str = "Raise the rate.") -> int:
+    """Return that share of the graph's edges, rounded down. A rate above 0 must allow a flip."""
+    # In floating point 0.29 × 100 is just under 29.
+    if (flips := math.floor(rate * graph.num_edges + 1e-6)) == 0 < rate:
+        raise LitGuardError(
+            f"{who}: a rate of {rate:g} of {graph.num_edges:,} edges is less than one flip. {advice}"
+        )
+    return flips
+
+
 class FlipBudget:
     """Mixin for an attack whose budget is a share of the edges or an exact number.
 
@@ -23,16 +33,14 @@ class FlipBudget:
         self.num_flips = num_flips
 
     def budget(self, graph: Graph) -> int:
-        # In floating point 0.29 × 100 is just under 29.
-        budget = math.floor(self.rate * graph.num_edges + 1e-6) if self.num_flips is None else self.num_flips
+        budget = self.num_flips
+        if budget is None:
+            budget = flips_at_rate(
+                type(self).__name__, self.rate, graph, "Raise the rate, or give num_flips."
+            )
         pairs = graph.num_nodes * (graph.num_nodes - 1) // (1 if graph.directed else 2)
         if budget > pairs:
             raise self.too_many(budget, f"the graph has only {pairs:,} pairs of nodes")
-        if self.num_flips is None and self.rate > 0 and budget == 0:
-            raise LitGuardError(
-                f"{type(self).__name__}: a rate of {self.rate:g} of {graph.num_edges:,} edges is less than "
-                "one flip. Raise the rate, or give num_flips."
-            )
         return budget
 
     def too_many(self, budget: int, cause: str) -> LitGuardError:

@@ -80,7 +80,9 @@ def ascend(
     block, proposals = _SpaceBlock(space), Proposals(space, near)
     size = min(block_size or max(MIN_BLOCK, BLOCK_PER_FLIP * space.budget), space.graph.num_nodes**2)
     rounds = max(1, min(_ROUNDS, steps // 4))
-    shares = {round(steps * (1 - (1 - _WARM_UP) * left / rounds)): 1 - left / rounds for left in range(rounds)}
+    shares = {
+        round(steps * (1 - (1 - _WARM_UP) * left / rounds)): 1 - left / rounds for left in range(rounds)
+    }
     promise = partial(objective.promise, problem.clean.scores)
 
     def relaxed_margins(amount: Tensor) -> Tensor:

@@ -40,9 +40,13 @@ class NodeThreat:
                 raise LitGuardError("knows_labels: no test node has a label. Label some, or leave it out.")
             return labelled if self.knows_labels else nodes
         if (name := str(self.target_class)) not in graph.class_names:
-            raise LitGuardError(f"target_class: there is no class {name!r}. {nearest(name, graph.class_names)}")
+            raise LitGuardError(
+                f"target_class: there is no class {name!r}. {nearest(name, graph.class_names)}"
+            )
         if not len(nodes := nodes[graph.y[nodes] == graph.class_names.index(name)]):
-            raise LitGuardError(f"target_class: no test node is in class {name!r}. Choose another class or split.")
+            raise LitGuardError(
+                f"target_class: no test node is in class {name!r}. Choose another class or split."
+            )
         return nodes
 
     def space(self, graph: Graph, budget: int) -> FlipSpace:
@@ -98,10 +102,13 @@ class EvasionAttack(FlipBudget, WhiteBoxAttack):
     def flips(self, graph: Graph, victim: Victim, seed: int) -> Flips:
         budget, pairs, notes = self.budget(graph), Flips().pairs, dict[str, Any]()
         if not victim.uses_edges:
-            notes = {"ignores_edges": True}
+            notes = {"uses_edges": False}
         elif budget:
             with fork_seed(seed):
                 oracle = Oracle(victim.predict)
-                space, objective = self._threat.space(graph, budget), self._threat.objective(graph, oracle(pairs))
+                space, objective = (
+                    self._threat.space(graph, budget),
+                    self._threat.objective(graph, oracle(pairs)),
+                )
                 pairs, notes = self.solve(Problem(space, objective, oracle, oracle.draws), victim)
         return Flips(pairs, notes={"unspent": budget - pairs.size(1), **notes})

@@ -46,7 +46,8 @@ def find_gradient(problem: Problem, victim: Victim, near: Neighbourhoods) -> Gra
     if len(found) < 2:
         return next(iter(found), None)
     harms = [
-        problem.harm(ascend(problem, its.relaxation, near, _TRIAL_STEPS, None, _TRIAL_STEP_SIZE)) for its in found
+        problem.harm(ascend(problem, its.relaxation, near, _TRIAL_STEPS, None, _TRIAL_STEP_SIZE))
+        for its in found
     ]
     enough = min(_CLEARLY_WEAKER * max(harms), max(harms) - 0.01)
     return next(its for its, harm in zip(found, harms, strict=True) if harm >= enough)
@@ -72,7 +73,9 @@ def _usable_relaxations(
         gradient = F.normalize(gradient.nan_to_num(0, 0, 0).double(), dim=0, eps=1e-300)
         if gradient.any() and not any(gradient @ other > 0.99 for other in seen):
             seen.append(gradient)
-            places = ["at the layers' own edge weights"] * at_layers + ["from before the output's last steps"] * inner
+            places = ["at the layers' own edge weights"] * at_layers + [
+                "from before the output's last steps"
+            ] * inner
             yield scores, " and ".join(places) or None
 
 
@@ -128,7 +131,8 @@ class _InnerScores:
             self._scores(*edges)
         if self._index is None:
             agreements = [
-                float((its.argmax(1) == self._clean.argmax(1)).float().mean()) * its.requires_grad for its in outputs
+                float((its.argmax(1) == self._clean.argmax(1)).float().mean()) * its.requires_grad
+                for its in outputs
             ]
             self._index = next(i for i, its in enumerate(agreements) if its >= 0.97 * max(agreements))
         return outputs[self._index]

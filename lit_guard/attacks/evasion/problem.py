@@ -60,6 +60,10 @@ class Problem:
         """Ask the real model about the graph with these flips."""
         return self._trial(pairs, self.predict(pairs)) if pairs.numel() else self.clean
 
+    def harm(self, trial: Trial) -> float:
+        """Return how far a trial has lowered the metric."""
+        return self.clean.metric - trial.metric
+
     def sum_at_nodes(self, values: Tensor) -> Tensor:
         """Return each node's [N] share of a value for each prediction [K]."""
         predictions, nodes = self.objective.incidence

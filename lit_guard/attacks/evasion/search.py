@@ -55,7 +55,9 @@ def evolve(problem: Problem, near: Neighbourhoods, queries: int, start: Trial | 
 def _harm(problem: Problem, trial: Trial) -> Tensor:
     """Return how far each prediction is wrong: a smooth step, so that flips which only come close count too."""
     weights = problem.objective.weights
-    return weights * len(weights) * (0.7 * (-_SHARPNESS * trial.margins).sigmoid() + 0.3 * (trial.margins < 0))
+    return (
+        weights * len(weights) * (0.7 * (-_SHARPNESS * trial.margins).sigmoid() + 0.3 * (trial.margins < 0))
+    )
 
 
 def _choose_dropped(parent: Trial, worth: Tensor, count: int) -> Tensor:
