@@ -6,11 +6,23 @@ from typing import TYPE_CHECKING, Any
 from lit_guard._utils.moved import keep_importable
 
 if TYPE_CHECKING:
-    from lit_guard.api import audit, benchmark, explain, poison, predict, repair, report, sweep, train
+    from lit_guard.api import (
+        audit,
+        benchmark,
+        evaluate,
+        explain,
+        poison,
+        predict,
+        repair,
+        report,
+        sweep,
+        train,
+    )
     from lit_guard.auditing.audit import Audit
     from lit_guard.benchmarking.benchmark import Benchmark
     from lit_guard.data.graph import Graph
     from lit_guard.errors import LitGuardError
+    from lit_guard.evaluation.result import Evaluation
     from lit_guard.experiment.result import Result
     from lit_guard.explaining.case_study import CaseStudy
     from lit_guard.gnnguard import guard
@@ -22,6 +34,7 @@ __all__ = [
     "Audit",
     "Benchmark",
     "CaseStudy",
+    "Evaluation",
     "Graph",
     "LitGuardError",
     "NodeClassifier",
@@ -30,6 +43,7 @@ __all__ = [
     "Sweep",
     "audit",
     "benchmark",
+    "evaluate",
     "explain",
     "guard",
     "poison",
@@ -45,6 +59,7 @@ _HOMES = {
     "Audit": "auditing.audit",
     "Benchmark": "benchmarking.benchmark",
     "CaseStudy": "explaining.case_study",
+    "Evaluation": "evaluation.result",
     "Graph": "data.graph",
     "LitGuardError": "errors",
     "NodeClassifier": "tasks",

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from lit_guard.attacks import Attack
     from lit_guard.auditing.audit import Audit
     from lit_guard.benchmarking.benchmark import Benchmark
+    from lit_guard.evaluation.result import Evaluation
     from lit_guard.experiment.result import Result
     from lit_guard.explaining.case_study import CaseStudy
     from lit_guard.reports.report import Report
@@ -104,6 +105,70 @@ def predict(
         write_frame(out, table)
         say(f"Predictions for {len(table):,} nodes: {out}")
     return table
+
+
+def evaluate(
+    model: Any,
+    data: Any = None,
+    rate: float | Sequence[float] = 0.2,
+    *,
+    target_class: str | int | None = None,
+    max_degree_share: float | None = None,
+    knows_labels: bool = True,
+    attacks: Any = None,
+    queries: int | None = None,
+    seed: int = 0,
+    task: str | None = None,
+    config: Config = None,
+    save: bool = False,
+    **options: Any,
+) -> Evaluation:
+    """Score a trained model on the clean graph, and under the worst of several attacks that flip edges.
+
+    It never trains or changes the model, and never shows it a test label.
+
+    Args:
+        model: A trained module, called as `model(x, edge_index)` or `model(data)`; a checkpoint; a result of `train`,
+            whose first run is used; or any function from a `Data` to scores. Those are a tensor or an array of
+            logits, probabilities, log-probabilities, one-hot rows or classes; for two classes, one column will do.
+        data: The labelled graph, as for `train`; for a checkpoint or a result, by default the one trained on.
+        rate: The most flips, as a share of the edges. Several rates give a curve, and 0 only scores the model.
+        target_class: Have this class missed, with flips only at its test nodes.
+        max_degree_share: The most flips at any node, as a share of its degree, rounded down.
+        knows_labels: The attacker knows the test labels. If not, it takes the clean predictions for them.
+        attacks: More attacks. A name or a class is built for each rate. An object keeps its settings, and counts at
+            the lowest rate that covers its flips. One that overspends is refused.
+        queries: The graphs that the search tries at each rate. By default 100, and fewer on a large graph.
+        seed: Decides the attacks' draws. The split goes by `data.seed`.
+        task: For a dataset with several tasks; by default the first, or the checkpoint's.
+        config: Configs that name the graph.
+        save: With no `out`, write to a new folder in runs/.
+        **options: The graph's options. `out` names a folder for the page, the plot and the tables.
+
+    Example:
+        >>> import lit_guard
+        >>> result = lit_guard.train(data="Synthetic", nodes=100, runs=1, max_epochs=10, defense=None)
+        >>> lit_guard.evaluate(result, rate=0.1, queries=10).worst["accuracy"]
+    """
+    from lit_guard.attacks.evasion.base import NodeThreat
+    from lit_guard.config.models import choose_subject, parse_attacks
+    from lit_guard.evaluation.job import Settings, parse_rates, run_evaluation
+    from lit_guard.evaluation.result import OUTPUTS, PAGE
+
+    rates = parse_rates(options.pop("rates", rate))
+    with _isolated():
+        threat = NodeThreat(knows_labels, target_class, max_degree_share)
+        settings = Settings(rates, threat, parse_attacks(attacks), queries, seed)
+        subject, out = choose_subject(model, data, task, config, options)
+        if out:
+            require_free(out, OUTPUTS)
+        found = run_evaluation(subject, settings)
+    for warning in found.warnings:
+        say(f"warning: {warning}")
+    if out or save:
+        found.write(out := out or fresh_folder("evaluate"))
+        say(f"Evaluation: {out / PAGE}")
+    return found
 
 
 def poison(

@@ -34,8 +34,12 @@ def with_weights_of(trained: nn.Module, other: nn.Module) -> nn.Module:
 def forget_graphs(backbone: nn.Module) -> nn.Module:
     """Turn off the layers' caches. With `cached=True`, PyG's answer for the first graph that they ever saw."""
     for layer in backbone.modules():
-        if getattr(layer, "cached", None) is True:
-            vars(layer).update(
-                {name: None for name in vars(layer) if name.startswith("_cached")}, cached=False
-            )
+        vars(layer).update(without_cache(layer))
     return backbone
+
+
+def without_cache(layer: nn.Module) -> dict[str, Any]:
+    """Return the attributes that turn off a layer's cache, if it has one."""
+    if getattr(layer, "cached", None) is not True:
+        return {}
+    return {name: None for name in vars(layer) if name.startswith("_cached")} | {"cached": False}

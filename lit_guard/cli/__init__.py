@@ -15,6 +15,7 @@ __all__ = ["main"]
 _COMMANDS = {
     "train": "Train and test a model, once for each seed",
     "predict": "Write each node's class and confidence from a checkpoint",
+    "evaluate": "Attack a checkpoint in several ways, and give its worst case",
     "attack": "Write a poisoned graph and its list of flips",
     "sweep": "Run a grid of experiments",
     "benchmark": "Run your own defense through a fixed suite of attacks, beside ours",

@@ -20,7 +20,7 @@ Options:
   --knows_labels=false     The attacker has to guess the test labels
   --attacks=NAME,...       More attacks, by name or class path
   --queries=100            The graphs that the search tries at each rate
-  --attack_seed=0          Decides the attacks' draws
+  --seed=0                 Decides the attacks' draws, and not the split
   --data.path=PATH         Another labelled graph. By default, the graph that was trained on
 
 {MORE_HELP}""")
@@ -30,7 +30,7 @@ FLAGS.add_argument("--max_degree_share", type=number)
 FLAGS.add_argument("--knows_labels", type=str.lower, choices=("true", "false"), default="true")
 FLAGS.add_argument("--attacks", type=lambda text: _items(text), default=[])
 FLAGS.add_argument("--queries", type=int)
-FLAGS.add_argument("--attack_seed", type=int, default=0)
+FLAGS.add_argument("--seed", type=int, default=0)
 
 
 def _items(text: str) -> list[str]:

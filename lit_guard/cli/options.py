@@ -3,6 +3,7 @@
 import argparse
 import sys
 from collections.abc import Iterator, Sequence
+from itertools import pairwise
 from typing import Any, NoReturn
 
 from lit_guard.errors import LitGuardError
@@ -81,6 +82,20 @@ def layers_of(arguments: Sequence[str]) -> list[Any]:
         )
         sys.exit(0)
     return layers
+
+
+def pop_checkpoint(command: str, arguments: list[str]) -> tuple[str, list[Any]]:
+    """Return the first argument that is neither an option nor an option's value, and the layers of the others."""
+    positions = (
+        position
+        for position, (before, argument) in enumerate(pairwise(["", *arguments]))
+        if not argument.startswith("-") and ("=" in before or not before.startswith("-"))
+    )
+    checkpoint = None if (position := next(positions, None)) is None else arguments.pop(position)
+    layers = layers_of(arguments)
+    if checkpoint is None:
+        raise LitGuardError(f"{command} needs a checkpoint, such as DIR/checkpoints/seed0.ckpt.")
+    return checkpoint, layers
 
 
 def names_out(layers: list[Any]) -> bool:

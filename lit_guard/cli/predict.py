@@ -1,9 +1,8 @@
 """`lit-guard predict`: each node's class and confidence from a checkpoint."""
 
-from itertools import pairwise
 
 import lit_guard
-from lit_guard.cli.options import MORE_HELP, Flags, layers_of, names_out
+from lit_guard.cli.options import MORE_HELP, Flags, names_out, pop_checkpoint
 from lit_guard.errors import LitGuardError
 
 FLAGS = Flags(f"""usage: lit-guard predict CHECKPOINT --out=FILE.csv [--key=value ...]
@@ -30,16 +29,7 @@ def run(arguments: list[str]) -> None:
         FLAGS.print_help()
         return
     flags, rest = FLAGS.parse_known_args(arguments)
-    # The checkpoint is the first argument that is neither an option nor an option's value.
-    positions = (
-        position
-        for position, (before, argument) in enumerate(pairwise(["", *rest]))
-        if not argument.startswith("-") and ("=" in before or not before.startswith("-"))
-    )
-    checkpoint = None if (position := next(positions, None)) is None else rest.pop(position)
-    layers = layers_of(rest)
-    if checkpoint is None:
-        raise LitGuardError("predict needs a checkpoint, such as DIR/checkpoints/seed0.ckpt.")
+    checkpoint, layers = pop_checkpoint("predict", rest)
     if not names_out(layers):
         raise LitGuardError("predict needs a file to write: add --out=FILE.csv.")
     lit_guard.predict(checkpoint, probabilities=flags.probabilities, config=layers)

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 from lit_guard._utils.building import parse_entry
 from lit_guard._utils.console import say
 from lit_guard._utils.descriptions import OPAQUE, describe
-from lit_guard.attacks import WhiteBoxAttack
 from lit_guard.data.frames import with_tables
 from lit_guard.data.options import Options
 from lit_guard.data.provider import GraphProvider
@@ -38,7 +37,7 @@ def choose_graph(job: str, data: Any, config: Any, keywords: dict[str, Any]) -> 
 
     experiment = build(merge_arguments(config, data, keywords))
     out = Path(experiment.config["out"]).expanduser() if experiment.config["out"] else None
-    if isinstance(experiment.data.attack, WhiteBoxAttack):
+    if experiment.data.aims_at_model:
         say("Training the model to aim at.")
         train_alone(experiment, experiment.jobs()[0])
         return Chosen(experiment.data, experiment.config["data"], out)

@@ -78,6 +78,13 @@ class Graph:
         """The same graph with every label outside the mask `visible` hidden."""
         return replace(self, y=self.y.where(visible, UNLABELLED))
 
+    def with_classes(self, class_names: tuple[str, ...]) -> "Graph":
+        """Return the graph with its labels numbered as in `class_names`. A node of another class loses its label."""
+        numbers = {name: number for number, name in enumerate(class_names)}
+        y = torch.tensor([*(numbers.get(name, UNLABELLED) for name in self.class_names), UNLABELLED])[self.y]
+        train, val = self.train_mask & (y != UNLABELLED), self.val_mask & (y != UNLABELLED)
+        return replace(self, y=y, class_names=class_names, train_mask=train, val_mask=val)
+
     def with_edges(self, chosen: Tensor) -> "Graph":
         """The same graph with the columns of `edge_index` that a mask or an index picks."""
         return replace(

@@ -73,7 +73,7 @@ class GraphProvider:
         self._aimed_at: tuple[object, str] | None = None
 
     def _require_fitting_time(self) -> None:
-        if self.attack and self.attack.needs_model and not self.evades:
+        if self.attack and self.attack.needs_model and not (self.evades or self.attack.can_poison):
             raise LitGuardError(
                 f"data.attack: {type(self.attack).__name__} aims at the trained model, so it cannot poison the "
                 "training. Add --data.attack_time=evasion, or use AdaptivePRBCD."
@@ -83,6 +83,11 @@ class GraphProvider:
     def evades(self) -> bool:
         """Whether the attack comes after training."""
         return self.attack_time == "evasion"
+
+    @property
+    def aims_at_model(self) -> bool:
+        """Whether the attack makes a graph for each trained model."""
+        return self.evades and self.attack is not None and self.attack.needs_model
 
     def with_attack(self, attack: Attack | None) -> Self:
         """Return a copy under another attack, with nothing selected. It shares the graphs loaded so far."""
@@ -169,7 +174,7 @@ class GraphProvider:
 
     def aim_at(self, module: Any) -> None:
         """Show a white-box attack the trained model. Under a Trainer, testing and predicting do so themselves."""
-        if not (self.attack and self.attack.needs_model):
+        if not self.aims_at_model:
             return
         clean = self.clean(self._selected()[0])
         if self._aimed_at != (aim := (module, digest_of_tensors(module.state_dict().values()))):

@@ -4,7 +4,7 @@ import copy
 import math
 import random
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
@@ -17,14 +17,13 @@ from lit_guard._utils.console import progress, silence
 from lit_guard.attacks import GlobalAttack, WhiteBoxAttack
 from lit_guard.attacks.common.budget import flips_at_rate
 from lit_guard.attacks.evasion.base import NodeThreat
-from lit_guard.data.graph import UNLABELLED, Graph
+from lit_guard.data.graph import Graph
 from lit_guard.data.scenario import Flips
 from lit_guard.data.threat import AttackContext
-from lit_guard.defenses.victim import Victim
 from lit_guard.errors import LitGuardError, require_range
 from lit_guard.evaluation.result import Evaluation
+from lit_guard.evaluation.subjects import Subject
 from lit_guard.evaluation.suite import Row, Suite
-from lit_guard.evaluation.views import DataView
 from lit_guard.experiment.attack_checks import Outcome, check_attacks, family_of, noise_of
 
 MAX_RATES = 100
@@ -65,38 +64,15 @@ def parse_rates(rate: Any) -> list[float]:
     return sorted({float(its) for its in rates if its > 0})
 
 
-def seed_generators(seed: int) -> None:
-    """Seed whatever a model may draw from. The caller puts the generators back."""
-    random.seed(seed)
-    np.random.seed(seed)
-    torch.default_generator.manual_seed(seed)
-
-
-def with_scored_nodes(graph: Graph, has_split: bool = True) -> tuple[Graph, list[str]]:
-    """Return the graph with the labelled nodes to score as its test nodes, and a warning if they had to be guessed."""
-    labelled = graph.y != UNLABELLED
-    if not labelled.any():
-        raise LitGuardError(
-            "data: the graph has no labels, so nothing can be scored. Add some, or use predict."
-        )
-    if has_split and (graph.test_mask & labelled).any():
-        return replace(graph, test_mask=graph.test_mask & labelled), []
-    if has_split and (rest := labelled & ~graph.train_mask & ~graph.val_mask).any():
-        return replace(graph, test_mask=rest), []
-    none = torch.zeros_like(labelled)
-    return replace(graph, train_mask=none, val_mask=none, test_mask=labelled), [
-        "The graph has no test nodes, so every labelled node is scored. Those that the model was trained on "
-        "flatter it: set test_mask."
-    ]
-
-
-def run_evaluation(
-    name: str, victim: Victim, graph: Graph, view: DataView, settings: Settings, warnings: list[str]
-) -> Evaluation:
-    """Attack the victim at every rate. `graph` has every label. Seed the generators first."""
+def run_evaluation(subject: Subject, settings: Settings) -> Evaluation:
+    """Attack the model at every rate. It seeds the global generators, which the caller puts back."""
+    random.seed(settings.seed)
+    np.random.seed(settings.seed)
+    torch.default_generator.manual_seed(settings.seed)
+    name, victim, graph, measure, view, warnings = subject.prepare()
     settings.threat.targets(graph)
     budgets = {rate: flips_at_rate("rate", rate, graph) for rate in settings.rates}
-    suite = Suite(victim, graph, settings.threat, settings.queries)
+    suite = Suite(victim, graph, settings.threat, measure, settings.queries)
     clean = Row("none", 0.0, 0, Flips().pairs, suite.score(Flips().pairs))
     # The user's attacks come first, so that one which overspends is refused at once.
     extra, rows = list(_run_extra_attacks(suite, settings, budgets)), list[Row]()

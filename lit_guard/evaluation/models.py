@@ -13,6 +13,7 @@ from torch.nn.modules.module import register_module_forward_pre_hook
 from torch_geometric.data import Data
 
 from lit_guard._utils.resource_errors import explain_resource_error
+from lit_guard.backbones.weights import forget_graphs, without_cache
 from lit_guard.data.graph import Graph
 from lit_guard.data.scenario import Flips
 from lit_guard.defenses.base import Defense
@@ -148,13 +149,6 @@ def _arguments_for(model: Any) -> Callable[[Data, bool], tuple[tuple[Any, ...], 
     return arguments
 
 
-def _cleared_caches(layer: nn.Module) -> dict[str, Any]:
-    """Return the attributes that make a PyG layer with `cached=True` look at the graph that it is given."""
-    if getattr(layer, "cached", None) is not True:
-        return {}
-    return {name: None for name in vars(layer) if name.startswith("_cached")} | {"cached": False}
-
-
 def _frozen_copy(model: nn.Module) -> nn.Module:
     # Torch refuses to copy a tensor with a history, such as an activation that the model kept.
     kept = (
@@ -175,9 +169,7 @@ def _frozen_copy(model: nn.Module) -> nn.Module:
         raise LitGuardError(
             f"model: {name_of(model)} has never been called, so it has no weights. Train it first."
         )
-    for layer in model.modules():
-        vars(layer).update(_cleared_caches(layer))
-    return model.eval().requires_grad_(False)
+    return forget_graphs(model).eval().requires_grad_(False)
 
 
 @contextmanager
@@ -188,7 +180,7 @@ def _borrow_modules() -> Iterator[None]:
     def borrow(root: nn.Module, _: Any) -> None:
         for module in [] if root in seen else [its for its in root.modules() if its not in seen]:
             seen.add(module)
-            stack.enter_context(Overridden(module, **_cleared_caches(module)))
+            stack.enter_context(Overridden(module, **without_cache(module)))
             for buffer in module.buffers(recurse=False) if module.training else ():
                 stack.callback(buffer.data.copy_, buffer.detach().clone())
 

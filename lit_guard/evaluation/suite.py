@@ -1,6 +1,6 @@
 """Runs every attack on one model, and scores each graph that they make with the real model."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from statistics import fmean
@@ -50,12 +50,14 @@ class Suite:
         victim: The model.
         graph: The clean graph, with every label.
         threat: What the attacker wants, knows and may do.
+        measure: From the model's scores to the task's metrics.
         queries: The graphs that the search tries at each rate, if not the default.
     """
 
     victim: Victim
     graph: Graph
     threat: NodeThreat
+    measure: Callable[[Tensor], dict[str, float]]
     queries: int | None = None
 
     def __post_init__(self) -> None:
@@ -75,11 +77,9 @@ class Suite:
 
     def score(self, pairs: Tensor) -> dict[str, float]:
         """Return the metrics of the test nodes on the graph with these flips."""
-        nodes = self.graph.test_mask.nonzero().view(-1)
-        draws = [
-            metrics.scores_of(logits[nodes], self.graph.y[nodes], self.graph, None)
-            for logits in self.oracle.sample(pairs, SCORING_DRAWS if self.oracle.is_random else 1)
-        ]
+        draws = list(
+            map(self.measure, self.oracle.sample(pairs, SCORING_DRAWS if self.oracle.is_random else 1))
+        )
         return {name: fmean(draw[name] for draw in draws) for name in draws[0]}
 
     @cached_property

@@ -33,7 +33,7 @@ class DataView:
     def __init__(self, given: Any, graph: Graph, refresh: Callable[[Graph], Graph], label: str = "y") -> None:
         is_own = isinstance(given, Data) and given.num_nodes == graph.num_nodes
         data = copy.copy(given).cpu().detach() if is_own else as_data(graph, graph, None, 0)
-        for key in data.keys() & set(_LEFT_OVER):
+        for key in set(data.keys()) & set(_LEFT_OVER):
             del data[key]
         self.device = _device_of(given) if is_own else torch.device("cpu")
         self._has_matrix = "adj_t" in data

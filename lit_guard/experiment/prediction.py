@@ -1,6 +1,5 @@
 """Classifies a graph's nodes with a checkpoint's weights."""
 
-from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -9,9 +8,8 @@ from lightning import Fabric
 from lightning.fabric.plugins.environments import LightningEnvironment
 
 from lit_guard._utils.console import say
-from lit_guard.attacks import WhiteBoxAttack
 from lit_guard.data.frames import as_given, ids_of
-from lit_guard.data.graph import UNLABELLED, Batch, Graph
+from lit_guard.data.graph import Batch, Graph
 from lit_guard.errors import LitGuardError
 from lit_guard.experiment.plan import Experiment
 from lit_guard.experiment.testing import radii_and_warnings
@@ -23,8 +21,12 @@ def classify(
     experiment: Experiment, checkpoint: dict[str, Any], source: object, same_graph: bool, per_class: bool
 ) -> pd.DataFrame:
     """A row for each node. `same_graph` says that the caller named no other graph."""
-    graph = _graph_to_classify(experiment, checkpoint, source, same_graph)
-    module = _restored(experiment, checkpoint, graph)
+    data, classes = experiment.data, tuple(checkpoint["lit_guard"]["classes"])
+    select_graph(experiment, checkpoint, source, same_graph)
+    if data.aims_at_model:
+        data.aim_at(restore_module(experiment, checkpoint, data.known_graph))
+    graph = data.tested_graph.with_classes(classes)
+    module = restore_module(experiment, checkpoint, graph)
     with quiet_lightning(), trainer_errors():
         options = {key: experiment.trainer_options[key] for key in ("accelerator", "precision")}
         fabric = Fabric(**options, devices=1, plugins=[LightningEnvironment()])
@@ -49,16 +51,14 @@ def classify(
     return pd.DataFrame(columns)
 
 
-def _restored(experiment: Experiment, checkpoint: dict[str, Any], graph: Graph) -> Task:
+def restore_module(experiment: Experiment, checkpoint: dict[str, Any], graph: Graph) -> Task:
     module = experiment.make_module()
     module.restore(checkpoint, graph)
     return module
 
 
-def _graph_to_classify(
-    experiment: Experiment, checkpoint: dict[str, Any], source: object, same_graph: bool
-) -> Graph:
-    """The datamodule's graph, with any labels that it has numbered as the checkpoint's classes."""
+def select_graph(experiment: Experiment, checkpoint: dict[str, Any], source: object, same_graph: bool) -> str:
+    """Have the datamodule serve a graph that fits the checkpoint, and return the name of its task."""
     data, about = experiment.data, checkpoint["lit_guard"]
     data.needs_labels = False
     data.use_encoding(about["encoding"])
@@ -77,10 +77,4 @@ def _graph_to_classify(
             f"{source}: was trained on {about['features']} features, but this graph has {graph.x.size(1)}. "
             "Give a graph with the same features."
         )
-    if isinstance(data.attack, WhiteBoxAttack):
-        data.aim_at(_restored(experiment, checkpoint, graph))
-    graph, classes = data.tested_graph, tuple(about["classes"])
-    numbers = {name: number for number, name in enumerate(classes)}
-    y = torch.tensor([*(numbers.get(name, UNLABELLED) for name in graph.class_names), UNLABELLED])[graph.y]
-    masks = {name: getattr(graph, name) & (y != UNLABELLED) for name in ("train_mask", "val_mask")}
-    return replace(graph, y=y, class_names=classes, **masks)
+    return task or data.tasks()[0]

@@ -10,7 +10,6 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 from lit_guard._utils.console import progress, say, silence
-from lit_guard.attacks import WhiteBoxAttack
 from lit_guard.callbacks.coefficients import for_wandb
 from lit_guard.callbacks.history import Row
 from lit_guard.defenses.preparing import prepare_once
@@ -178,7 +177,7 @@ class _Runner:
             with self.cluster.requeue.at_once():
                 data = self.experiment.data
                 data.choose(job.task, job.target)
-                if not isinstance(data.attack, WhiteBoxAttack):
+                if not data.aims_at_model:
                     data.select(job.task, job.target)
                 with threads_for(data.known_graph):
                     prepare_once(self.experiment.make_module().defense, data.known_graph, job.seed)

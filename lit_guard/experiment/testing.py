@@ -6,7 +6,6 @@ from lightning import Trainer
 from torch import Tensor, nn
 
 from lit_guard._utils.console import progress
-from lit_guard.attacks import WhiteBoxAttack
 from lit_guard.callbacks import CoefficientLogger
 from lit_guard.callbacks.coefficients import histograms_of, numbers_of
 from lit_guard.data.datamodule import GraphDataModule
@@ -81,7 +80,7 @@ class Tester:
         targets = list(flips.targets) or data.targets(task)
         record = {
             # A white-box attack's graph is another in each run, and must not keep runs from being pooled.
-            "graph": fingerprint_of(scenario.clean if isinstance(data.attack, WhiteBoxAttack) else graph),
+            "graph": fingerprint_of(scenario.clean if data.aims_at_model else graph),
             "metrics": scores,
             "histograms": histograms_of(latest),
             "flips": flips.pairs.size(1),

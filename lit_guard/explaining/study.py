@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from lit_guard._utils.console import say
-from lit_guard.attacks import TargetedAttack, WhiteBoxAttack
+from lit_guard.attacks import TargetedAttack
 from lit_guard.data.datamodule import GraphDataModule
 from lit_guard.data.graph import UNLABELLED, Graph
 from lit_guard.data.provider import choose_task
@@ -35,7 +35,7 @@ def study(defended: Experiment, task: str | None, node_id: str | None) -> CaseSt
                 f"explain compares with and without the {label}. Name one, as in --{example}."
             )
     task = choose_task(data, task)
-    if isinstance(data.attack, WhiteBoxAttack):
+    if data.aims_at_model:
         raise LitGuardError(
             f"explain shows two models on one graph, but {labels['attack']} makes a graph for each. Use PRBCD."
         )

@@ -249,11 +249,17 @@ class Task(DefendedModule, ABC):
     def _record_metrics(
         self, split: str, predictions: Tensor, labels: Tensor, graph: Graph, wanted: Collection[str] | None
     ) -> None:
+        self._record(split, self.measure(predictions, labels, graph, wanted))
+
+    def measure(
+        self, predictions: Tensor, labels: Tensor, graph: Graph, wanted: Collection[str] | None = None
+    ) -> dict[str, float]:
+        """Return the task's own metrics and those of `configure_metrics`."""
         scores = self.compute_metrics(predictions, labels, graph, wanted)
         for name, metric in self.configure_metrics(graph).items():
             if wanted is None or name in wanted:
                 scores[name] = float(metric.to(predictions.device)(self.probabilities(predictions), labels))
-        self._record(split, scores)
+        return scores
 
     def _record(self, split: str, scores: dict[str, float]) -> None:
         self.scores |= {f"{split}/{name}": value for name, value in scores.items()}

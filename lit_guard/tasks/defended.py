@@ -5,6 +5,7 @@ import io
 import traceback
 import warnings
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import IO, Any, Self
 
@@ -21,6 +22,7 @@ from lit_guard.backbones.calling import HOW_IT_IS_CALLED, ignores_edges
 from lit_guard.backbones.weights import load_weights, with_weights_of
 from lit_guard.data.graph import Batch, Graph
 from lit_guard.defenses import Defense
+from lit_guard.defenses.fitting import forward
 from lit_guard.defenses.preparing import prepare_once
 from lit_guard.defenses.victim import Victim
 from lit_guard.errors import LitGuardError
@@ -56,6 +58,17 @@ class DefendedModule(LightningModule):
         if self._placed.host_is_latest:
             return self._placed.host
         return self.model if self._placed.carried is None else self._placed.carried
+
+    @property
+    def is_built(self) -> bool:
+        """Whether it has weights, from training or from a checkpoint."""
+        return hasattr(self, "model") or self._restored.awaits_graph
+
+    @property
+    def trained_on(self) -> dict[str, Any]:
+        """What is known of the graph that it learned from: the `encoding` of its features, and its `classes`."""
+        graph = self._placed.built_for
+        return self._restored.about | ({} if graph is None else {"classes": graph.class_names})
 
     def output_width(self, graph: Graph) -> int:
         """Return how many values the backbone gives for each node. By default, one for each class."""
@@ -147,7 +160,12 @@ class DefendedModule(LightningModule):
     def victim(self, graph: Graph) -> Victim:
         """Return a frozen copy of the trained model on the CPU, for an attack on `graph`."""
         model = with_weights_of(self.model_for(graph), self._wrapped(graph).cpu().float())
-        return Victim.of(self.defense, model, graph, self.prepare(graph))
+        return Victim.of(self.defense, model, graph, self.prepare(graph), partial(self._classify, model))
+
+    def _classify(self, model: nn.Module, graph: Graph) -> Tensor:
+        if type(self.defense).wrap is not Defense.wrap:
+            model = with_weights_of(model, self._wrapped(graph).cpu().float())
+        return forward(model, self.prepare(graph))
 
     def _wrapped(self, graph: Graph) -> nn.Module:
         defended = self.prepare(graph)

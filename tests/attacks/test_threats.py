@@ -32,9 +32,9 @@ from lit_guard.attacks.adaptive import candidates, knowledge
 from lit_guard.attacks.cache import _to_json
 from lit_guard.attacks.common import surrogate
 from lit_guard.attacks.common.columns import Columns
+from lit_guard.attacks.common.edge_weights import add_edge_weights
 from lit_guard.attacks.deeprobust.adapters import deeprobust_surrogate, scipy_inputs
 from lit_guard.attacks.deeprobust.loader import deeprobust_class, quiet_deeprobust
-from lit_guard.attacks.evasion.edge_weights import add_edge_weights
 from lit_guard.attacks.injection import node_injection as injection
 from lit_guard.backbones import GCN
 from lit_guard.data.scenario import Scenario

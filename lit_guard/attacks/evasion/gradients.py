@@ -14,8 +14,8 @@ from lit_guard._utils.console import silence
 from lit_guard._utils.resource_errors import explain_resource_error
 from lit_guard.attacks.adaptive.block import Block
 from lit_guard.attacks.adaptive.candidates import Candidates
+from lit_guard.attacks.common.edge_weights import add_edge_weights
 from lit_guard.attacks.evasion.ascent import Relaxation, ascend
-from lit_guard.attacks.evasion.edge_weights import add_edge_weights
 from lit_guard.attacks.evasion.oracle import own_randomness
 from lit_guard.attacks.evasion.problem import Problem
 from lit_guard.attacks.evasion.proposals import Neighbourhoods

@@ -1,0 +1,137 @@
+"""What is evaluated: a model of any form on a labelled graph, made ready for the attacks."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from lit_guard._utils.console import format_count, silence
+from lit_guard._utils.descriptions import class_name
+from lit_guard.data.graph import UNLABELLED, Batch, Graph
+from lit_guard.data.provider import GraphProvider
+from lit_guard.defenses.base import Defense
+from lit_guard.defenses.victim import Victim
+from lit_guard.errors import LitGuardError
+from lit_guard.evaluation.models import make_victim, name_of
+from lit_guard.evaluation.views import DataView
+from lit_guard.tasks import NodeClassifier, Task, metrics
+
+_MASKS = ("train_mask", "val_mask", "test_mask")
+
+
+class Target(NamedTuple):
+    """A subject that is ready to be attacked.
+
+    Attributes:
+        name: The model's name.
+        victim: The model, as attacks see it.
+        graph: The clean graph with every label, numbered as the model's classes. Its test nodes are scored.
+        measure: From the model's scores to the task's metrics.
+        view: Makes the user's `Data` with flips.
+        warnings: Doubts about the graph.
+    """
+
+    name: str
+    victim: Victim
+    graph: Graph
+    measure: Callable[[Tensor], dict[str, float]]
+    view: DataView
+    warnings: list[str]
+
+
+@dataclass(frozen=True, eq=False)
+class Subject:
+    """A model and a graph, as the user gave them.
+
+    Attributes:
+        model: A module or a function, which is left as it is; or a task, which is this job's own.
+        graph: The graph as it was read, with every label.
+        source: Where it was read from.
+        given: What the user gave as the graph.
+        label: Its attribute with the labels.
+        classes: The classes that a task was trained on, if it knows them.
+    """
+
+    model: Any
+    graph: Graph
+    source: GraphProvider
+    given: Any = None
+    label: str = "y"
+    classes: tuple[str, ...] | None = None
+
+    def prepare(self) -> Target:
+        return self._prepare_task(self.model) if isinstance(self.model, Task) else self._prepare_own()
+
+    def _prepare_own(self) -> Target:
+        # A split that we draw says nothing of the nodes that the user's model was trained on.
+        has_split = not hasattr(self.given, "edge_index") or any(hasattr(self.given, key) for key in _MASKS)
+        graph, warnings = _with_scored_nodes(self.graph, has_split)
+        view = DataView(self.given, graph, self.source.after_attack, self.label)
+        victim, graph = make_victim(self.model, graph, view)
+        nodes = graph.test_mask.nonzero().view(-1)
+
+        def measure(logits: Tensor) -> dict[str, float]:
+            return metrics.scores_of(logits[nodes], graph.y[nodes], graph, None)
+
+        return Target(name_of(self.model), victim, graph, measure, view, [*self.source.warnings, *warnings])
+
+    def _prepare_task(self, module: Task) -> Target:
+        if not isinstance(module, NodeClassifier):
+            raise LitGuardError(
+                f"model: evaluate attacks node classifiers, and this is a {type(module).__name__}."
+            )
+        graph = self.graph.with_classes(tuple(self.classes or self.graph.class_names))
+        foreign = int((self.graph.test_mask & (self.graph.y != UNLABELLED) & (graph.y == UNLABELLED)).sum())
+        if foreign and (graph.y == UNLABELLED).all():
+            raise LitGuardError(
+                f"data: none of the graph's classes is one of the model's ({', '.join(graph.class_names):.100}). "
+                "Name them alike."
+            )
+        graph, warnings = _with_scored_nodes(graph)
+        warnings += [
+            f"Not scored: {format_count(foreign, 'test node')} of classes that the model lacks."
+        ] * bool(foreign)
+        known, nodes = (
+            graph.with_labels_of(graph.train_mask | graph.val_mask),
+            graph.test_mask.nonzero().view(-1),
+        )
+        module.eval()
+
+        def predict(pairs: Tensor) -> Tensor:
+            changed = self.source.after_attack(known.flipped(pairs)) if pairs.numel() else known
+            with silence():
+                outputs = module.evaluate(changed, unseen=True)
+            return module.readout(
+                outputs, Batch(changed, torch.arange(len(outputs), device=outputs.device), known.y)
+            ).cpu()
+
+        def measure(logits: Tensor) -> dict[str, float]:
+            return module.measure(logits[nodes], graph.y[nodes], graph)
+
+        name = str(module.settings()["backbone"]).rpartition(".")[2].split()[0]
+        if type(module.defense) is not Defense:
+            name += f" with {class_name(type(module.defense)).rpartition('.')[2].split()[0]}"
+        view = DataView(self.given, self.graph, self.source.after_attack)
+        victim = replace(module.victim(known), predict=predict)
+        return Target(name, victim, graph, measure, view, [*self.source.warnings, *warnings])
+
+
+def _with_scored_nodes(graph: Graph, has_split: bool = True) -> tuple[Graph, list[str]]:
+    """Return the graph with the labelled nodes to score as its test nodes, and a warning if they are a guess."""
+    labelled = graph.y != UNLABELLED
+    if not labelled.any():
+        raise LitGuardError(
+            "data: the graph has no labels, so nothing can be scored. Add some, or use predict."
+        )
+    for nodes in (graph.test_mask, ~graph.train_mask & ~graph.val_mask, graph.val_mask) if has_split else ():
+        if (nodes & labelled).any():
+            warning = "The graph has no test nodes, so its validation nodes are scored. Set test_mask."
+            scored = replace(graph, val_mask=graph.val_mask & ~nodes, test_mask=nodes & labelled)
+            return scored, [warning] * (nodes is graph.val_mask)
+    none = torch.zeros_like(labelled)
+    return replace(graph, train_mask=none, val_mask=none, test_mask=labelled), [
+        "The graph has no test nodes, so every labelled node is scored. Those that the model was trained on "
+        "flatter it: set test_mask."
+    ]
