@@ -39,7 +39,7 @@ def _report(*_, **__):
 def check_command(arguments):
     """`arguments` are the words after `lit-guard`."""
     checks = dict.fromkeys(("train", "explain", "benchmark"), _config) | {"sweep": _sweep, "report": _report}
-    checks |= dict.fromkeys(("predict", "poison", "audit"), _other_graph)
+    checks |= dict.fromkeys(("predict", "evaluate", "poison", "audit"), _other_graph)
     with mock.patch.multiple("lit_guard.api", **checks):
         try:
             status = main(arguments)

@@ -7,7 +7,7 @@ from typing import ClassVar
 from torch import Tensor
 
 from lit_guard.attacks.cache import cached_flips
-from lit_guard.attacks.checking import enforce_budget
+from lit_guard.attacks.checking import enforce_budget, note_label_leak
 from lit_guard.data.graph import Graph
 from lit_guard.data.scenario import Flips
 from lit_guard.data.threat import DEFAULT_CONTEXT, Attack, AttackContext
@@ -41,7 +41,8 @@ class GlobalAttack(Attack, ABC):
         known = graph if attack.knows_all_labels else graph.with_labels_of(graph.train_mask)
         named = [graph.node_ids] if getattr(attack, "targets", None) else []
         flips = cached_flips(attack, graph, [seed, *named], lambda: attack.flips(known, seed), context.cached)
-        return enforce_budget(self, graph, flips)
+        flips = enforce_budget(self, graph, flips)
+        return note_label_leak(graph, flips) if known is graph and not context.evasion else flips
 
 
 class TargetedAttack(Attack, ABC):

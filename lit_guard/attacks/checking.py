@@ -7,9 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lit_guard.data.graph import Graph
+from lit_guard.data.graph import UNLABELLED, Graph
 from lit_guard.data.scenario import Flips
 from lit_guard.errors import LitGuardError
+
+#: A smaller rise in ROC AUC is no leak. Only the largest classes are tested.
+_LEAK, _MOST_CLASSES = 0.05, 10
 
 
 def enforce_budget(attack: Any, graph: Graph, flips: Flips) -> Flips:
@@ -45,3 +48,39 @@ def _budget_of(attack: Any, graph: Graph) -> int | None:
         return count
     rate = getattr(attack, "rate", None)
     return math.ceil(rate * graph.num_edges - 1e-6) if isinstance(rate, int | float) else None
+
+
+def note_label_leak(graph: Graph, flips: Flips) -> Flips:
+    """Note if flips that were chosen by the test labels let the edges predict those labels better than before."""
+    if flips.beyond_edges or flips.targets or not flips.pairs.numel():
+        return flips
+    before, after = _label_signals(graph), _label_signals(graph.flipped(flips.pairs))
+    tested = graph.y[graph.test_mask & (graph.y != UNLABELLED)].bincount(minlength=graph.num_classes)
+    # Three standard errors of an area that is there by chance.
+    noise = 3 / (12 * torch.minimum(tested, tested.sum() - tested).clamp_min(1)).sqrt()
+    gain = after - before - noise.clamp_min(_LEAK)
+    if not (gain > 0).any():
+        return flips
+    index = int(gain.argmax())
+    return replace(flips, notes=flips.notes | {"label_leak": [float(before[index]), float(after[index])]})
+
+
+def _label_signals(graph: Graph) -> Tensor:
+    """Return each class's best ROC AUC, in either direction, from the test nodes' degrees or training neighbours."""
+    source, target = graph.edge_index
+    tested, told = graph.test_mask & (graph.y != UNLABELLED), graph.train_mask[source]
+    degrees, labels = target.bincount(minlength=graph.num_nodes), graph.y[source[told]]
+    areas = torch.zeros(graph.num_classes)
+    for label in graph.y[tested].bincount().argsort(descending=True)[:_MOST_CLASSES].tolist():
+        is_member = graph.y[tested] == label
+        if is_member.any() and not is_member.all():
+            votes = (labels == label).float() - (labels == label).float().mean()
+            lean = torch.zeros(graph.num_nodes).index_add_(0, target[told], votes) / (degrees + 1)
+            areas[label] = max(_roc_auc(values[tested], is_member) for values in (degrees, lean))
+    return areas
+
+
+def _roc_auc(values: Tensor, positive: Tensor) -> float:
+    others = values[~positive].sort().values
+    below = sum(torch.searchsorted(others, values[positive], right=right) for right in (False, True))
+    return 0.5 + abs(float(torch.as_tensor(below).double().mean()) / (2 * len(others)) - 0.5)

@@ -1,6 +1,5 @@
 """`lit-guard predict`: each node's class and confidence from a checkpoint."""
 
-
 import lit_guard
 from lit_guard.cli.options import MORE_HELP, Flags, names_out, pop_checkpoint
 from lit_guard.errors import LitGuardError

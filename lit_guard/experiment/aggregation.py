@@ -9,6 +9,7 @@ from typing import Any
 from torch import Tensor
 
 from lit_guard.data.graph import Graph
+from lit_guard.experiment.attack_checks import check_result
 from lit_guard.experiment.plan import Experiment, Job
 from lit_guard.experiment.results import FORMAT, labels_of
 from lit_guard.tasks.metrics import class_counts, positive_class
@@ -83,6 +84,7 @@ def aggregate(experiment: Experiment, jobs: list[Job], done: dict[Job, Record]) 
         }
     if targets := [row for task, its in tasks.items() for row in _target_rows(experiment, task, its)]:
         result["targets"] = targets
+    result["warnings"] += check_result(result)
     return result
 
 

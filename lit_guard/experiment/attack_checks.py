@@ -32,7 +32,7 @@ class Outcome(NamedTuple):
         rate: Its budget as a share of the edges, if it has one.
         family: How it finds its flips: by the model's own gradient, on another model, or with no gradient.
         flips: The flips that it made, if they are known.
-        notes: Its notes: `unspent`, `detour`, `uses_edges`.
+        notes: Its notes: `unspent`, `detour`, `label_leak`, `uses_edges`.
     """
 
     attack: str
@@ -69,6 +69,19 @@ def check_attacks(
         *_helpful(outcomes, clean, metric, noise),
     ]
     return list(dict.fromkeys(found))
+
+
+def check_result(result: Mapping[str, Any]) -> list[str]:
+    """Return the doubts about the attack of one experiment, from its result."""
+    labels, attack = result["labels"], result["attack"]
+    scores = {name: values["mean"] for name, values in result["metrics"].items()}
+    if labels["attack"] == "none" or "target/accuracy" in scores or "test/accuracy" not in scores:
+        return []
+    outcome = Outcome(
+        labels["attack"], scores["test/accuracy"], labels["rate"], "other", attack["flips"], attack["notes"]
+    )
+    noise = noise_of(sum(result["split"]["test"].values()))
+    return check_attacks([outcome], scores.get("test/clean_accuracy"), "test/accuracy", noise)
 
 
 def _hidden_gradients(outcomes: Sequence[Outcome]) -> Iterator[str]:
@@ -135,6 +148,12 @@ def _rising_curves(outcomes: Sequence[Outcome], metric: str, noise: float) -> It
 
 
 def _helpful(outcomes: Sequence[Outcome], clean: float | None, metric: str, noise: float) -> Iterator[str]:
+    for outcome in outcomes:
+        if leak := outcome.notes.get("label_leak"):
+            yield (
+                f"{outcome} may help the model: it rewires by the test labels, which the edges alone then predict "
+                f"with a ROC AUC of {leak[1]:.2f}, up from {leak[0]:.2f}. Use an attack that lacks them, such as PRBCD."
+            )
     for attack in dict.fromkeys(outcome.attack for outcome in outcomes):
         best = max((its for its in outcomes if its.attack == attack), key=_score)
         if clean is not None and best.score > clean + noise:

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 from lit_guard._utils.files import write_csv, write_text
 from lit_guard.errors import LitGuardError
 from lit_guard.reports import paper, text
+from lit_guard.reports.checks import attack_warnings
 from lit_guard.reports.comparisons import ablation_tables, comparisons
 from lit_guard.reports.entries import Entry, pool_seeds
 from lit_guard.reports.layout import Table, legend
@@ -55,6 +56,7 @@ class Report:
         entries, notes = pool_seeds(measurements, metric)
         if not entries:
             raise LitGuardError(f"{paths[0]}: no result has an accuracy. Choose another score with --metric.")
+        notes += attack_warnings(entries)
         if with_paper:
             paper.attach_figures(entries)
         title = title or ", ".join(path.resolve().name for path in paths[:3]) + ", ..." * (len(paths) > 3)
