@@ -42,6 +42,9 @@ def resume(files, folder):
 def test_a_checkpoint_predicts_as_it_did(checkpoint, tmp_path):
     graph = checkpoint.parents[1] / "graphs" / checkpoint.stem
     moved = [f"--data.path={graph}"] if graph.exists() else []
+    if checkpoint.stem == "evasion":  # its attack runs anew, and a later release's may be stronger
+        assert main(["predict", str(checkpoint), f"--out={tmp_path / 'attacked.csv'}"]) == 0
+        moved = ["--data.attack=null"]
     assert main(["predict", str(checkpoint), *moved, f"--out={tmp_path / 'now.csv'}"]) == 0
     before, now = pd.read_csv(checkpoint.with_suffix(".csv")), pd.read_csv(tmp_path / "now.csv")
     assert now[["id", "class"]].equals(before[["id", "class"]])

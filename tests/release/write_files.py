@@ -89,7 +89,8 @@ def write_checkpoints():
     for name, options in cases.items():
         run("train", *options, *BRIEF, f"--out=runs/{name}")
         shutil.copy(f"runs/{name}/checkpoints/seed0.ckpt", f"checkpoints/{name}.ckpt")
-        run("predict", f"checkpoints/{name}.ckpt", f"--out=checkpoints/{name}.csv")
+        clean = ["--data.attack=null"] * (name == "evasion")
+        run("predict", f"checkpoints/{name}.ckpt", *clean, f"--out=checkpoints/{name}.csv")
     Path("result").mkdir()
     shutil.copy("runs/GCN/result.json", "result")
     shutil.rmtree("runs")
