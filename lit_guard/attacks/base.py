@@ -9,6 +9,7 @@ from torch import Tensor
 from lit_guard.attacks.cache import cached_flips
 from lit_guard.attacks.checking import enforce_budget, note_label_leak
 from lit_guard.data.graph import Graph
+from lit_guard.data.kinds import NODES
 from lit_guard.data.scenario import Flips
 from lit_guard.data.threat import DEFAULT_CONTEXT, Attack, AttackContext
 from lit_guard.defenses.victim import Victim
@@ -42,7 +43,11 @@ class GlobalAttack(Attack, ABC):
         named = [graph.node_ids] if getattr(attack, "targets", None) else []
         flips = cached_flips(attack, graph, [seed, *named], lambda: attack.flips(known, seed), context.cached)
         flips = enforce_budget(self, graph, flips)
-        return note_label_leak(graph, flips) if known is graph and not context.evasion else flips
+        return (
+            note_label_leak(graph, flips)
+            if known is graph and graph.kind == NODES and not context.evasion
+            else flips
+        )
 
 
 class TargetedAttack(Attack, ABC):
@@ -57,6 +62,7 @@ class TargetedAttack(Attack, ABC):
         ...         return Flips(graph.edge_index[:, graph.edge_index[1] == target])
     """
 
+    serves = (NODES,)
     needs_target = True
 
     @abstractmethod

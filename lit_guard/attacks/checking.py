@@ -30,6 +30,11 @@ def enforce_budget(attack: Any, graph: Graph, flips: Flips) -> Flips:
     keys, order = (first * size + second).sort(stable=True)
     is_new = torch.ones_like(keys, dtype=torch.bool).index_copy_(0, order[1:], keys[1:] != keys[:-1])
     flips = replace(flips, pairs=pairs[:, is_new & (first != second)])
+    if not flips.injected and not (allowed := graph.may_flip(flips.pairs)).all():
+        pair = " and ".join(map(graph.node_id, flips.pairs[:, ~allowed][:, 0].tolist()))
+        raise LitGuardError(
+            f"{name} flipped {pair}, a pair that {graph.kind} puts out of reach. Keep to graph.may_flip(pairs)."
+        )
     if flips.beyond_edges or flips.targets or (budget := _budget_of(attack, graph)) is None:
         return flips
     if (made := flips.pairs.size(1)) > budget:

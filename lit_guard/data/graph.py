@@ -2,17 +2,23 @@
 
 import hashlib
 from dataclasses import dataclass, fields, replace
-from typing import Any
+from typing import Any, ClassVar, Literal, Self
 
 import torch
 from torch import Tensor
 
+from lit_guard.data.kinds import NODES
+
 UNLABELLED = -1
+#: A part of the split, or all that `predict` answers.
+Part = Literal["train", "val", "test", "predict"]
 
 
 @dataclass(frozen=True, eq=False)
 class Graph:
     """A node classification task. Treat it as immutable: derive others with `dataclasses.replace`.
+
+    Another kind of task has a subclass, which says what its `examples` are.
 
     Attributes:
         x: Dense float32 features, [N, D].
@@ -36,6 +42,8 @@ class Graph:
         >>> graph = Synthetic(nodes=60, features=20, classes=3).clean()
         >>> graph.with_edges(graph.y[graph.edge_index[0]] == graph.y[graph.edge_index[1]]).num_edges
     """
+
+    kind: ClassVar[str] = NODES
 
     x: Tensor
     edge_index: Tensor
@@ -74,6 +82,33 @@ class Graph:
     def has_edges(self, pairs: Tensor) -> Tensor:
         return torch.isin(self.pair_keys(pairs), self.pair_keys(self.edge_index))
 
+    def examples(self, part: Part) -> tuple[Tensor, Tensor]:
+        """Return what a model is asked about in a part of the split, here nodes, and the labels."""
+        mask = torch.ones_like(self.test_mask) if part == "predict" else getattr(self, f"{part}_mask")
+        nodes = mask.nonzero().view(-1)
+        return nodes, self.y[nodes]
+
+    def count_examples(self, part: Part) -> dict[str, int]:
+        """Return how many examples each class has in a part of the split."""
+        labels = self.examples(part)[1]
+        counts = labels[labels != UNLABELLED].bincount(minlength=self.num_classes)
+        return dict(zip(self.class_names, counts.tolist(), strict=True))
+
+    def describe_labels(self) -> str:
+        return f"{self.num_classes} classes"
+
+    def task_tensors(self) -> dict[str, Tensor]:
+        """Return what a copy needs besides the features, edges, labels and masks, under PyG's names."""
+        return {}
+
+    def may_flip(self, pairs: Tensor) -> Tensor:
+        """Return a mask of the pairs [2, P] that the task lets an attack flip."""
+        return torch.ones_like(pairs[0], dtype=torch.bool)
+
+    def as_known(self) -> "Graph":
+        """Return the graph as its defender knows it: with the training and validation labels alone."""
+        return self.with_labels_of(self.train_mask | self.val_mask)
+
     def with_labels_of(self, visible: Tensor) -> "Graph":
         """The same graph with every label outside the mask `visible` hidden."""
         return replace(self, y=self.y.where(visible, UNLABELLED))
@@ -85,7 +120,7 @@ class Graph:
         train, val = self.train_mask & (y != UNLABELLED), self.val_mask & (y != UNLABELLED)
         return replace(self, y=y, class_names=class_names, train_mask=train, val_mask=val)
 
-    def with_edges(self, chosen: Tensor) -> "Graph":
+    def with_edges(self, chosen: Tensor) -> Self:
         """The same graph with the columns of `edge_index` that a mask or an index picks."""
         return replace(
             self,
@@ -94,7 +129,7 @@ class Graph:
             edge_attr=None if self.edge_attr is None else self.edge_attr[chosen],
         )
 
-    def with_nodes(self, kept: Tensor) -> "Graph":
+    def with_nodes(self, kept: Tensor) -> Self:
         """The nodes in the mask `kept` and the edges between them. They are numbered anew, and keep their ids."""
         graph = self.with_edges(kept[self.edge_index].all(0))
         rows: dict[str, Any] = {

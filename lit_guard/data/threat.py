@@ -3,6 +3,7 @@
 from typing import Any, ClassVar, NamedTuple
 
 from lit_guard.data.graph import Graph
+from lit_guard.data.kinds import EVERY_KIND
 from lit_guard.data.scenario import Flips
 
 
@@ -33,6 +34,8 @@ class Attack:
         >>> isinstance(DICE(rate=0.1), Attack)
     """
 
+    #: The kinds of task that it can attack, from `lit_guard.data.kinds`.
+    serves: ClassVar[tuple[str, ...]] = EVERY_KIND
     #: Raise this when the same settings come to give other flips, so that cached ones are not served.
     revision: ClassVar[int] = 1
     #: Settings that came after flips were first cached. While they are None, they stay out of the key.

@@ -6,13 +6,10 @@ from importlib import metadata
 from statistics import fmean, pstdev
 from typing import Any
 
-from torch import Tensor
-
-from lit_guard.data.graph import Graph
 from lit_guard.experiment.attack_checks import check_result
 from lit_guard.experiment.plan import Experiment, Job
 from lit_guard.experiment.results import FORMAT, labels_of
-from lit_guard.tasks.metrics import class_counts, positive_class
+from lit_guard.tasks.metrics import positive_class
 
 Record = dict[str, Any]
 
@@ -42,9 +39,8 @@ def aggregate(experiment: Experiment, jobs: list[Job], done: dict[Job, Record]) 
         "seeds": seeds,
         "metrics": _summarize([_means(list(of_seed)) for of_seed in zip(*scores.values(), strict=True)]),
         "warnings": [*experiment.data.warnings, *_warnings(records)],
-        "split": {
-            part: _count_by_class(clean, getattr(clean, f"{part}_mask")) for part in ("train", "val", "test")
-        },
+        "kind": clean.kind,
+        "split": {part: clean.count_examples(part) for part in ("train", "val", "test")},
         # A record from an earlier release lacks these.
         **{key: records[-1].get(key) for key in ("monitor", "class_weights")},
         "device": ", ".join(sorted({record.get("device", "unrecorded") for record in records})),
@@ -75,7 +71,7 @@ def aggregate(experiment: Experiment, jobs: list[Job], done: dict[Job, Record]) 
     }
     if result["labels"]["attack"] == "none" and any(record["flips"] for record in records):
         result["labels"] |= {"attack": "given flips", "rate": None}
-    if clean.num_classes == 2:
+    if clean.num_classes == 2 and "test/accuracy" in result["metrics"]:
         result["positive_class"] = clean.class_names[positive_class(clean)]
     if len(tasks) > 1:
         result["tasks"] = {
@@ -86,10 +82,6 @@ def aggregate(experiment: Experiment, jobs: list[Job], done: dict[Job, Record]) 
         result["targets"] = targets
     result["warnings"] += check_result(result)
     return result
-
-
-def _count_by_class(graph: Graph, mask: Tensor) -> dict[str, int]:
-    return dict(zip(graph.class_names, class_counts(graph, mask).tolist(), strict=True))
 
 
 def _warnings(records: list[Record]) -> list[str]:

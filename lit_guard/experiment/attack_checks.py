@@ -7,6 +7,8 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Literal, NamedTuple
 
+from lit_guard.experiment.results import headline_metric
+
 Family = Literal["gradient", "transfer", "search", "random", "other"]
 
 #: The share of the budget that may stay unspent with no warning.
@@ -75,13 +77,14 @@ def check_result(result: Mapping[str, Any]) -> list[str]:
     """Return the doubts about the attack of one experiment, from its result."""
     labels, attack = result["labels"], result["attack"]
     scores = {name: values["mean"] for name, values in result["metrics"].items()}
-    if labels["attack"] == "none" or "target/accuracy" in scores or "test/accuracy" not in scores:
+    metric = headline_metric(scores)
+    if labels["attack"] == "none" or metric == "target/accuracy" or metric not in scores:
         return []
     outcome = Outcome(
-        labels["attack"], scores["test/accuracy"], labels["rate"], "other", attack["flips"], attack["notes"]
+        labels["attack"], scores[metric], labels["rate"], "other", attack["flips"], attack["notes"]
     )
     noise = noise_of(sum(result["split"]["test"].values()))
-    return check_attacks([outcome], scores.get("test/clean_accuracy"), "test/accuracy", noise)
+    return check_attacks([outcome], scores.get(metric.replace("/", "/clean_")), metric, noise)
 
 
 def _hidden_gradients(outcomes: Sequence[Outcome]) -> Iterator[str]:

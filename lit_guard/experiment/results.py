@@ -1,5 +1,7 @@
 """`result.json`: reading it and showing it. This module loads nothing heavy."""
 
+from collections.abc import Container
+from fnmatch import filter as matching
 from pathlib import Path
 from typing import Any
 
@@ -9,15 +11,30 @@ from lit_guard._utils.files import read_versioned
 FORMAT = 1
 #: What a sweep leaves in the folder of an experiment that failed, and its format.
 FAILURE, FAILURE_FORMAT = "failure.json", 1
-_HEADLINE = (
-    *(f"test/{name}" for name in ("accuracy", "clean_accuracy", "macro_f1", "roc_auc", "average_precision")),
-    *("val/accuracy", "target/accuracy", "target/clean_accuracy"),
+#: The first of these that a result has stands for it.
+_HEADLINES = ("target/accuracy", "test/accuracy", "test/roc_auc", "test/micro_f1")
+_SHOWN = (
+    *("test/accuracy", "test/clean_accuracy", "test/roc_auc", "test/clean_roc_auc", "test/average_precision"),
+    *("test/hits@*", "test/micro_f1", "test/macro_f1"),
 )
+#: What stands beside a metric, if the result has it.
+_BASELINES = {
+    "test/accuracy": {"test/majority_share": "the majority class's share"},
+    "test/roc_auc": {
+        "test/features_roc_auc": "features alone",
+        "test/neighbours_roc_auc": "common neighbours",
+    },
+}
 _MAX_CLASSES_SHOWN = 10
 
 
 def read_result(path: Path) -> dict[str, Any]:
     return read_versioned(path, FORMAT)
+
+
+def headline_metric(metrics: Container[str], targeted: bool = True) -> str:
+    """Return the metric that stands for a result with these: in progress lines, sweeps and reports."""
+    return next((name for name in _HEADLINES[not targeted :] if name in metrics), "test/accuracy")
 
 
 def flat_config(config: dict[str, Any], prefix: str = "") -> dict[str, Any]:
@@ -57,7 +74,8 @@ def labels_of(config: dict[str, Any]) -> dict[str, Any]:
     # An exact number of flips or nodes overrides the rate.
     has_exact_budget = any(flat.get(f"data.attack.{key}") is not None for key in ("num_flips", "num_nodes"))
     rate = None if has_exact_budget else flat.get("data.attack.rate")
-    if setting := ["evasion"] * is_evasion(flat) + ["inductive"] * bool(flat.get("data.inductive")):
+    task = [flat["model"].rpartition(".")[2]] if flat.get("model") else []
+    if setting := task + ["evasion"] * is_evasion(flat) + ["inductive"] * bool(flat.get("data.inductive")):
         labels["setting"] = ", ".join(setting)
     return labels | {"rate": rate if flat.get("data.attack") else 0.0}
 
@@ -74,18 +92,23 @@ def summary_table(result: dict[str, Any]) -> str:
     metrics, runs = result["metrics"], format_count(len(result["seeds"]), "run")
     device = f" on {result['device']}" if "device" in result else ""
     lines = [f"{title_of(result['labels'])}: mean ± standard deviation of {runs}{device}"]
-    for name in _HEADLINE:
-        if metric := metrics.get(name):
-            lines.append(f"  {name:<24}{metric['mean']:.3f} ± {metric['std']:.3f}")
-            if name == "test/accuracy" and "test/majority_share" in metrics:
-                lines[-1] += f"  (the majority class's share: {metrics['test/majority_share']['mean']:.3f})"
-            if name == "test/average_precision":
-                lines[-1] += f"  (of class {_escape_name(result['positive_class'])})"
-    if result.get("monitor") not in (None, "accuracy") or result.get("class_weights") not in (None, "equal"):
+    validation = headline_metric(metrics, targeted=False).replace("test/", "val/")
+    for pattern in (*_SHOWN, validation, "target/accuracy", "target/clean_accuracy"):
+        for name in matching(metrics, pattern):
+            baselines = _BASELINES.get(name, {}).items()
+            beside = [f"{text}: {metrics[its]['mean']:.3f}" for its, text in baselines if its in metrics]
+            if name == "test/average_precision" and "positive_class" in result:
+                beside.append(f"of class {_escape_name(result['positive_class'])}")
+            score = f"{metrics[name]['mean']:.3f} ± {metrics[name]['std']:.3f}"
+            lines.append(f"  {name:<24}{score}" + f"  ({'; '.join(beside)})" * bool(beside))
+    if result.get("monitor") not in (None, validation.removeprefix("val/")) or result.get(
+        "class_weights"
+    ) not in (None, "equal"):
         lines.append(
             f"  Class weights: {result['class_weights']}. The epoch was picked by val/{result['monitor']}."
         )
-    return "\n".join(lines + (_class_table(result) if "split" in result and "tasks" not in result else []))
+    by_class = "split" in result and "tasks" not in result and matching(metrics, "test/precision/*")
+    return "\n".join(lines + (_class_table(result) if by_class else []))
 
 
 def _class_table(result: dict[str, Any]) -> list[str]:

@@ -21,7 +21,7 @@ from lit_guard.experiment.folder import RunFolder, default_folder
 from lit_guard.experiment.outputs import history_rows, write_outputs
 from lit_guard.experiment.plan import Experiment, Job
 from lit_guard.experiment.result import Result
-from lit_guard.experiment.results import flat_config, labels_of, title_of
+from lit_guard.experiment.results import flat_config, headline_metric, labels_of, title_of
 from lit_guard.experiment.tracking import WandbOptions, finish_run, start_run
 from lit_guard.experiment.trainers import quiet_lightning, trainer_errors
 from lit_guard.experiment.training import threads_for, train_job
@@ -200,9 +200,9 @@ class _Runner:
         if not logged_live:
             self.folder.save_record(job.name, record)  # its machine may have a disk of its own
         self._log_record(job, record, with_history=not logged_live)
-        if job.target is None and "test/accuracy" in record["metrics"]:
-            accuracy, epochs = record["metrics"]["test/accuracy"], record["epochs"]
-            say(f"{job.name}: test/accuracy {accuracy:.3f} (epoch {record['best_epoch']} of {epochs})")
+        if job.target is None and (name := headline_metric(record["metrics"])) in record["metrics"]:
+            score, epochs = record["metrics"][name], record["epochs"]
+            say(f"{job.name}: {name} {score:.3f} (epoch {record['best_epoch']} of {epochs})")
 
     def _start_wandb(self) -> None:
         labels = self.labels

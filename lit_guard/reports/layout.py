@@ -6,7 +6,7 @@ from typing import NamedTuple
 from lit_guard.reports import paper
 from lit_guard.reports.entries import TARGET, TEST, Entry
 
-_METRIC_TITLES = {TEST: "Test accuracy", TARGET: "Target accuracy"}
+_METRIC_TITLES = {TEST: "Test accuracy", TARGET: "Target accuracy", "test/roc_auc": "Test ROC AUC"}
 
 
 class Field(NamedTuple):

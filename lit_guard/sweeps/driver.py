@@ -4,6 +4,7 @@ from collections.abc import Callable, Generator
 from contextlib import closing
 
 from lit_guard._utils.console import format_count, progress, say
+from lit_guard.experiment.results import headline_metric
 from lit_guard.sweeps.cells import Cell, Failure, Outcome
 
 #: Runs cells somewhere, and yields each one's outcome.
@@ -36,7 +37,7 @@ def run_cells(pending: list[Cell], execute: Executor) -> list[Cell]:
             failure = None if result else failure or Failure("It wrote no result.")
             cell.record(failure)
             if result:
-                name = "target/accuracy" if "target/accuracy" in result["metrics"] else "test/accuracy"
+                name = headline_metric(result["metrics"])
                 score = result["metrics"].get(name)
                 ending = f"{name} {score['mean']:.3f}" if score else "done"
             else:
