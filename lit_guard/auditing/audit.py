@@ -10,6 +10,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from lit_guard._utils.console import format_count
 from lit_guard._utils.display import html_of
 from lit_guard._utils.files import write_frame, write_json, write_text
 from lit_guard._utils.folders import stage_files
@@ -22,8 +23,8 @@ from lit_guard.experiment.results import flat_config, labels_of
 
 FORMAT = 1
 EDGES, NODES, CLEANED = "edges.csv", "affected_nodes.csv", "cleaned_edges.csv"
-PAGE, SUMMARY = "audit.html", "audit.json"
-OUTPUTS = (EDGES, NODES, CLEANED, PAGE, SUMMARY)
+GROUPS, PAGE, SUMMARY = "groups.csv", "audit.html", "audit.json"
+OUTPUTS = (EDGES, NODES, CLEANED, GROUPS, PAGE, SUMMARY)
 
 
 @dataclass(frozen=True, repr=False)
@@ -55,9 +56,17 @@ class Audit:
 
     @cached_property
     def nodes(self) -> pd.DataFrame:
-        """`id`, `edges`, `flagged_edges` and `total_suspicion` for each linked node, the largest total first."""
+        """Each linked node, the most surprising for its degree first.
+
+        The columns: `id`, `edges`, `flagged_edges`, `total_suspicion`, `surprise`, its chief `reason`, and `group`.
+        """
         nodes = self._findings.affected_nodes()
         return nodes.set_axis(ids_of(self._findings.graph)[nodes.index]).reset_index(names="id")
+
+    @property
+    def groups(self) -> pd.DataFrame:
+        """`group`, `nodes`, `inner_edges`, `outer_edges`, `density` and `surprise` of each dense group."""
+        return self._findings.ranking[1]
 
     @cached_property
     def cleaned(self) -> pd.DataFrame:
@@ -81,7 +90,8 @@ class Audit:
 
     def write(self, folder: Path) -> None:
         with stage_files(folder) as staging:
-            for name, table in ((EDGES, self.edges), (NODES, self.nodes), (CLEANED, self.cleaned)):
+            tables = {EDGES: self.edges, NODES: self.nodes, CLEANED: self.cleaned, GROUPS: self.groups}
+            for name, table in tables.items():
                 write_frame(staging / name, table)
             write_text(staging / PAGE, html_page(self._findings, self.edges, self.nodes, self.summary))
             write_json(staging / SUMMARY, self.summary)
@@ -93,6 +103,8 @@ class Audit:
     def __repr__(self) -> str:
         summary, attack = self.summary, self.summary["attack"]
         lines = [f"{summary['flagged']:,} of {summary['edges']:,} edges {summary['rule']}"]
+        if count := int((self.groups.surprise >= 1).sum()):
+            lines.append(f"{format_count(count, 'dense group')} with few ties to the rest of the graph")
         if attack and attack["roc_area"] is not None:
             lines.append(
                 f"{attack['forged_and_flagged']:,} of the {attack['forged']:,} forged edges are among them; "
@@ -126,6 +138,7 @@ def audit_graph(
         "threshold": findings.threshold,
         "rule": findings.rule,
         "flagged": int(findings.flagged.sum()),
+        "groups": len(findings.ranking[1]),
         "share_like_random": findings.share,
         "labels_used": findings.labels_used,
         "cautions": [*source.warnings, *findings.cautions()],
@@ -143,12 +156,12 @@ def _score_against_attack(findings: Findings, scenario: Scenario) -> dict[str, A
         "roc_area": findings.roc_auc(forged),
     }
     if count := scenario.flips.injected:
-        totals = findings.affected_nodes().total_suspicion
-        suspicion = torch.tensor(totals.reindex(range(scenario.graph.num_nodes), fill_value=0).to_numpy())
+        nodes = findings.affected_nodes()
+        fake = scenario.injected[nodes.index.to_numpy(copy=True)]
         scores |= {
             "injected": count,
-            "injected_in_top": int(scenario.injected.numpy()[totals.index[:count]].sum()),
-            "node_roc_area": roc_auc(suspicion / (1 + suspicion), scenario.injected),
+            "injected_in_top": int(fake[:count].sum()),
+            "node_roc_area": roc_auc(torch.tensor(nodes.surprise.rank(pct=True).to_numpy()), fake),
         }
     return scores
 

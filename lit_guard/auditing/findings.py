@@ -8,6 +8,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from lit_guard.auditing.nodes import rank_nodes
 from lit_guard.data.graph import Graph
 from lit_guard.defenses.repair.backing_off import HOMOPHILY
 from lit_guard.defenses.repair.suspicion import EdgeSuspicion
@@ -48,7 +49,7 @@ class Findings:
         columns: The columns of its `edge_index`, the most suspicious first. An undirected edge stands once.
         suspicion: From 0 to 1, to the six digits that are written out.
         flagging: Which edges the user asked to flag.
-        share: The estimated share of the edges that are like random pairs.
+        scores: The evidence on its links.
         percentiles: For each kind of evidence that counted, the share of random pairs that each edge beats.
         has_features: Whether the nodes' features were of any use.
     """
@@ -57,7 +58,7 @@ class Findings:
     columns: Tensor
     suspicion: Tensor
     flagging: Flagging
-    share: float
+    scores: EdgeSuspicion
     percentiles: dict[str, Tensor]
     has_features: bool
 
@@ -70,6 +71,16 @@ class Findings:
         if (count := self._count) is not None:
             return torch.arange(len(self.columns)) < count
         return self.suspicion > self.threshold
+
+    @cached_property
+    def ranking(self) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """The nodes' surprise, and the dense groups."""
+        return rank_nodes(self.scores, self.has_features)
+
+    @property
+    def share(self) -> float:
+        """The estimated share of the edges that are like random pairs."""
+        return self.scores.share
 
     @property
     def is_blind(self) -> bool:
@@ -102,11 +113,11 @@ class Findings:
         return int((self.graph.y >= 0).sum()) if "classes" in self.percentiles else 0
 
     def affected_nodes(self) -> pd.DataFrame:
-        """Return each linked node's edges, flagged edges and summed suspicion, the largest sum first."""
+        """Return each linked node's edges, summed suspicion and surprise, the most surprising node first."""
         edges = pd.DataFrame({"edges": 1, "flagged_edges": self.flagged.numpy()})
         edges["total_suspicion"] = self.suspicion.numpy()
         totals = pd.concat([edges, edges]).groupby(self.pairs.flatten().numpy()).sum()
-        return totals.sort_values("total_suspicion", ascending=False, kind="stable").round(4)
+        return totals.round(4).join(self.ranking[0]).sort_values("surprise", ascending=False, kind="stable")
 
     def roc_auc(self, forged: Tensor) -> float | None:
         """The probability that a forged edge ranks above a real one, given which of `pairs` are forged."""
@@ -172,5 +183,5 @@ def audit(graph: Graph, flagging: Flagging | None = None, use_features: bool = T
     kinds = [kind for kind in scores.evidence if has_features or kind != "features"]
     percentiles = {kind: scores.percentiles(kind)[scores.links.of_edge[columns]] for kind in kinds}
     return Findings(
-        graph, columns, suspicion, flagging or Flagging(), scores.share, percentiles, has_features
+        graph, columns, suspicion, flagging or Flagging(), scores, percentiles, has_features
     )

@@ -1,0 +1,100 @@
+"""Dense groups: nodes that link to one another far more than their degrees explain."""
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+#: A group has at least this many members, links for each member, and share of its pairs linked.
+MIN_SIZE, MIN_INNER_DEGREE, MIN_DENSITY = 5, 3, 0.05
+#: The least log-likelihood ratio of a group. The small natural clusters of a citation graph stay about under it.
+MIN_EVIDENCE = 200
+_MAX_ROUNDS = 30
+_LINKS_AT_A_TIME = 2**14
+
+
+def sum_at_ends(pairs: np.ndarray, size: int, values: np.ndarray | None = None) -> np.ndarray:
+    """Return each node's sum of its links' `values`; by default its degree."""
+    return np.bincount(pairs.ravel(), None if values is None else np.tile(values, 2), size)
+
+
+def count_triangles(pairs: np.ndarray, size: int) -> np.ndarray:
+    """Return the number of triangles on each link of `pairs` [2, L]."""
+    # With links pointing to the end of higher degree, each triangle is met once and no row is long.
+    degree, count = sum_at_ends(pairs, size), pairs.shape[1]
+    low, high = np.where(degree[pairs[0]] <= degree[pairs[1]], pairs, pairs[::-1])
+    numbered = sparse.csr_array((np.arange(1, count + 1), (low, high)), shape=(size, size))
+    present, triangles = numbered.astype(bool), np.zeros(count, dtype=np.int64)
+    for start in range(0, count, _LINKS_AT_A_TIME):
+        chunk = slice(start, start + _LINKS_AT_A_TIME)
+        for one, other in ((low, high), (high, low)):
+            sides = numbered[one[chunk]].multiply(present[other[chunk]]).tocsr()
+            np.add.at(triangles, sides.data - 1, 1)
+        triangles[chunk] += np.diff(sides.indptr)
+    return triangles
+
+
+def find_groups(pairs: np.ndarray, triangles: np.ndarray, size: int) -> tuple[np.ndarray, pd.DataFrame]:
+    """Return each node's group, or 0, and a row for each group. They count from 1, the most surprising first.
+
+    A group is surprising if it is dense and its edges to the rest lead to nodes that do not know one another.
+    """
+    degree = sum_at_ends(pairs, size)
+    labels = _propagate_labels(pairs, (triangles + 1.0) ** 2 / degree[pairs].prod(0), size)
+    labels = _drop_loose_members(pairs, labels)
+    is_inner = labels[pairs[0]] == labels[pairs[1]]
+    inner = pairs[:, is_inner]
+    outer_degree = degree - sum_at_ends(inner, size)
+    with_a_member = sum_at_ends(inner, size, triangles[is_inner] - count_triangles(inner, size) / 2)
+    with_two_outsiders = sum_at_ends(pairs, size, triangles) / 2 - with_a_member
+    counts = {
+        "nodes": 1,
+        "degree": degree,
+        "outer_edges": outer_degree,
+        "tied_in": np.minimum(outer_degree, 2 * with_two_outsiders),
+    }
+    table = pd.DataFrame(counts).groupby(labels).sum()
+    table["inner_edges"] = (table.degree - table.outer_edges) // 2
+    table["density"] = 2 * table.inner_edges / (table.nodes * (table.nodes - 1))
+    table = table[
+        (table.nodes >= MIN_SIZE)
+        & (2 * table.inner_edges >= MIN_INNER_DEGREE * table.nodes)
+        & (table.density >= MIN_DENSITY)
+    ]
+    # Against edges placed at random between nodes of these degrees.
+    ratio = 2 * table.inner_edges * np.log(2 * table.inner_edges * degree.sum() / table.degree**2)
+    table = table.assign(evidence=ratio * (1 - table.tied_in / (table.outer_edges + 1)))[ratio >= MIN_EVIDENCE]
+    table = table.sort_values("evidence", ascending=False, kind="stable")
+    table["surprise"] = 2 * np.log2((table.evidence / MIN_EVIDENCE).clip(lower=1))
+    table["group"] = np.arange(1, len(table) + 1)
+    columns = ["group", "nodes", "inner_edges", "outer_edges", "density", "surprise"]
+    return table.group.reindex(labels, fill_value=0).to_numpy(), table[columns].round(4).reset_index(drop=True)
+
+
+def _propagate_labels(pairs: np.ndarray, weight: np.ndarray, size: int) -> np.ndarray:
+    """Give each node the label that weighs most among its neighbours, until none changes (Raghavan et al. 2007)."""
+    (source, target), weight = np.hstack([pairs, pairs[::-1]]), np.tile(weight, 2)
+    labels, random = np.arange(size), np.random.default_rng(0)
+    for _ in range(_MAX_ROUNDS):
+        votes = sparse.csr_array((weight, (target, labels[source])), shape=(size, size))
+        rows = np.repeat(np.arange(size), np.diff(votes.indptr))
+        wins = votes.data == votes.max(axis=1).toarray().ravel()[rows]
+        best = labels.copy()
+        best[rows[wins]] = votes.indices[wins]
+        if (best == labels).all():
+            break
+        # If all moved at once, two halves of a group could swap labels for ever.
+        labels = np.where(random.random(size) < 0.7, best, labels)
+    return labels
+
+
+def _drop_loose_members(pairs: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """Give a label of its own to each member with under a third of its group's mean links to the group."""
+    size = len(labels)
+    for _ in range(_MAX_ROUNDS):
+        inner_degree = sum_at_ends(pairs[:, labels[pairs[0]] == labels[pairs[1]]], size)
+        mean = np.bincount(labels, inner_degree)[labels] / np.bincount(labels)[labels]
+        loose = (inner_degree < np.maximum(2, mean / 3)) & (labels < size)
+        if not loose.any():
+            break
+        labels = np.where(loose, size + np.arange(size), labels)
+    return labels
