@@ -69,7 +69,7 @@ def rings(options: argparse.Namespace) -> None:
     print(f"| Ring | In the top {TOP} | Baseline | Spearman with degree | Baseline |\n|---|---|---|---|---|")
     with silence():
         graph = GraphFiles(str(options.graph)).clean()
-    for ring in RINGS[options.first : options.last]:
+    for ring in RINGS if options.only is None else [RINGS[number] for number in options.only]:
         runs = []
         for seed in range(1, options.runs + 1):
             with silence():
@@ -102,8 +102,7 @@ def main() -> None:
     parser.add_argument("--runs", type=int, default=3)
     parser.add_argument("--part", choices=parts)
     parser.add_argument("--graph", type=Path, default=tolokers)
-    parser.add_argument("--first", type=int, help="the first ring to plant, from 0")
-    parser.add_argument("--last", type=int, help="the ring to stop before")
+    parser.add_argument("--only", type=int, nargs="+", choices=range(len(RINGS)), help="the rings to plant")
     options = parser.parse_args()
     for name in [options.part] if options.part else parts:
         parts[name](options)

@@ -11,8 +11,6 @@ from lit_guard.defenses.repair.suspicion import EdgeSuspicion
 _BANDWIDTH = 0.5
 #: No degree counts for more nodes than this, or fake nodes of one degree would set the norm for it.
 _MAX_WEIGHT = 30
-#: Real nodes too may resemble each neighbour more than the neighbours resemble one another.
-_MIMICRY_ALLOWANCE = 0.5
 
 
 def rank_nodes(scores: EdgeSuspicion, has_features: bool) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -25,9 +23,10 @@ def rank_nodes(scores: EdgeSuspicion, has_features: bool) -> tuple[pd.DataFrame,
         return sum_at_ends(pairs, size, values) / degree.clip(1)
 
     edges = _standardise(mean_at_ends(scores.log_odds.numpy()), degree, degree > 0)
-    unrelated = _standardise(mean_at_ends(triangles == 0), degree, degree > 1)
+    # Triangles clear no node: a ring makes its own.
+    unrelated = _standardise(mean_at_ends(triangles == 0), degree, degree > 1).clip(0)
     comparable = (degree > 1) & ~scores.embedding.blank.numpy() & has_features
-    mimicry = _standardise(_mimicry(scores, degree), degree, comparable) - _MIMICRY_ALLOWANCE
+    mimicry = _standardise(_mimicry(scores, degree), degree, comparable)
     mimicry[~comparable] = -np.inf
     in_group = np.append(0, groups["surprise"])[group]
     # A fake node's edges look random unless it copies its neighbours' features: one sign hides the other.
