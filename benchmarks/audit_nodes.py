@@ -39,6 +39,8 @@ RINGS = (
     Ring(150, 0.1, 5),
     Ring(30, 0.9, 0),
     Ring(50, 0.2, 20),
+    Ring(25, 0.35, 10),
+    Ring(80, 0.7, 12, popular=True),
     Ring(50, 0.3, 5, popular=True),
     Ring(50, 0.3, 30, popular=True),
 )

@@ -182,6 +182,4 @@ def audit(graph: Graph, flagging: Flagging | None = None, use_features: bool = T
     suspicion = torch.tensor([float(f"{value:.6g}") for value in exact], dtype=torch.double)
     kinds = [kind for kind in scores.evidence if has_features or kind != "features"]
     percentiles = {kind: scores.percentiles(kind)[scores.links.of_edge[columns]] for kind in kinds}
-    return Findings(
-        graph, columns, suspicion, flagging or Flagging(), scores, percentiles, has_features
-    )
+    return Findings(graph, columns, suspicion, flagging or Flagging(), scores, percentiles, has_features)

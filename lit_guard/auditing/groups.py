@@ -1,36 +1,26 @@
 """Dense groups: nodes that link to one another far more than their degrees explain."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from scipy import sparse
+from scipy.special import xlogy
+
+from lit_guard.defenses.repair.links import count_triangles
 
 #: A group has at least this many members, links for each member, and share of its pairs linked.
 MIN_SIZE, MIN_INNER_DEGREE, MIN_DENSITY = 5, 3, 0.05
 #: The least log-likelihood ratio of a group. The small natural clusters of a citation graph stay about under it.
 MIN_EVIDENCE = 200
+#: Beyond this size a group gains no surprise: a large one is more often a community than a ring.
+_FULL_SIZE = 50
 _MAX_ROUNDS = 30
-_LINKS_AT_A_TIME = 2**14
 
 
 def sum_at_ends(pairs: np.ndarray, size: int, values: np.ndarray | None = None) -> np.ndarray:
     """Return each node's sum of its links' `values`; by default its degree."""
     return np.bincount(pairs.ravel(), None if values is None else np.tile(values, 2), size)
-
-
-def count_triangles(pairs: np.ndarray, size: int) -> np.ndarray:
-    """Return the number of triangles on each link of `pairs` [2, L]."""
-    # With links pointing to the end of higher degree, each triangle is met once and no row is long.
-    degree, count = sum_at_ends(pairs, size), pairs.shape[1]
-    low, high = np.where(degree[pairs[0]] <= degree[pairs[1]], pairs, pairs[::-1])
-    numbered = sparse.csr_array((np.arange(1, count + 1), (low, high)), shape=(size, size))
-    present, triangles = numbered.astype(bool), np.zeros(count, dtype=np.int64)
-    for start in range(0, count, _LINKS_AT_A_TIME):
-        chunk = slice(start, start + _LINKS_AT_A_TIME)
-        for one, other in ((low, high), (high, low)):
-            sides = numbered[one[chunk]].multiply(present[other[chunk]]).tocsr()
-            np.add.at(triangles, sides.data - 1, 1)
-        triangles[chunk] += np.diff(sides.indptr)
-    return triangles
 
 
 def find_groups(pairs: np.ndarray, triangles: np.ndarray, size: int) -> tuple[np.ndarray, pd.DataFrame]:
@@ -40,7 +30,7 @@ def find_groups(pairs: np.ndarray, triangles: np.ndarray, size: int) -> tuple[np
     """
     degree = sum_at_ends(pairs, size)
     labels = _propagate_labels(pairs, (triangles + 1.0) ** 2 / degree[pairs].prod(0), size)
-    labels = _drop_loose_members(pairs, labels)
+    labels = _drop_loose_members(pairs, _merge_fragments(pairs, labels))
     is_inner = labels[pairs[0]] == labels[pairs[1]]
     inner = pairs[:, is_inner]
     outer_degree = degree - sum_at_ends(inner, size)
@@ -60,14 +50,17 @@ def find_groups(pairs: np.ndarray, triangles: np.ndarray, size: int) -> tuple[np
         & (2 * table.inner_edges >= MIN_INNER_DEGREE * table.nodes)
         & (table.density >= MIN_DENSITY)
     ]
-    # Against edges placed at random between nodes of these degrees.
-    ratio = 2 * table.inner_edges * np.log(2 * table.inner_edges * degree.sum() / table.degree**2)
-    table = table.assign(evidence=ratio * (1 - table.tied_in / (table.outer_edges + 1)))[ratio >= MIN_EVIDENCE]
+    ratio = _log_likelihood_ratio(table.inner_edges, table.degree, degree.sum())
+    detachment = 1 - table.tied_in / (table.outer_edges + 1)
+    table = table.assign(evidence=ratio * detachment * (_FULL_SIZE / table.nodes).clip(upper=1))
+    table = table[ratio >= MIN_EVIDENCE]
     table = table.sort_values("evidence", ascending=False, kind="stable")
     table["surprise"] = 2 * np.log2((table.evidence / MIN_EVIDENCE).clip(lower=1))
     table["group"] = np.arange(1, len(table) + 1)
     columns = ["group", "nodes", "inner_edges", "outer_edges", "density", "surprise"]
-    return table.group.reindex(labels, fill_value=0).to_numpy(), table[columns].round(4).reset_index(drop=True)
+    return table.group.reindex(labels, fill_value=0).to_numpy(), table[columns].round(4).reset_index(
+        drop=True
+    )
 
 
 def _propagate_labels(pairs: np.ndarray, weight: np.ndarray, size: int) -> np.ndarray:
@@ -85,6 +78,37 @@ def _propagate_labels(pairs: np.ndarray, weight: np.ndarray, size: int) -> np.nd
         # If all moved at once, two halves of a group could swap labels for ever.
         labels = np.where(random.random(size) < 0.7, best, labels)
     return labels
+
+
+def _merge_fragments(pairs: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """Join groups that are densely linked to each other: label propagation may leave a sparse ring in pieces."""
+    size = len(labels)
+    for _ in range(_MAX_ROUNDS):
+        ends = np.sort(labels[pairs], axis=0)
+        links = sparse.csr_array((np.ones(ends.shape[1]), tuple(ends)), shape=(size, size)).tocoo()
+        nodes, degree = np.bincount(labels, minlength=size), sum_at_ends(ends, size)
+        inner, both = links.diagonal(), np.stack([links.row, links.col])
+        density = 2 * inner / (nodes * (nodes - 1)).clip(1)
+        gain = _log_likelihood_ratio(inner[both].sum(0) + links.data, degree[both].sum(0), ends.size)
+        gain -= _log_likelihood_ratio(inner[both], degree[both], ends.size).sum(0)
+        is_dense = links.data / nodes[both].prod(0) >= (density[both].min(0) / 4).clip(MIN_DENSITY)
+        chosen = np.flatnonzero(is_dense & (gain > 0) & (links.row != links.col))
+        if not len(chosen):
+            break
+        # Only where each is the other's best partner, so that no chain of groups is joined at once.
+        chosen = both[:, chosen[np.argsort(-gain[chosen], kind="stable")]]
+        rank, best = np.arange(chosen.shape[1]), np.full(size, chosen.shape[1])
+        np.minimum.at(best, chosen.ravel(), np.tile(rank, 2))
+        kept, absorbed = chosen[:, (best[chosen] == rank).all(0)]
+        renamed = np.arange(size)
+        renamed[absorbed] = kept
+        labels = renamed[labels]
+    return labels
+
+
+def _log_likelihood_ratio(inner_edges: Any, degree: Any, total_degree: int) -> Any:
+    """Return how much likelier groups' inner edges are than if edges fell at random on nodes of these degrees."""
+    return xlogy(2 * inner_edges, 2 * inner_edges * total_degree / degree**2)
 
 
 def _drop_loose_members(pairs: np.ndarray, labels: np.ndarray) -> np.ndarray:

@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 import torch
 
-from lit_guard.auditing.groups import count_triangles, find_groups, sum_at_ends
+from lit_guard.auditing.groups import find_groups, sum_at_ends
+from lit_guard.defenses.repair.links import count_triangles
 from lit_guard.defenses.repair.suspicion import EdgeSuspicion
 
 #: The width of the kernel over log degrees: a node is compared with those of about half to twice its degree.

@@ -11,7 +11,7 @@ from lit_guard._utils.display import render_page
 from lit_guard.auditing.findings import Findings
 from lit_guard.auditing.groups import sum_at_ends
 
-SHOWN_EDGES, SHOWN_NODES, SHOWN_GROUPS = 100, 25, 12
+SHOWN_EDGES, SHOWN_NODES, SHOWN_GROUPS = 100, 25, 24
 #: More members would blur into a disc.
 _DRAWN_MEMBERS = 60
 _BINS = 20

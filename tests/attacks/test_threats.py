@@ -331,7 +331,7 @@ def test_the_audit_is_scored_on_finding_the_fake_nodes(tmp_path):
         "Synthetic", nodes=200, features=200, attack=NodeInjection(0.05), out=tmp_path / "out"
     )
     scores, nodes = found.summary["attack"], found.nodes
-    fake, totals = nodes["id"].to_numpy() >= 200, nodes["total_suspicion"].to_numpy()
+    fake, totals = nodes["id"].to_numpy() >= 200, nodes["surprise"].to_numpy()
     assert (scores["injected"], scores["injected_in_top"]) == (10, fake[:10].sum())
     assert scores["node_roc_area"] == pytest.approx((totals[fake, None] > totals[~fake]).mean(), abs=0.01)
     assert scores["node_roc_area"] > 0.7

@@ -76,7 +76,8 @@ def test_the_files_agree_with_each_other_and_read_back(scenario, tmp_path):
 
     nodes = rows(out / "affected_nodes.csv")
     totals = [float(row["total_suspicion"]) for row in nodes]
-    assert totals == sorted(totals, reverse=True)
+    surprises = [float(row["surprise"]) for row in nodes]
+    assert surprises == sorted(surprises, reverse=True)
     its = [float(row["suspicion"]) for row in ranked if nodes[0]["id"] in (row["source"], row["target"])]
     assert totals[0] == pytest.approx(sum(its), abs=1e-3)
     assert [int(nodes[0]["edges"]), int(nodes[0]["flagged_edges"])] == [len(its), sum(s > 0.8 for s in its)]

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from lit_guard.defenses.repair.embedding import unit
-from lit_guard.defenses.repair.links import Links, dots
+from lit_guard.defenses.repair.links import Links, count_triangles, dots
 
 _PAIRS_AT_A_TIME = 2**13
 
@@ -64,7 +64,8 @@ class Triangles:
 
     def of_links(self) -> Tensor:
         pairs = self._links.pairs
-        return _normalise(self._shared_weight(pairs), *(self._degree[pairs] - 1))
+        shared = count_triangles(pairs.numpy(), self._links.num_nodes, self._weight.numpy())
+        return _normalise(torch.from_numpy(shared).float(), *(self._degree[pairs] - 1))
 
     def of_non_edges(self, pairs: Tensor) -> Tensor:
         return _normalise(self._shared_weight(pairs), *self._degree[pairs])

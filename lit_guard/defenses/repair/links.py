@@ -2,10 +2,14 @@
 
 from functools import cached_property
 
+import numpy as np
 import torch
+from scipy import sparse
 from torch import Tensor
 
 from lit_guard.sparse.products import Pattern
+
+_LINKS_AT_A_TIME = 2**14
 
 
 class Links:
@@ -69,3 +73,21 @@ def dots(vectors: Tensor, pairs: Tensor) -> Tensor:
     # The kernel wants a proper sparse matrix: with more entries than cells it writes out of bounds.
     keys, slot = _keys(pairs, size).unique(return_inverse=True)
     return Pattern(keys // size, keys % size, (size, size)).dot(vectors, vectors)[slot]
+
+
+def count_triangles(pairs: np.ndarray, size: int, weight: np.ndarray | None = None) -> np.ndarray:
+    """Count the triangles on each link of `pairs` [2, L], each by the product of its other two links' `weight`."""
+    # With links pointing to the end of higher degree, each triangle is met once and no row is long.
+    degree, count = np.bincount(pairs.ravel(), minlength=size), pairs.shape[1]
+    low, high = np.where(degree[pairs[0]] <= degree[pairs[1]], pairs, pairs[::-1])
+    numbered = sparse.csr_array((np.arange(1, count + 1), (low, high)), shape=(size, size))
+    totals, weight = np.zeros(count), None if weight is None else weight.astype(np.float64)
+    for start in range(0, count, _LINKS_AT_A_TIME):
+        links = np.arange(start, min(start + _LINKS_AT_A_TIME, count))
+        left, right = numbered[low[links]], numbered[high[links]]
+        left, right = left.multiply(right.astype(bool)), right.multiply(left.astype(bool))
+        sides = links.repeat(np.diff(left.indptr)), left.data - 1, right.data - 1
+        for turn, side in enumerate(sides):
+            product = 1.0 if weight is None else weight[sides[turn - 1]] * weight[sides[turn - 2]]
+            np.add.at(totals, side, product)
+    return totals
