@@ -1,6 +1,6 @@
 """What evasion, forged features and fake nodes cost an undefended GCN, with default budgets and an empty cache.
 
-python -m benchmarks.threats [--runs 3] [--nodes 100000] [--part costs|audit|scale] [--only NAME ...]
+python -m benchmarks.threats [--runs 3] [--nodes 100000] [--part costs|scale] [--only NAME ...]
 """
 
 import argparse
@@ -40,16 +40,6 @@ def costs(options: argparse.Namespace) -> None:
         print(f"| {name} | {' | '.join(cells)} |", flush=True)
 
 
-def audit(_: argparse.Namespace) -> None:
-    print("| Graph | Attack | Fake nodes | Among as many most suspicious | ROC AUC |\n|---|---|---|---|---|")
-    for data in DATASETS:
-        for attack in ("NodeInjection", "AdaptiveNodeInjection"):
-            with silence():
-                found = lit_guard.audit(data, attack=attack).summary["attack"]
-            cells = f"{found['injected']} | {found['injected_in_top']} | {found['node_roc_area']:.3f}"
-            print(f"| {data} | {attack} | {cells} |", flush=True)
-
-
 def scale(options: argparse.Namespace) -> None:
     print(f"| {options.nodes:,} nodes, one run | Accuracy | CPU s | Peak so far, GB |\n|---|---|---|---|")
     graph = {"data": "Synthetic", "nodes": options.nodes, "features": 32, "dense": True}
@@ -60,7 +50,7 @@ def scale(options: argparse.Namespace) -> None:
 
 
 def main() -> None:
-    parts = {"costs": costs, "audit": audit, "scale": scale}
+    parts = {"costs": costs, "scale": scale}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=3)
     parser.add_argument("--nodes", type=int, default=100_000)

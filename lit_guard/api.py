@@ -69,6 +69,9 @@ def predict(
 ) -> DataFrame:
     """Each node's `id`, `class` and `confidence`, and its `radius` if the defense is certified.
 
+    It warns of each column whose values have moved far from training. A defense that reads labels gets all that your
+    graph has, unless the graph brings the very split of training.
+
     Ids and classes are integers if all of them are whole numbers, and otherwise text.
 
     Args:
@@ -76,14 +79,14 @@ def predict(
         data: The graph, as for `train`; by default the one trained on. Another needs no labels, and is not poisoned.
         probabilities: Add a column `probability_NAME` for each class.
         config: Configs to lay over the checkpoint's own.
-        **options: As for `train`. `out` names a CSV file to write.
+        **options: As for `train`. `out` names a file to write: CSV, or by its ending .tsv, .xlsx, .parquet or .jsonl.
 
     Example:
         >>> import lit_guard
         >>> result = lit_guard.train(data="Synthetic", nodes=200, runs=1, max_epochs=10)
         >>> lit_guard.predict(result, probabilities=True).head()
     """
-    from lit_guard._utils.files import write_frame
+    from lit_guard._utils.table_files import require_table_format, write_table
     from lit_guard.config.resolving import build
     from lit_guard.config.stored import config_to_predict
     from lit_guard.experiment.prediction import classify
@@ -100,9 +103,10 @@ def predict(
         experiment = build(chosen)
         if out := _path(experiment.config["out"]):
             require_free(out.parent, [out.name])
+            require_table_format(out)
         table = classify(experiment, stored, name, same_graph, probabilities)
     if out:
-        write_frame(out, table)
+        write_table(out, table)
         say(f"Predictions for {len(table):,} nodes: {out}")
     return table
 
@@ -216,7 +220,7 @@ def audit(
     save: bool = False,
     **options: Any,
 ) -> Audit:
-    """Rank a graph's edges by suspicion. It needs no clean graph and no labels.
+    """Rank a graph's edges and nodes by suspicion, and list its dense groups. It needs no clean graph and no labels.
 
     Args:
         data: The graph, as for `train`, or a config file that names one.

@@ -15,6 +15,8 @@ from filelock import FileLock
 from lit_guard.errors import LitGuardError
 
 MAX_JSON_BYTES = 256 * 2**20
+#: A lone sign, a number, or a handle that is no reference to a cell.
+_HARMLESS = re.compile(r"[-+]|[-+](\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|@(?![a-zA-Z]{1,3}\d+$)\w*")
 
 
 def cache_folder() -> Path:
@@ -90,25 +92,27 @@ def read_versioned(path: Path, newest: int) -> dict[str, Any]:
 def as_csv_text(cell: object) -> object:
     """Put an apostrophe before text that a spreadsheet would run as a formula.
 
-    Numbers and plain names such as @alice can run nothing, and pass unchanged because they may be ids.
+    Numbers and handles such as @alice run nothing, and pass unchanged because they may be ids.
     """
     if not isinstance(cell, str) or not cell.startswith(("=", "+", "-", "@", "\t", "\r")):
         return cell
-    return cell if re.fullmatch(r"[-+@][\w.]*|[-+][\d.]+[eE][-+]\d+", cell) else f"'{cell}"
+    return cell if _HARMLESS.fullmatch(cell) else f"'{cell}"
 
 
-def write_frame(path: Path, table: Any) -> None:
+def write_frame(path: Path, table: Any, separator: str = ",") -> None:
     """Write a DataFrame as CSV, with an empty cell for what is missing."""
     # NumPy prints a float32 with just the digits that bring it back.
     columns = [
         column.astype(object).where(column.notna(), None) if column.hasnans else column.to_numpy()
         for _, column in table.items()
     ]
-    write_csv(path, list(table.columns), zip(*columns, strict=True))
+    write_csv(path, list(table.columns), zip(*columns, strict=True), separator)
 
 
-def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+def write_csv(
+    path: Path, header: Sequence[str], rows: Iterable[Sequence[object]], separator: str = ","
+) -> None:
     with atomic_path(path) as temporary, temporary.open("w", encoding="utf-8", newline="") as file:
-        writer = csv.writer(file, lineterminator="\n")
+        writer = csv.writer(file, delimiter=separator, lineterminator="\n")
         writer.writerow(map(as_csv_text, header))
         writer.writerows(map(as_csv_text, row) for row in rows)

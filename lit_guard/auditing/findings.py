@@ -178,8 +178,9 @@ def audit(graph: Graph, flagging: Flagging | None = None, use_features: bool = T
     source, target = graph.edge_index
     columns = ((source < target) | graph.directed).nonzero().view(-1)
     log_odds, order = scores.log_odds[scores.links.of_edge[columns]].sort(descending=True, stable=True)
-    columns, exact = columns[order], log_odds.double().sigmoid().tolist()
-    suspicion = torch.tensor([float(f"{value:.6g}") for value in exact], dtype=torch.double)
+    columns, exact = columns[order], log_odds.double().sigmoid().clamp_min(1e-300)
+    scale = 10 ** (5 - exact.log10().floor())
+    suspicion = (exact * scale).round() / scale
     kinds = [kind for kind in scores.evidence if has_features or kind != "features"]
     percentiles = {kind: scores.percentiles(kind)[scores.links.of_edge[columns]] for kind in kinds}
     return Findings(graph, columns, suspicion, flagging or Flagging(), scores, percentiles, has_features)

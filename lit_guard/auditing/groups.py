@@ -97,7 +97,7 @@ def _merge_fragments(pairs: np.ndarray, labels: np.ndarray) -> np.ndarray:
             break
         # Only where each is the other's best partner, so that no chain of groups is joined at once.
         chosen = both[:, chosen[np.argsort(-gain[chosen], kind="stable")]]
-        rank, best = np.arange(chosen.shape[1]), np.full(size, chosen.shape[1])
+        rank, best = np.arange(len(chosen.T)), np.full(size, len(chosen.T))
         np.minimum.at(best, chosen.ravel(), np.tile(rank, 2))
         kept, absorbed = chosen[:, (best[chosen] == rank).all(0)]
         renamed = np.arange(size)

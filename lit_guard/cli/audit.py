@@ -5,7 +5,7 @@ from lit_guard.cli.options import GRAPH_HELP, MORE_HELP, Flags, number
 
 FLAGS = Flags(f"""usage: lit-guard audit [--config FILE] [--key=value ...]
 
-Rank a graph's edges by suspicion. Writes edges.csv, cleaned_edges.csv and audit.html.
+Rank a graph's edges and nodes by suspicion, and list its dense groups. Writes audit.html and tables.
 
 Examples:
   lit-guard audit --config demo.yaml --out=runs/audit-demo

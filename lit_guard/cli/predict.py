@@ -6,14 +6,15 @@ from lit_guard.errors import LitGuardError
 
 FLAGS = Flags(f"""usage: lit-guard predict CHECKPOINT --out=FILE.csv [--key=value ...]
 
-Write id, class and confidence for every node, from the best epoch's weights.
+Write id, class and confidence for every node, from the best epoch's weights, with the checkpoint's
+calibration and threshold if it has them. It warns of columns that have moved far from training.
 
 Examples:
   lit-guard predict runs/mine/checkpoints/seed0.ckpt --out=classes.csv
   lit-guard predict runs/mine/checkpoints/seed0.ckpt --data.path=next_month --probabilities --out=next.csv
 
 Options:
-  --out=FILE.csv           The file to write. It is never overwritten
+  --out=FILE.csv           The file to write, or .tsv, .xlsx, .parquet or .jsonl. It is never overwritten
   --probabilities          Add a column for each class
   --data.path=PATH         Another graph, whose columns are matched by name. It needs no labels
                            and is not poisoned. By default, the graph that was trained on

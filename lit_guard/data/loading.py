@@ -15,6 +15,7 @@ from lit_guard.data.assemble import (
     require_feature_rows,
 )
 from lit_guard.data.checks import check_classes, check_edges, check_numeric_labels
+from lit_guard.data.encoding.drift import find_degree_drift
 from lit_guard.data.encoding.features import FORMAT, featurise
 from lit_guard.data.graph import Graph
 from lit_guard.data.io.locate import Source
@@ -24,8 +25,9 @@ from lit_guard.data.options import Options
 from lit_guard.data.parts import EdgeRows, GraphParts
 from lit_guard.data.read_log import ReadLog
 from lit_guard.data.scenario import Flips
-from lit_guard.data.splits import USUAL_SHARES, choose_split
+from lit_guard.data.splits import USUAL_SHARES, choose_split, split_digest
 from lit_guard.data.structure import DERIVED_WIDTH, is_identity, with_derived_features, with_features_by_row
+from lit_guard.data.time_split import Past, split_by_time
 from lit_guard.errors import LitGuardError
 
 if TYPE_CHECKING:
@@ -41,6 +43,8 @@ class Loaded:
         flips: The known flips and targets, if the source has any.
         poisoned: The graph with those flips.
         by_row: Whether the features are derived as for a checkpoint with no encoding.
+        past: Under a split by time, what of the graph is trained on.
+        has_own_split: Whether the source or a file gave the split, so that it was not drawn.
     """
 
     graph: Graph
@@ -50,6 +54,8 @@ class Loaded:
     poisoned: Graph | None
     rows: EdgeRows | None
     by_row: bool
+    past: Past | None
+    has_own_split: bool
 
     def edge_rows(self) -> "tuple[DataFrame, np.ndarray] | None":
         return None if self.rows is None else (self.rows.frame(), self.rows.ends)
@@ -66,16 +72,16 @@ def load(source: Source, options: Options, seed: int) -> Loaded:
     encoding = featurise(parts, options)
     parts.log.raise_problems()
     trained_directed = (options.stored or {}).get("directed") if parts.directed is None else None
-    given, parts = (
-        parts,
-        clean_parts(parts, trained_directed if options.directed is None else options.directed),
-    )
+    directed = trained_directed if options.directed is None else options.directed
+    past = _split_by_time(parts, options, directed)
+    given, parts = parts, clean_parts(parts, directed)
     check_edges(given, parts, options)
     if options.needs_labels:
         check_numeric_labels(parts)
     restricts = options.largest_component or (overlay is not None and overlay.of_component)
     split_file = source.split_file if options.split is None else Path(options.split).expanduser()
-    parts = _with_split(parts, split_file, options, restricts)
+    parts = _with_split(parts, split_file, options, restricts) if past is None else parts
+    is_given = past is None and bool(parts.splits)
     kept = largest_component_of(parts) if restricts else None
     parts = parts if kept is None else keep_component(parts, kept)
     graph = as_graph(parts, seed, options.needs_labels, options.shares or USUAL_SHARES, split_file)
@@ -98,9 +104,30 @@ def load(source: Source, options: Options, seed: int) -> Loaded:
     if options.unencoded:
         encoding = {"format": FORMAT, "unencoded": True}
     elif options.stored is None:
-        encoding = encoding | {"directed": graph.directed}
+        encoding = encoding | {"directed": graph.directed, "mean_degree": _mean_degree(graph)}
+        encoding |= {"split": split_digest(graph)} if options.needs_labels else {}
+    else:
+        parts.log.warnings += find_degree_drift(options.stored.get("mean_degree"), _mean_degree(graph))
     by_row = options.unencoded and parts.features is None
-    return Loaded(graph, encoding, parts.log, flips, poisoned, rows, by_row)
+    return Loaded(
+        graph, encoding, parts.log, flips, poisoned, rows, by_row, past and past.among(kept), is_given
+    )
+
+
+def _mean_degree(graph: Graph) -> float:
+    return graph.edge_index.size(1) / max(1, graph.num_nodes)
+
+
+def _split_by_time(parts: GraphParts, options: Options, directed: bool | None) -> Past | None:
+    """A graph to classify needs no split, so it may lack the times or the labels for one."""
+    if parts.origin.time is None:
+        return None
+    try:
+        return split_by_time(parts, options, directed)
+    except LitGuardError:
+        if options.needs_labels:
+            raise
+        return None
 
 
 def _with_split(parts: GraphParts, file: Path | None, options: Options, restricts: bool) -> GraphParts:

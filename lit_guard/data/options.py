@@ -17,12 +17,25 @@ Names = list[int | str] | int | str | None
 
 KIND_OPTIONS = {"category_columns": "category", "number_columns": "number", "date_columns": "date"}
 #: The options that need a table of nodes, a table of edges, columns of either, and a text file.
-FOR_NODES = frozenset({"id_column", "label_column", "split_column", "ignore_columns", "feature_columns"})
+FOR_NODES = frozenset(
+    {"id_column", "label_column", "split_column", "ignore_columns", "feature_columns", "time_column"}
+)
 FOR_EDGES = frozenset(
-    {"source_column", "target_column", "weight_column", "edge_feature_columns", "unknown_nodes"}
+    {
+        "source_column",
+        "target_column",
+        "weight_column",
+        "edge_feature_columns",
+        "unknown_nodes",
+        "edge_time_column",
+    }
 )
 FOR_COLUMNS = frozenset({*KIND_OPTIONS, "unscaled_columns", "no_value", "day_first", "decimal"})
 FOR_TEXT = frozenset({"encoding", "decimal"})
+_EXCLUSIVE_SPLITS = {
+    "split_shares": {"split", "split_column", "split_index", "split_dates"},
+    "time_column": {"split", "split_column", "split_index"},
+}
 _CHOICES = {"decimal": ("point", "comma"), "unknown_nodes": ("error", "drop", "add")}
 
 
@@ -60,6 +73,9 @@ class Options:
     day_first: bool | None = None
     split_shares: Sequence[float] | str | None = None
     split_index: int | None = None
+    time_column: Name | None = None
+    edge_time_column: Name | None = None
+    split_dates: Sequence[Any] | str | None = None
     needs_labels: bool = True
     stored: dict[str, Any] | None = field(default=None, repr=False)
     unencoded: bool = False
@@ -75,13 +91,15 @@ class Options:
         for option, choices in _CHOICES.items():
             if (value := getattr(self, option)) not in (None, *choices):
                 raise LitGuardError(f"data.{option} is {value!r}, but must be {' or '.join(choices)}.")
-        others = [
-            name for name in ("split", "split_column", "split_index") if getattr(self, name) is not None
-        ]
-        if self.shares and others:
+        _ = self.shares  # refuse bad ones before any file is read
+        given = {name for name, value in vars(self).items() if value is not None}
+        for name in sorted(given & {"edge_time_column", "split_dates"}) if "time_column" not in given else ():
             raise LitGuardError(
-                f"data.split_shares and data.{others[0]} each choose the split. Give only one."
+                f"data.{name} is for a split by time. Name the nodes' times too, with --data.time_column."
             )
+        for one, others in _EXCLUSIVE_SPLITS.items():
+            if one in given and (both := sorted(given & others)):
+                raise LitGuardError(f"data.{one} and data.{both[0]} each choose the split. Give only one.")
 
     @classmethod
     def of(cls, given: dict[str, Any]) -> "Options":

@@ -29,6 +29,7 @@ class FeatureOrigin:
 
     Attributes:
         columns: The columns that become the features, if there is no matrix. `edge_columns` likewise.
+        time: The column with the nodes' times, for a split by time. `edge_time` likewise.
         encoded: Whether the matrix is a model's input already, and not raw values.
         is_ours: Whether lit-guard wrote it, so that no encoding is to be applied again.
         derived: Whether the source says that it was derived from the edges.
@@ -36,6 +37,8 @@ class FeatureOrigin:
 
     columns: "list[Column]" = field(default_factory=list)
     edge_columns: "list[Column]" = field(default_factory=list)
+    time: "Column | None" = None
+    edge_time: "Column | None" = None
     encoded: bool = False
     is_ours: bool = False
     derived: bool = False

@@ -33,6 +33,8 @@ class GraphProvider:
 
     #: Auditing and predicting turn this off before loading; a dataset may then serve a graph with no labels.
     needs_labels = True
+    #: Whether the split belongs to the graph, and was not drawn for the user. Known after loading.
+    has_own_split = True
     #: Whether an attack's flips are kept in the cache folder.
     caches_flips = True
     #: Whether the graph is the user's own, and no benchmark with a protocol to keep to.
@@ -178,7 +180,9 @@ class GraphProvider:
             return
         clean = self.clean(self._selected()[0])
         if self._aimed_at != (aim := (module, digest_of_tensors(module.state_dict().values()))):
-            self._victim = module.victim(_as_known(clean) if self.inductive else self.known_graph)
+            self._victim = module.victim(
+                self.known_graph if self.training_scenario.graph is clean else _as_known(clean)
+            )
             self._aimed_at, self._scenario, self._tested = aim, None, None
 
     def _selected(self) -> tuple[str, int | None]:
@@ -209,11 +213,15 @@ class GraphProvider:
         if self._training is None:
             clean = self.clean(self._selected()[0])
             seen = Scenario(clean, clean, Flips()) if self.evades else self.scenario
-            if self.inductive and clean.test_mask.any():
-                graph = self.after_attack(seen.graph.with_nodes(~seen.graph.test_mask))
-                seen = Scenario(graph, clean.with_nodes(~clean.test_mask), Flips())
+            if (part := self._training_part(seen.graph, clean)) is not seen.graph:
+                clean_part = part if seen.graph is clean else self._training_part(clean, clean)
+                seen = Scenario(self.after_attack(part), clean_part, Flips())
             self._training = seen
         return self._training
+
+    def _training_part(self, graph: Graph, clean: Graph) -> Graph:
+        """Return what exists at training time of `graph`, which is `clean` or an attack on it."""
+        return graph.with_nodes(~graph.test_mask) if self.inductive and clean.test_mask.any() else graph
 
     @property
     def known_graph(self) -> Graph:

@@ -5,6 +5,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from lit_guard._utils.console import format_list
+from lit_guard.data.frames import as_given
+from lit_guard.data.graph import Graph
 from lit_guard.data.parts import GraphParts
 from lit_guard.errors import LitGuardError
 
@@ -61,6 +63,18 @@ def choose_split(
         which = "the first" if index is None else f"number {index}"
         remarks.append(f"{which} of {len(splits)} splits (--data.split_index=0 to {len(splits) - 1})")
     return splits[index or 0]
+
+
+def split_digest(graph: Graph) -> str:
+    """Return a hash of each labelled node's id, label and split, whatever the order of the rows."""
+    from pandas.util import hash_array
+
+    nodes = np.flatnonzero(graph.y.numpy() >= 0)
+    ids = nodes if graph.node_ids is None else as_given([graph.node_ids[node] for node in nodes.tolist()])
+    part = (graph.train_mask + 2 * graph.val_mask + 3 * graph.test_mask).numpy()[nodes]
+    labels = hash_array(np.array(graph.class_names, dtype=object))[graph.y.numpy()[nodes]]
+    # A sum is the same in any order.
+    return f"{int(hash_array(hash_array(ids) ^ (labels + part.astype(np.uint64))).sum()):016x}"
 
 
 def require_nodes_exist(source: object, split: list[np.ndarray], num_nodes: int) -> None:

@@ -59,6 +59,10 @@ class UserGraph(GraphProvider):
         day_first: Whether 01/02/2024 is in February, where no date in the column tells.
         split_shares: Draw a split with these shares for training, validation and test, such as 60,20,20.
         split_index: Which of several given splits to use, from 0.
+        time_column: Split by the nodes' dates or numbers here: the earliest train and the latest test, by
+            `split_shares` or 60,20,20. Later nodes and edges are kept from training. It is no feature.
+        edge_time_column: The edges' times. By default the one column of dates in their table, if there is one.
+        split_dates: The starts of validation and test, in place of shares, such as 2024-01-01,2024-03-01.
     """
 
     is_users_graph = True
@@ -89,6 +93,9 @@ class UserGraph(GraphProvider):
         day_first: bool | None = None,
         split_shares: list[float] | str | None = None,
         split_index: int | None = None,
+        time_column: Name | None = None,
+        edge_time_column: Name | None = None,
+        split_dates: list[float | str] | str | None = None,
         **kwargs: Any,
     ) -> None:
         given = options_among(locals())
@@ -98,6 +105,10 @@ class UserGraph(GraphProvider):
         self.largest_component = largest_component
         self._options = Options(**given)
         self._loaded: Loaded | None = None
+        if time_column is not None and self.inductive is False:
+            raise LitGuardError(
+                "data.inductive is false, but data.time_column keeps later nodes from training."
+            )
 
     def read(self) -> GraphParts:
         """Return what the source holds, before it is encoded, cleaned and split."""
@@ -115,6 +126,7 @@ class UserGraph(GraphProvider):
     def load(self, task: str) -> Graph:
         self._loaded = load(self._source(), self._current_options(), self.seed)
         self.remarks, self.warnings = list(self._loaded.log.remarks), list(self._loaded.log.warnings)
+        self.has_own_split = self._loaded.has_own_split
         return self._loaded.graph
 
     @property
@@ -139,6 +151,10 @@ class UserGraph(GraphProvider):
     def after_attack(self, graph: Graph) -> Graph:
         by_row = self._loaded is not None and self._loaded.by_row
         return with_features_by_row(graph) if by_row else super().after_attack(graph)
+
+    def _training_part(self, graph: Graph, clean: Graph) -> Graph:
+        past = self._result.past
+        return super()._training_part(graph, clean) if past is None else past.restrict(graph, clean)
 
     def targets(self, task: str | None = None) -> list[int]:
         if self.attack and self.attack.needs_target and self._result.flips.targets:

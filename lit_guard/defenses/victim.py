@@ -27,6 +27,7 @@ class Victim:
         prepared: What the defense made of the clean graph.
         logits: The model's output on it, [N, classes].
         predict: From flips [2, F] to the logits of the real model, defense included, on the graph that has them.
+        head: What turns the model's output into `logits`, such as a threshold. By default nothing.
     """
 
     defense: Defense
@@ -35,6 +36,7 @@ class Victim:
     prepared: Graph
     logits: Tensor
     predict: Callable[[Tensor], Tensor]
+    head: Callable[[Tensor], Tensor] = lambda logits: logits
 
     @classmethod
     def of(
@@ -53,6 +55,11 @@ class Victim:
         prepared = replace(prepared, y=graph.y, train_mask=graph.train_mask)
         return cls(defense, model, graph, prepared, logits, predict)
 
+    def with_head(self, head: Callable[[Tensor], Tensor]) -> "Victim":
+        """Return the victim whose classes are decided by `head`, so that attacks aim at those."""
+        predict = self.predict
+        return replace(self, logits=head(self.logits), predict=lambda pairs: head(predict(pairs)), head=head)
+
     @property
     def uses_edges(self) -> bool:
         """False if the model says that it reads none."""
@@ -66,7 +73,8 @@ class Victim:
         """Return the defense's relaxed model. It gets no validation nodes, since its choices on them are final."""
         none = torch.zeros_like(self.graph.val_mask)
         graph, prepared = (replace(its, val_mask=none) for its in (self.graph, self.prepared))
-        return self.defense.relaxed(self.model, graph, prepared)
+        relaxed = self.defense.relaxed(self.model, graph, prepared)
+        return lambda edge_index, edge_weight, trust: self.head(relaxed(edge_index, edge_weight, trust))
 
 
 def _classify(defense: Defense, model: nn.Module, graph: Graph) -> Tensor:

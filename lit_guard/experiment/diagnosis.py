@@ -27,6 +27,7 @@ def diagnose(module: Task, graph: Graph, predicted: Tensor, record: dict[str, An
     """`graph` has every label, and `predicted` is each node's class."""
     scores = record["metrics"]
     found = [*_of_predictions(module, graph, predicted, scores), *_of_guard(module, graph)]
+    found += _of_edge_features(module, graph)
     solved = scores.get("test/balanced_accuracy", 0) >= _NEARLY_ALL
     if module.learns and record["best_epoch"] == 0 < record["epochs"] - 1 and not solved:
         found.append(
@@ -82,6 +83,16 @@ def _of_guard(module: Task, graph: Graph) -> list[str]:
             "One column may swamp the others: scale the features, or leave that column out."
         ]
     return []
+
+
+def _of_edge_features(module: Task, graph: Graph) -> list[str]:
+    if graph.edge_attr is None or not graph.num_edges or module.reads_edge_features():
+        return []
+    return [
+        "The model does not use the edge features: its output is the same with others. Leave them out, make one "
+        "the --data.weight_column, or train a backbone that reads them, such as --model.backbone=GAT with "
+        f"--model.backbone_args.edge_dim={graph.edge_attr.size(1)}."
+    ]
 
 
 def _all_pairs_alike(graph: Graph) -> bool:

@@ -3,7 +3,6 @@
 from typing import Any
 
 import pandas as pd
-import torch
 from lightning import Fabric
 from lightning.fabric.plugins.environments import LightningEnvironment
 
@@ -11,40 +10,45 @@ from lit_guard._utils.console import say
 from lit_guard.data.frames import as_given, ids_of
 from lit_guard.data.graph import Batch, Graph
 from lit_guard.errors import LitGuardError
+from lit_guard.experiment.exports import graph_to_classify
 from lit_guard.experiment.plan import Experiment
 from lit_guard.experiment.testing import radii_and_warnings
 from lit_guard.experiment.trainers import quiet_lightning, trainer_errors
 from lit_guard.tasks import Task
+from lit_guard.tasks.decision import Wanted
 
 
 def classify(
     experiment: Experiment, checkpoint: dict[str, Any], source: object, same_graph: bool, per_class: bool
 ) -> pd.DataFrame:
-    """A row for each node. `same_graph` says that the caller named no other graph."""
-    data, classes = experiment.data, tuple(checkpoint["lit_guard"]["classes"])
+    """Return a row for each node. `same_graph` says that the caller named no other graph."""
+    data, module = experiment.data, _make_module(experiment, checkpoint)
     select_graph(experiment, checkpoint, source, same_graph)
     if data.aims_at_model:
         data.aim_at(restore_module(experiment, checkpoint, data.known_graph))
-    graph = data.tested_graph.with_classes(classes)
-    module = restore_module(experiment, checkpoint, graph)
+    graph, rows = graph_to_classify(data, checkpoint, module.defense)
+    module.restore(checkpoint, graph)
+    if not module.learns and (known := int(graph.train_mask.sum())) > int(data.tested_graph.train_mask.sum()):
+        say(f"The model reads {known:,} known labels, so its classes for those nodes are no test of it.")
     with quiet_lightning(), trainer_errors():
         options = {key: experiment.trainer_options[key] for key in ("accelerator", "precision")}
         fabric = Fabric(**options, devices=1, plugins=[LightningEnvironment()])
     with fabric.autocast():
-        every_node = Batch(graph, torch.arange(graph.num_nodes), graph.y)
+        every_node = Batch(graph, rows, graph.y[rows])
         probabilities = module.to(fabric.device).eval().predict_step(every_node).double()
-    confidence, predicted = probabilities.max(1)
+    predicted = module.decide(probabilities)
+    confidence = probabilities.gather(1, predicted[:, None])[:, 0]
     columns = {
-        "id": ids_of(graph),
+        "id": ids_of(data.tested_graph),
         "class": as_given(graph.class_names)[predicted.numpy()],
         "confidence": confidence.numpy().round(6),
     }
     defended = module.prepare(graph)
-    radii, warnings = radii_and_warnings(module.defense, module.model, defended, experiment.data.scenario)
-    for warning in [*experiment.data.warnings, *warnings]:
+    radii, warnings = radii_and_warnings(module, module.model, defended, data.scenario)
+    for warning in [*data.warnings, *warnings]:
         say(f"warning: {warning}")
     if radii is not None:
-        columns["radius"] = radii.cpu().numpy()
+        columns["radius"] = radii.cpu()[rows].numpy()
     if per_class:
         names = (f"probability_{name}" for name in graph.class_names)
         columns |= dict(zip(names, probabilities.numpy().round(6).T, strict=True))
@@ -52,8 +56,19 @@ def classify(
 
 
 def restore_module(experiment: Experiment, checkpoint: dict[str, Any], graph: Graph) -> Task:
-    module = experiment.make_module()
+    module = _make_module(experiment, checkpoint)
     module.restore(checkpoint, graph)
+    return module
+
+
+def _make_module(experiment: Experiment, checkpoint: dict[str, Any]) -> Task:
+    module = experiment.make_module()
+    for name in vars(Wanted()):
+        if module.settings().get(name) != checkpoint["hyper_parameters"].get(name):
+            raise LitGuardError(
+                f"model.{name} is fitted in training, and the checkpoint keeps it. Give it to train, or choose from "
+                "--probabilities yourself."
+            )
     return module
 
 
@@ -70,8 +85,6 @@ def select_graph(experiment: Experiment, checkpoint: dict[str, Any], source: obj
         raise LitGuardError(
             f"{source}: its graph cannot be made again as it was. Name it, as data= or --data.path."
         )
-    if "graph" in about and data.training_scenario.graph.fingerprint() != about["graph"]:
-        say("This is not the graph that the checkpoint was trained on; its features must mean the same.")
     if graph.x.size(1) != about["features"]:
         raise LitGuardError(
             f"{source}: was trained on {about['features']} features, but this graph has {graph.x.size(1)}. "

@@ -11,7 +11,6 @@ from lit_guard.callbacks.coefficients import histograms_of, numbers_of
 from lit_guard.data.datamodule import GraphDataModule
 from lit_guard.data.graph import Graph
 from lit_guard.data.scenario import Scenario
-from lit_guard.defenses import Defense
 from lit_guard.errors import LitGuardError
 from lit_guard.experiment.aggregation import Record
 from lit_guard.experiment.certificates import certified_scores
@@ -22,17 +21,18 @@ from lit_guard.tasks.restoring import fingerprint_of
 
 
 def radii_and_warnings(
-    defense: Defense, model: nn.Module, defended: Graph, scenario: Scenario
+    module: Task, model: nn.Module, defended: Graph, scenario: Scenario
 ) -> tuple[Tensor | None, list[str]]:
-    """Return the defense's certified radii, unless the attack is of a kind that they do not cover; and its warnings."""
+    """Return the defense's certified radii, unless they do not cover the attack or the classes; and its warnings."""
+    defense, limit = module.defense, None
     radii, warnings = defense.radii(model, defended), defense.warnings(model, defended)
-    if radii is None or not scenario.flips.beyond_edges:
+    if scenario.flips.beyond_edges:
+        limit = "cover edge flips only, and this attack forges features or nodes"
+    elif getattr(module, "decision", None) is not None:
+        limit = "cover its own likeliest class, which a calibration or a threshold may change"
+    if radii is None or limit is None:
         return radii, warnings
-    return None, [
-        *warnings,
-        f"{type(defense).__name__}'s certificates cover edge flips only, and this attack forges features or nodes. "
-        "None is given.",
-    ]
+    return None, [*warnings, f"{type(defense).__name__}'s certificates {limit}. None is given."]
 
 
 @dataclass
@@ -72,8 +72,8 @@ class Tester:
                 "trainer.limit_predict_batches is 0, but a run is scored by its predictions. Remove it."
             )
         model = module.model_for(tested, unseen=tested is not data.known_graph)
-        radii, warnings = radii_and_warnings(module.defense, model, module.prepare(tested), scenario)
-        predicted, mask, latest = probabilities.argmax(1), graph.test_mask, self.coefficients.latest
+        radii, warnings = radii_and_warnings(module, model, module.prepare(tested), scenario)
+        predicted, mask, latest = module.decide(probabilities), graph.test_mask, self.coefficients.latest
         scores = module.scores | {"test/majority_share": majority_share(graph)} | numbers_of(latest)
         if radii is not None:
             scores |= certified_scores(radii.cpu()[mask], (predicted == graph.y)[mask], graph.num_edges)
@@ -103,7 +103,10 @@ class Tester:
         # The Trainer has put the module back on the CPU.
         self.module.to(self.trainer.strategy.root_device).eval()
         with self.trainer.precision_plugin.forward_context():
-            right = self.module.evaluate(graph, unseen).argmax(1).cpu() == clean.y
+            right = (
+                self.module.decide(self.module.probabilities(self.module.evaluate(graph, unseen))).cpu()
+                == clean.y
+            )
         self.module.cpu()
         return {"test/clean_accuracy": float(right[clean.test_mask].float().mean())}
 

@@ -18,6 +18,7 @@ from lit_guard.data.sampling import RandomWalkSampler
 from lit_guard.defenses import Defense, GNNGuard, TrainingStep
 from lit_guard.errors import LitGuardError, require_range
 from lit_guard.tasks import metrics
+from lit_guard.tasks.decision import Wanted
 from lit_guard.tasks.defended import DefendedModule
 from lit_guard.tasks.optimization import Optimization
 
@@ -47,6 +48,11 @@ class Task(DefendedModule, ABC):
         lr_scheduler: Likewise; it steps once an epoch. ReduceLROnPlateau follows the validation loss.
         loss: The training loss in place of the task's own: a name in torch.nn, a class, a class_path with
             init_args, or a function of (predictions, labels). The validation loss stays the task's own.
+        calibrate: Fit the probabilities to the validation nodes, by a temperature and a bias for each class.
+        min_precision: Predict the positive class from the lowest probability that gives this precision on the
+            validation nodes. The checkpoint keeps the threshold, as it does the calibration.
+        min_recall: Likewise, the most precise threshold that gives this recall.
+        positive_class: The class that the threshold is for. By default the rarer of two.
 
     Example:
         >>> from lit_guard import NodeClassifier
@@ -55,6 +61,9 @@ class Task(DefendedModule, ABC):
         ...     def configure_metrics(self, graph):
         ...         return {"kappa": MulticlassCohenKappa(graph.num_classes)}
     """
+
+    #: Whether the task applies `calibrate`, `min_precision` and `min_recall`.
+    calibrates = False
 
     def __init__(
         self,
@@ -72,6 +81,10 @@ class Task(DefendedModule, ABC):
         optimizer: Any = None,
         lr_scheduler: Any = None,
         loss: Any = None,
+        calibrate: bool | None = None,
+        min_precision: float | None = None,
+        min_recall: float | None = None,
+        positive_class: bool | int | str | None = None,
     ) -> None:
         require_range("model.hidden_channels", hidden_channels, 1, 2**16)
         require_range("model.num_layers", num_layers, 1, 1000)
@@ -94,6 +107,11 @@ class Task(DefendedModule, ABC):
         self.class_weights = metrics.check_weights(class_weights)
         self._optimization = Optimization(optimizer, lr_scheduler, loss)
         self.criterion = self._optimization.make_loss()
+        self._wanted = Wanted(calibrate, min_precision, min_recall, positive_class)
+        if self._wanted and not self.calibrates:
+            raise LitGuardError(
+                f"model: {type(self).__name__} takes no calibrate, min_precision or min_recall."
+            )
         fixed = {"backbone": backbone, **sizes, "dropout": dropout, "backbone_args": backbone_args}
         self._fixed_settings = describe(fixed) | self._optimization.descriptions
         self.save_hyperparameters(self.settings())
@@ -120,6 +138,10 @@ class Task(DefendedModule, ABC):
     @abstractmethod
     def probabilities(self, predictions: Tensor) -> Tensor:
         """Turn predictions into probabilities."""
+
+    def decide(self, probabilities: Tensor) -> Tensor:
+        """Return the class of each row of `probabilities`. By default, the likeliest."""
+        return probabilities.argmax(1)
 
     def compute_metrics(
         self, predictions: Tensor, labels: Tensor, graph: Graph, wanted: Collection[str] | None
@@ -152,7 +174,11 @@ class Task(DefendedModule, ABC):
 
     def settings(self) -> dict[str, Any]:
         names = ("defense", "lr", "weight_decay", "sampler", "chunk_edges", "class_weights")
-        return self._fixed_settings | {name: describe(getattr(self, name)) for name in names}
+        return (
+            self._fixed_settings
+            | vars(self._wanted)
+            | {name: describe(getattr(self, name)) for name in names}
+        )
 
     def setup(self, stage: str) -> None:
         super().setup(stage)

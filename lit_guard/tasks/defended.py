@@ -32,6 +32,8 @@ from lit_guard.tasks import checkpoints, restoring
 from lit_guard.tasks.placement import Placement
 from lit_guard.tasks.pyg_loaders import LoaderData
 
+_PROBED_EDGES = 100_000
+
 
 class DefendedModule(LightningModule):
     """The half of `Task` that knows nothing of losses and metrics."""
@@ -190,6 +192,19 @@ class DefendedModule(LightningModule):
             return self._run(
                 model, defended, **{"chunking": Chunking(chunks, self.device)} if chunks else {}
             ).float()
+
+    @torch.no_grad()
+    def reads_edge_features(self) -> bool:
+        """Return whether other edge features change the output, on some edges of the graph that was trained on."""
+        assert self._placed.built_for is not None
+        graph = self.prepare(self._placed.built_for)
+        if graph.edge_attr is None:
+            return False
+        graph = graph.with_edges(torch.arange(min(len(graph.edge_attr), _PROBED_EDGES))).to(self.device)
+        noise = torch.randn(graph.edge_attr.shape, generator=torch.Generator().manual_seed(0))  # type: ignore[union-attr]
+        model = copy.deepcopy(self.model).eval()
+        outputs = self._run(model, graph), self._run(model, replace(graph, edge_attr=noise.to(self.device)))
+        return not torch.allclose(*outputs, atol=1e-5)
 
     def _run(self, model: nn.Module, graph: Graph, **options: Any) -> Tensor:
         for name in ("edge_weight", "edge_attr", "node_vectors"):

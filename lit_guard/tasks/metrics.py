@@ -71,13 +71,17 @@ def loss_weights(wanted: str | dict[str, float], graph: Graph) -> Tensor:
 
 
 def scores_of(
-    logits: Tensor, labels: Tensor, graph: Graph, wanted: Collection[str] | None
+    logits: Tensor,
+    labels: Tensor,
+    graph: Graph,
+    wanted: Collection[str] | None,
+    predicted: Tensor | None = None,
 ) -> dict[str, float]:
     """The loss, the accuracy and the `wanted` metrics; with None, all that apply. One read from the device.
 
     A class's precision is 0 if it is never predicted. It has no recall if none of the nodes is in it.
     """
-    predicted, size = logits.argmax(1), graph.num_classes
+    predicted, size = logits.argmax(1) if predicted is None else predicted, graph.num_classes
     right = (predicted == labels).float()
     losses = F.cross_entropy(logits, labels, reduction="none")
     scores = {"loss": losses.mean(), "accuracy": right.sum() / max(len(labels), 1)}

@@ -79,4 +79,5 @@ def test_the_page_draws_each_group_and_keeps_ids_as_text(network, tmp_path):
     assert len(pictures) == len(found.groups) == len(pd.read_csv(tmp_path / "groups.csv"))
     assert pictures[0].count("<circle") == found.groups["nodes"][0]
     assert re.search(r'<path d="(.*?)"', pictures[0])[1].count("M") == found.groups["inner_edges"][0]
-    assert "&lt;b&gt;1200" in pictures[0] and "<b>1200" not in page
+    assert "&lt;b&gt;1200" in pictures[0]
+    assert "<b>1200" not in page

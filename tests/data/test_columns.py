@@ -171,7 +171,7 @@ def test_a_copy_of_the_label_is_pointed_out():
     accounts, transfers = shop()
     data = GraphObject((accounts.assign(state=np.where(accounts["is_fraud"], "closed", "open")), transfers))
     data.clean()
-    assert "--data.ignore_columns=state" in data.remarks[0]
+    assert "--data.ignore_columns=state" in data.warnings[0]
 
 
 @given(st.lists(st.floats(-1e30, 1e30), min_size=2, max_size=50).map(np.array))

@@ -8,6 +8,7 @@ import numpy as np
 
 from lit_guard._utils.console import format_list, progress
 from lit_guard.data.encoding.columns import read_column
+from lit_guard.data.encoding.drift import find_drift, summarise
 from lit_guard.data.encoding.encoding import (
     Step,
     apply_encoding,
@@ -16,6 +17,7 @@ from lit_guard.data.encoding.encoding import (
     need_scaling,
     width_of,
 )
+from lit_guard.data.encoding.leaks import find_leak
 from lit_guard.data.options import Options
 from lit_guard.data.parts import GraphParts
 from lit_guard.data.structure import DERIVED_WIDTH, is_identity
@@ -41,7 +43,9 @@ def featurise(parts: GraphParts, options: Options) -> dict[str, Any]:
         parts.origin.columns = [Column(MATRIX, values=Values("vector", parts.features))]
     encoding = _fit(parts, options) if stored is None else _apply_stored(parts, options, stored)
     size = parts.edges.shape[1]
-    if stored and stored.get("edge_columns") and parts.edge_features is None:
+    if stored and stored.get("edge_columns") and not size:
+        parts.edge_features = np.zeros((0, sum(map(width_of, stored["edge_columns"]))), np.float32)
+    elif stored and stored.get("edge_columns") and parts.edge_features is None:
         parts.edge_features = _by_name(
             parts, parts.origin.edge_columns, stored["edge_columns"], options, size
         )
@@ -71,7 +75,7 @@ def _fit(parts: GraphParts, options: Options) -> dict[str, Any]:
             and need_scaling([(parts.origin.columns[0], Values("vector", matrix))])
         ):
             parts.log.remarks.append("the features' scales differ widely (scale=True evens them)")
-        return about
+        return about | ({"summary": summarise(Values("vector", matrix))} if options.needs_labels else {})
     steps, parts.features = _fit_columns(parts, parts.origin.columns, options, parts.num_nodes)
     return about | ({"features": "columns", "columns": steps} if steps else {"features": "derived"})
 
@@ -82,6 +86,10 @@ def _apply_stored(parts: GraphParts, options: Options, stored: dict[str, Any]) -
         parts.features = _in_order(parts, parts.origin.columns, options, size)
         if stored and matrix is None and parts.origin.columns:
             parts.log.remarks.append(_IN_ORDER)
+        if parts.features is not None:
+            parts.log.warnings += find_drift(
+                [(MATRIX, stored.get("summary"), Values("vector", parts.features))]
+            )
     elif mode == "columns" and matrix is not None and _is_encoded(parts, matrix, stored["columns"]):
         parts.features = matrix
     elif (
@@ -148,22 +156,13 @@ def _fit_columns(
         )
     steps = fit_encoding(used, options.scale)
     features = _apply_steps(parts, steps, [values for _, values in used], size, left_out)
-    if columns is parts.origin.columns:
-        parts.log.remarks += [
-            f"column {name!r:.40} says the same as the label (if it is a copy, give --data.ignore_columns={name:.40})"
-            for name in (column.name for column, values in used if _gives_label_away(values, parts.labels))
-        ]
+    for step, (column, values) in zip(steps, used, strict=True) if options.needs_labels else ():
+        step["summary"] = summarise(values)
+        if columns is parts.origin.columns and (
+            leak := find_leak(column.name, values, parts.labels, parts.class_names)
+        ):
+            parts.log.warnings.append(leak)
     return steps, features
-
-
-def _gives_label_away(values: Values, labels: np.ndarray) -> bool:
-    labelled = np.flatnonzero(labels >= 0)
-    if len(labelled) < 30 or not (values.kind == "category" or values.is_yes_no):
-        return False
-    rows = values.matrix[labelled]
-    codes = np.nan_to_num(rows[:, 0], nan=2) if values.is_dense else rows @ np.arange(1, rows.shape[1] + 1)
-    pairs = np.unique(codes.astype(np.int64) * (labels.max() + 1) + labels[labelled])
-    return len(pairs) == len(np.unique(codes)) == len(np.unique(labels[labelled]))
 
 
 def _apply_steps(
@@ -176,7 +175,23 @@ def _apply_steps(
         groups.setdefault(text, []).append(name)
     if list(done) != [MATRIX] or left_out or not done[MATRIX].endswith("unscaled"):
         parts.log.notes += [f"{format_list(names, 30)}: {text}" for text, names in groups.items()]
-    return apply_encoding(parts.source, steps, columns, size) if steps and not parts.log.problems else None
+    return _encode(parts, steps, columns, size) if steps and not parts.log.problems else None
+
+
+def _encode(parts: GraphParts, steps: list[Step], columns: list[Values], size: int) -> np.ndarray:
+    """Return the features, and warn of columns that are not as they were when the steps were fitted."""
+    features = apply_encoding(parts.source, steps, columns, size)
+    compared = []
+    for step, values in zip(steps, columns, strict=True):
+        if size and _has_no_known_value(step, values):
+            parts.log.warnings.append(
+                f"Column {step['name']!r:.40} has no value that it had in training, so it tells the model nothing. "
+                "Check the export."
+            )
+        else:
+            compared.append((step["name"], step.get("summary"), values))
+    parts.log.warnings += find_drift(compared)
+    return features
 
 
 def _by_name(
@@ -186,9 +201,7 @@ def _by_name(
     if [step["name"] for step in steps] == [MATRIX] and found == [None] and columns:
         parts.log.remarks.append(_IN_ORDER)
         matrix = _in_order(parts, columns, options, size)
-        return (
-            None if matrix is None else apply_encoding(parts.source, steps, [Values("vector", matrix)], size)
-        )
+        return None if matrix is None else _encode(parts, steps, [Values("vector", matrix)], size)
     taken = {column.name for column in found if column is not None}
     others = [column.name for column in columns if column.name not in taken]
     if missing := [step["name"] for step, column in zip(steps, found, strict=True) if column is None]:
@@ -210,7 +223,6 @@ def _by_name(
             raise LitGuardError(
                 f"{parts.source}: {step['name']} held {step['kind']} in training. Give the same."
             )
-        _warn_if_unseen(parts, step, values)
         if (unit := values.notation.get("unit")) and step.get("unit", unit) != unit:
             parts.log.problems.append(
                 f"{parts.source}: {step['name']} is in {unit}, but the checkpoint was trained on "
@@ -220,16 +232,10 @@ def _by_name(
     return _apply_steps(parts, steps, read, size, dict.fromkeys(others, "not used in training"))
 
 
-def _warn_if_unseen(parts: GraphParts, step: Step, values: Values) -> None:
+def _has_no_known_value(step: Step, values: Values) -> bool:
     if values.is_dense:
-        is_lost = values.matrix.size and np.isnan(values.matrix).all()
-    else:
-        is_lost = set(values.names).isdisjoint(step["names"])
-    if is_lost:
-        parts.log.warnings.append(
-            f"Column {step['name']!r:.40} has no value that it had in training, so it tells the model nothing. "
-            "Check the export."
-        )
+        return bool(np.isnan(values.matrix[:1]).all() and np.isnan(values.matrix).all())
+    return bool(step["names"]) and set(values.names).isdisjoint(step["names"])
 
 
 def _match_columns(columns: list[Column], steps: list[Step]) -> list[Column | None]:
@@ -259,7 +265,7 @@ def _from_matrix(parts: GraphParts, matrix: np.ndarray, steps: list[Step]) -> np
     if matrix.shape[1] == len(steps) and all(step["kind"] == "number" for step in steps):
         parts.log.remarks.append(f"the features have no names, so they are taken as {names}")
         columns = [Values("number", matrix[:, [index]]) for index in range(len(steps))]
-        return apply_encoding(parts.source, steps, columns, parts.num_nodes)
+        return _encode(parts, steps, columns, parts.num_nodes)
     parts.log.problems.append(
         f"{parts.source}: has {matrix.shape[1]:,} features with no names, but the checkpoint was trained on the "
         f"columns {names}. Give a table with those."

@@ -38,6 +38,8 @@ def as_edge_list(table: BaseTable, options: Options, is_adjacency_list: bool = F
         )
     if options.source_column is not None and options.target_column is not None and not options.predicting:
         return Tables(table)
+    if options.predicting and not is_adjacency_list and len(table.sample) + bool(table.header) < 2:
+        return Tables(table)  # at most a header, or one edge
     found = None
     if isinstance(table, TextTable) and (table.header is None or is_adjacency_list):
         found = _from_networkx_text(table) or _from_adjacency_list(table, is_adjacency_list)

@@ -13,6 +13,7 @@ from lit_guard.data.options import Options
 from lit_guard.data.parts import EdgeRows, GraphParts
 from lit_guard.data.tables import BaseTable, column_key, id_key, is_number
 from lit_guard.data.tables.column import Column
+from lit_guard.data.tables.dates import looks_like_date
 from lit_guard.data.tables.layout import name_words
 from lit_guard.data.tables.numbers import not_a_number, read_numbers
 from lit_guard.errors import LitGuardError
@@ -62,8 +63,10 @@ def read_edges(table: BaseTable, nodes: NodeIds, options: Options, parts: GraphP
     ids = nodes.numbers if nodes.title else None
     if table.header is None and _starts_with_names(table, ids, options):
         table.take_header()
-    ends, weight, features = _columns(table, ids, options, parts)
-    table.read([*ends, *features, *([] if weight is None else [weight])])
+    if options.predicting and ids and not table.sample:
+        return []  # a day with no transfers can still be scored
+    ends, weight, features, time = _columns(table, ids, options, parts)
+    table.read([*ends, *features, *(column for column in (weight, time) if column is not None)])
     are_named = None not in (options.source_column, options.target_column)
     require_one_type(table, ends, nodes, parts.tables.roles.get("id_column", ""), are_named, parts.log)
     if not are_named and table.unit not in ("edge", "entry"):
@@ -94,9 +97,10 @@ def read_edges(table: BaseTable, nodes: NodeIds, options: Options, parts: GraphP
         return rows
 
     parts.tables.edge_rows = EdgeRows(frame, found)
-    if not features:
+    if not features and time is None:
         table.release()
     edges = None if kept.all() else np.where(kept, kept.cumsum() - 1, -1)
+    parts.origin.edge_time = None if time is None else Column(table.heading(time), table, time, nodes=edges)
     return [Column(table.heading(index), table, index, nodes=edges, wanted=True) for index in features]
 
 
@@ -120,7 +124,7 @@ def _starts_with_names(table: BaseTable, ids: Collection[str] | None, options: O
 
 def _columns(
     table: BaseTable, ids: Collection[str] | None, options: Options, parts: GraphParts
-) -> tuple[list[int], int | None, list[int]]:
+) -> tuple[list[int], int | None, list[int], int | None]:
     *given, weight = (roles.given_column(table, options, role) for role in ROLES)
     picked = [column for column in (*given, weight) if column is not None]
     if len(set(picked)) < len(picked):
@@ -143,6 +147,8 @@ def _columns(
         for c in range(table.width)
         if c not in (*ends, weight, *features) and (not table.header or table.header[c])
     ]
+    time = _time_column(table, [*free, *features], options)
+    free = [column for column in free if column != time]
     if table.header is None and weight is None and len(free) == 1 and given[0] is None:
         weight = free.pop()
         table.remarks.append(f"{table.title} has no header, so column {weight + 1} is the weight")
@@ -165,13 +171,27 @@ def _columns(
         )
     used = {role: table.heading(c) for role, c in zip(ROLES, (*ends, weight), strict=True) if c is not None}
     parts.tables.roles |= used if table.header else {}
+    used |= {} if time is None else {"time": table.heading(time)}
     note = ", ".join(f"{role.removesuffix('_column')} is {name}" for role, name in used.items())
     unused = f"; not used: {format_list(list(map(table.heading, free)))}" if free else ""
     parts.log.notes.append(f"{table.title}: {note}{unused}")
     kind = table.find(["type"])
     if kind is not None and options.directed is None and any(row[kind] == "Directed" for row in table.sample):
         table.remarks.append("read as undirected (--data.directed=true keeps the direction)")
-    return ends, weight, features
+    return ends, weight, features, time
+
+
+def _time_column(table: BaseTable, free: list[int], options: Options) -> int | None:
+    """Return the edges' times for a split by time: the column named, or else the only one of dates."""
+    if options.time_column is None or options.edge_time_column is not None:
+        return roles.given_column(table, options, "edge_time_column", may_lack=not options.needs_labels)
+    dated = [c for c in free if any(looks_like_date(row[c]) for row in table.sample)]
+    if len(dated) > 1 and options.needs_labels:
+        raise LitGuardError(
+            f"{table.source}: {format_list(list(map(table.heading, dated)))} all hold dates. Name the one that "
+            "says when an edge came to be, with --data.edge_time_column."
+        )
+    return next(iter(dated), None)
 
 
 def _may_be_weight(table: BaseTable, column: int) -> bool:

@@ -30,6 +30,10 @@ def set_columns(
         for index in sorted(set(range(table.raw.width)) - table.taken)
     }
     raw_tables = [table.raw for table in tables]
+    for raw, index in _locate_columns(raw_tables, "time_column", options, parts)[:1]:
+        rows = next(table.nodes for table in tables if table.raw is raw)
+        parts.origin.time = Column(raw.heading(index), raw, index, nodes=rows)
+        columns.pop((raw, index), None)
     if options.feature_columns is not None:
         wanted = _locate_columns(raw_tables, "feature_columns", options, parts)
         if others := [

@@ -57,6 +57,11 @@ def read_graph(path: Path, names: dict[str, str | None], options: Options) -> So
         parts = read_ogb(raw, options)
         add_side_files(parts, given, options)
         return Source(parts, read_overlay(other_edges, parts, options) if other_edges else None)
+    if options.predicting and (nodes := _nodes_without_edges(folder, given)):
+        none = edge_table([], [], str(path), "no edges")
+        return Source(
+            read_tables(Tables(none, open_nodes(nodes, options)), options, given["features"], given["labels"])
+        )
     main = (tu := tu_edges(path)) or _main_file(path, folder, given)
     if other_edges is not None and other_edges.resolve() == main.resolve():
         other_edges = None
@@ -89,6 +94,19 @@ def read_graph(path: Path, names: dict[str, str | None], options: Options) -> So
         folder.taken.append(Path(options.split).expanduser())
     parts.log.remarks += [] if parts.origin.is_ours else folder.remarks()
     return Source(parts, read_overlay(other_edges, parts, options) if other_edges else None, split_file)
+
+
+def _nodes_without_edges(folder: Folder, given: dict[str, Path | None]) -> Path | None:
+    """Return the table of nodes, if no other file could hold edges."""
+    files = {
+        file.resolve() for file in (*folder.files, *folder.taken) if file.is_dir() or file.stat().st_size
+    }
+    files -= {file.resolve() for role in ("features", "labels") if (file := given[role])}
+    if len(files) != 1 or given["edges"] is not None:
+        return None
+    only = given["nodes"] or files.pop()
+    is_table = suffix_of(only) in (*TEXT, *PARQUET, *JSON_LINES)
+    return only if is_table and (given["nodes"] or role_of(only.name) == "nodes") else None
 
 
 def _main_file(path: Path, folder: Folder, given: dict[str, Path | None]) -> Path:

@@ -18,6 +18,7 @@ from lit_guard.data.options import Options
 from lit_guard.data.parts import GraphParts
 from lit_guard.data.splits import SPLIT_NAMES
 from lit_guard.data.tables import FrameTable
+from lit_guard.data.tables.column import Column, Values
 from lit_guard.errors import LitGuardError
 from lit_guard.sparse.formats import from_matrix, plain_list
 
@@ -109,9 +110,23 @@ def _from_pyg(data: Any, options: Options) -> GraphParts:
     parts.directed = not np.isin(reverses, keys).all()
     parts.tables.options |= {"label_column", "feature_columns", "weight_column"}
     _add_names(parts, data, labels if label == "y" else None)
-    used = {label, "x", weight, *names, *_KNOWN_KEYS, *split_names(given).values()}
+    times = _add_times(parts, data, options)
+    used = {label, "x", weight, *names, *times, *_KNOWN_KEYS, *split_names(given).values()}
     parts.log.warn_of_unused(_DATA, sorted(set(given) - used))
     return parts
+
+
+def _add_times(parts: GraphParts, data: Any, options: Options) -> list[str]:
+    """Take the attributes that a split by time names, and return their names."""
+    names = {"time": options.time_column, "edge_time": options.edge_time_column}
+    parts.tables.options |= {"time_column", "edge_time_column"}
+    for role, name in names.items():
+        if name is not None and (times := _array(getattr(data, str(name), None))) is not None:
+            values = Values("number", times.astype(np.float64).reshape(len(times), -1))
+            setattr(parts.origin, role, Column(str(name), values=values))
+        elif name is not None and options.needs_labels:
+            raise LitGuardError(f"{_DATA}: has no {name}. Set it, or name another attribute.")
+    return [str(name) for name in names.values() if name is not None]
 
 
 def _count_nodes(data: Any, edges: np.ndarray) -> int:
@@ -199,7 +214,14 @@ def _from_networkx(graph: Any, options: Options) -> GraphParts:
     parts = read_tables(replace(networkx_tables(graph, source), has_array_labels=True), options)
     parts.tables.edge_rows = None
     columns = [
-        column.name.partition(".")[0] for column in (*parts.origin.columns, *parts.origin.edge_columns)
+        column.name.partition(".")[0]
+        for column in (
+            *parts.origin.columns,
+            *parts.origin.edge_columns,
+            parts.origin.time,
+            parts.origin.edge_time,
+        )
+        if column is not None
     ]
     present |= {str(name) for *_, values in graph.edges(data=True) for name in values}
     unused = present - {*named, *columns, *parts.tables.roles.values()}
