@@ -38,7 +38,7 @@ def aggregate(experiment: Experiment, jobs: list[Job], done: dict[Job, Record]) 
         "labels": labels_of(experiment.config),
         "seeds": seeds,
         "metrics": _summarize([_means(list(of_seed)) for of_seed in zip(*scores.values(), strict=True)]),
-        "warnings": [*experiment.data.warnings, *_warnings(records)],
+        "warnings": [*experiment.data.warnings, *_sentences(records, "warnings")],
         "kind": clean.kind,
         "split": {part: clean.count_examples(part) for part in ("train", "val", "test")},
         # A record from an earlier release lacks these.
@@ -71,6 +71,8 @@ def aggregate(experiment: Experiment, jobs: list[Job], done: dict[Job, Record]) 
     }
     if result["labels"]["attack"] == "none" and any(record["flips"] for record in records):
         result["labels"] |= {"attack": "given flips", "rate": None}
+    if findings := _sentences(records, "findings"):
+        result["findings"] = findings
     if clean.num_classes == 2 and "test/accuracy" in result["metrics"]:
         result["positive_class"] = clean.class_names[positive_class(clean)]
     if len(tasks) > 1:
@@ -84,9 +86,9 @@ def aggregate(experiment: Experiment, jobs: list[Job], done: dict[Job, Record]) 
     return result
 
 
-def _warnings(records: list[Record]) -> list[str]:
+def _sentences(records: list[Record], key: str) -> list[str]:
     """Return each warning once. The runs on the targets' graphs would only repeat those on the clean one."""
-    runs = [record.get("warnings", []) for record in records if record["target"] is None]
+    runs = [record.get(key, []) for record in records if record["target"] is None]
     counts = Counter(warning for its in runs for warning in its)
     return [
         f"{text} (In {count} of {len(runs)} runs.)" if len(runs) > 1 else text

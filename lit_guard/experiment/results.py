@@ -108,7 +108,23 @@ def summary_table(result: dict[str, Any]) -> str:
             f"  Class weights: {result['class_weights']}. The epoch was picked by val/{result['monitor']}."
         )
     by_class = "split" in result and "tasks" not in result and matching(metrics, "test/precision/*")
+    lines += _member_table(metrics) + [f"  {sentence}" for sentence in result.get("findings", [])]
     return "\n".join(lines + (_class_table(result) if by_class else []))
+
+
+def _member_table(metrics: dict[str, Any]) -> list[str]:
+    """Return a row for each member of an ensemble, the heaviest first."""
+    rows: dict[str, dict[str, float]] = {}
+    for name in matching(metrics, "members/*/*"):
+        _, member, column = name.split("/", 2)
+        rows.setdefault(member, {})[column] = metrics[name]["mean"]
+    if not rows:
+        return []
+    columns = [its for its in next(iter(rows.values())) if any(row.get(its) for row in rows.values())]
+    lines = [f"  {'member':<16}" + "".join(f"{column:>15}" for column in columns)]
+    for member, row in sorted(rows.items(), key=lambda pair: -pair[1].get("weight", 0)):
+        lines.append(f"  {member:<16}" + "".join(f"{row.get(column, 0):15.3f}" for column in columns))
+    return lines
 
 
 def _class_table(result: dict[str, Any]) -> list[str]:

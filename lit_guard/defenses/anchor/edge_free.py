@@ -48,7 +48,7 @@ class Anchor(nn.Module):
         classifier = self._memoize(key, lambda: Classifier.fit(vectors, labels, graph.num_classes))
         for name, value in (feature_map._asdict() | classifier._asdict()).items():
             self.register_buffer(name, value.clone(memory_format=torch.contiguous_format))
-        self._latest: tuple[str, Tensor] | None = None
+        self._latest: dict[str, Tensor] = {}
 
     @property
     def is_fitted(self) -> bool:
@@ -79,8 +79,8 @@ class Anchor(nn.Module):
                 "and load this model's state_dict into the result."
             )
 
-    def scores(self, use_features: bool = True) -> Tensor:
-        """Return log probabilities [N, classes], on the CPU. A training node has its label."""
+    def scores(self, use_features: bool = True, with_labels: bool = True) -> Tensor:
+        """Return log probabilities [N, classes], on the CPU. `with_labels` uses this graph's training labels too."""
         if not self.is_fitted:
             raise LitGuardError("model.defense: there is no training label to learn from. Label some nodes.")
         if not self.labelled.any() and (self.featureless or not use_features):
@@ -88,19 +88,33 @@ class Anchor(nn.Module):
                 "This model has no features to go by and only spreads labels, but the graph has no training "
                 "label. Label some of its nodes, or train with --model.defense=null."
             )
-        scores = self._from_features() if use_features else self._cpu_buffers("shares")[0].log()
+        labels = self._labels if with_labels else torch.full_like(self._labels, UNLABELLED)
+        scores = self._from_features(labels) if use_features else self._cpu_buffers("shares")[0].log()
         scores = (scores + self.class_weights.log()).log_softmax(-1)
-        given = (F.one_hot(self._labels.clamp_min(0), scores.size(-1)) + _LABEL_SMOOTHING).log()
-        return given.where(self.labelled[:, None], scores)
+        given = (F.one_hot(labels.clamp_min(0), scores.size(-1)) + _LABEL_SMOOTHING).log()
+        return given.where(labels[:, None] >= 0, scores)
 
-    def _from_features(self) -> Tensor:
+    def profile(self) -> Tensor:
+        """Return a summary [N, K] of each node's features: the share that the components explain, and those."""
+        feature_map = FeatureMap(*self._cpu_buffers(*FeatureMap._fields))
+
+        def derive() -> Tensor:
+            vectors = self._vectors(feature_map)
+            return torch.cat([vectors.explained[:, None], vectors.main], dim=1)
+
+        return self._keep(_digest(*feature_map), derive)
+
+    def _from_features(self, labels: Tensor) -> Tensor:
         feature_map = FeatureMap(*self._cpu_buffers(*FeatureMap._fields))
         classifier = Classifier(*self._cpu_buffers(*Classifier._fields))
-        key = _digest(*feature_map, *classifier, self._labels)
-        if self._latest is None or self._latest[0] != key:
-            scores = self._memoize(key, lambda: classifier.scores(self._vectors(feature_map), self._labels))
-            self._latest = key, scores
-        return self._latest[1]
+        key = _digest(*feature_map, *classifier, labels)
+        return self._keep(key, lambda: classifier.scores(self._vectors(feature_map), labels))
+
+    def _keep(self, key: str, derive: Callable[[], Tensor]) -> Tensor:
+        """Memoize in the model too, since a copy of it has other tensors for keys."""
+        if key not in self._latest:
+            self._latest[key] = self._memoize(key, derive)
+        return self._latest[key]
 
     def _cpu_buffers(self, *names: str) -> list[Tensor]:
         return [self.get_buffer(name).float().cpu() for name in names]

@@ -53,9 +53,10 @@ class AnchoredVotes(nn.Module):
         weight = weight / (weight.detach().clamp_min(1) if self.certified else self._unit_weight)
         return Ballot(edge_index, weight, len(self.anchor.labelled), both_ways)
 
-    def logits(self, rule: Rule, ballot: Ballot) -> Tensor:
+    def logits(self, rule: Rule, ballot: Ballot, with_labels: bool = True) -> Tensor:
         device = ballot.weight.device
-        anchor, labelled = self.anchor.scores(rule.use_features).to(device), self.anchor.labelled.to(device)
+        anchor = self.anchor.scores(rule.use_features, with_labels).to(device)
+        labelled = (self.anchor.labelled & with_labels).to(device)
         table = self.table.float() if rule.learned else None
         return ballot.vote(anchor, labelled, rule.strength, table, 1 if self.certified else rule.rounds)
 

@@ -58,12 +58,14 @@ class Vectors:
     Attributes:
         full: Every feature, and a flag for having none, [N, D + 2].
         main: The principal components, [N, at most 100].
+        explained: The share of each row's length that the components hold, [N].
         plain: The features with their rows' lengths kept, [N, D].
     """
 
     def __init__(self, feature_map: FeatureMap, x: Tensor) -> None:
         rows = feature_map.rows(x)
-        self.main, self.plain = unit(rows @ feature_map.basis), feature_map.plain(x)
+        components = rows @ feature_map.basis
+        self.main, self.explained, self.plain = unit(components), components.norm(dim=1), feature_map.plain(x)
         self.full = torch.cat([rows, ~x.any(1, keepdim=True)], dim=1)
         spaces = [self.main] if self.main.any() else []
         # The components lose the rare words that two nodes share.
