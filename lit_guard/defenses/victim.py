@@ -60,11 +60,6 @@ class Victim:
         predict = self.predict
         return replace(self, logits=head(self.logits), predict=lambda pairs: head(predict(pairs)), head=head)
 
-    @property
-    def uses_edges(self) -> bool:
-        """False if the model says that it reads none."""
-        return all(getattr(part, "uses_edges", True) for part in self.model.children())
-
     def digest(self) -> str:
         """Return a digest of the weights, and of the logits, which also show a change to the model's code."""
         return digest_of_tensors([*self.model.state_dict().values(), self.logits])

@@ -90,7 +90,7 @@ def run_evaluation(subject: Subject, settings: Settings) -> Evaluation:
         {"rate": rate, **_worst_of([clean, *(row for row in rows if row.rate <= rate)])}
         for rate in (0.0, *budgets)
     )
-    data = copy.deepcopy(view.flipped(worst.pairs))
+    data = view.flipped(worst.pairs).apply(torch.clone)
     data.flips = worst.pairs
     changes = zip(worst.pairs.T.tolist(), graph.has_edges(worst.pairs).tolist(), strict=True)
     return Evaluation(

@@ -16,7 +16,7 @@ from lit_guard.attacks.evasion.distillation import Distillation
 from lit_guard.attacks.evasion.gradients import Gradient, find_gradient
 from lit_guard.attacks.evasion.oracle import Oracle
 from lit_guard.attacks.evasion.problem import Problem, Trial
-from lit_guard.attacks.evasion.proposals import Neighbourhoods, Proposals, draw_by_weight
+from lit_guard.attacks.evasion.proposals import Neighbourhoods, draw_by_weight
 from lit_guard.attacks.evasion.search import evolve
 from lit_guard.data.graph import Graph
 from lit_guard.data.scenario import Flips
@@ -84,17 +84,7 @@ class Suite:
 
     @cached_property
     def ignores_edges(self) -> bool:
-        """Whether the scores stay the same when most edges are removed and many of every kind are added."""
-        if not self.victim.uses_edges:
-            return True
-        space = FlipSpace.of(self.graph, self.graph.num_edges)
-        none, everywhere = Flips().pairs, torch.ones(self.graph.num_nodes)
-        drawn = Proposals(space, self._near).draw(space.budget, everywhere, none)[0]
-        removed = space.edges[:, self._near.degrees[space.edges].amin(0) > 1][:, ::2]
-        return not self.oracle.is_random and all(
-            torch.equal(self.oracle(pairs[:, space.select(pairs)]), self.oracle(none))
-            for pairs in (drawn, removed)
-        )
+        return self.oracle.ignores_edges(self.victim.graph, self._near)
 
     def attack(self, rate: float, budget: int, earlier: Sequence[Row]) -> Iterator[Row]:
         """Yield a row for each attack. The search goes on from the best graph so far, at any rate up to this."""

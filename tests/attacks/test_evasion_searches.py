@@ -33,7 +33,10 @@ def keeps_the_rules(space, pairs):
         )
         and not set(map(frozenset, pairs)) & set(map(frozenset, space.forbidden.T.tolist()))
         and all(n <= space.budgets[g] for g, n in Counter(int(GROUPS[u]) for u, _ in pairs).items())
-        and all(n <= space.node_limits[node] for node, n in Counter(sum(pairs, [])).items())
+        and all(
+            n <= space.node_limits[node]
+            for node, n in Counter(node for pair in pairs for node in pair).items()
+        )
     )
 
 
@@ -47,7 +50,8 @@ def random_space(seed):
 def test_a_selection_keeps_the_rules_and_leaves_out_nothing_that_fits(seed):
     space, pairs = random_space(seed), orient(GRAPH, torch.randint(40, (2, 120)))
     chosen = pairs[:, space.select(pairs)]
-    assert keeps_the_rules(space, chosen) and space.find_violation(chosen) is None
+    assert keeps_the_rules(space, chosen)
+    assert space.find_violation(chosen) is None
     for more in (torch.cat([chosen, pair[:, None]], dim=1) for pair in pairs.T[::4]):
         assert not keeps_the_rules(space, more)
 
@@ -57,7 +61,8 @@ def test_a_projection_keeps_each_budget_and_limit(seed):
     space, nodes = random_space(seed), torch.randint(40, (100,))
     pairs = torch.stack([space.draw_partners(nodes), nodes])
     amount = space.project(pairs, 2 * torch.randn(100), pairs[:, :0])
-    assert 0 <= amount.min() <= amount.max() <= 1 and torch.equal(*GROUPS[pairs])
+    assert 0 <= amount.min() <= amount.max() <= 1
+    assert torch.equal(*GROUPS[pairs])
     assert (GROUPS[nodes].bincount(amount, 4) <= space.budgets + 1e-4).all()
     assert (pairs.flatten().bincount(amount.repeat(2), 40) <= space.node_limits + 1e-4).all()
 
@@ -87,7 +92,8 @@ def test_the_searches_serve_predictions_for_whole_graphs(way):
     found = (
         evolve(problem, near, 800) if way == "search" else ascend(problem, Relaxation(scores, near), near, 12)
     )
-    assert found.metric == 0.25 and problem.space.find_violation(found.pairs) is None
+    assert found.metric == 0.25
+    assert problem.space.find_violation(found.pairs) is None
 
 
 @pytest.mark.parametrize("time", ["evasion", "poisoning"])
@@ -106,7 +112,8 @@ def test_evolutionary_beats_random_flips_before_training_and_after(time):
 def test_an_attack_keeps_to_one_class_and_to_each_degree(kind, effort):
     data, attack = small_data(), kind(rate=0.05, target_class=2, max_degree_share=0.5, **effort)
     pairs = flipped_pairs(data, lit_guard.poison(data, attack, attack_time="evasion", defense=None, **BRIEF))
-    assert len(pairs) > 20 and all(2 in data.y[list(pair)] for pair in pairs)
+    assert len(pairs) > 20
+    assert all(2 in data.y[list(pair)] for pair in pairs)
     degrees = data.edge_index[0].bincount(minlength=300)
     assert all(
         count <= degrees[node] / 2 for node, count in Counter(n for pair in pairs for n in pair).items()

@@ -57,11 +57,13 @@ def test_the_figures_are_the_models_own_on_a_graph_within_the_budget(tmp_path):
     assert found.worst["accuracy"] == pytest.approx(accuracy(gcn(data.x, found.graph.edge_index), data))
     assert found.worst["accuracy"] == found.attacks["accuracy"].min() < found.clean["accuracy"] - 0.1
     assert found.worst["loss"] == found.attacks["loss"].max()
-    assert found.graph.is_undirected() and torch.equal(found.graph.y, data.y)
+    assert found.graph.is_undirected()
+    assert torch.equal(found.graph.y, data.y)
     assert flipped_pairs(data, found.graph) == set(map(frozenset, found.graph.flips.T.tolist()))
     assert found.attacks.groupby("rate")["flips"].max().to_dict() == {0.05: 30, 0.1: 60}
     curve = found.curve["accuracy"].to_numpy()
-    assert found.curve["rate"].tolist() == [0, 0.05, 0.1] and (np.diff(curve) < 0).all()
+    assert found.curve["rate"].tolist() == [0, 0.05, 0.1]
+    assert (np.diff(curve) < 0).all()
     assert found.area["accuracy"] == pytest.approx((curve[0] + 2 * curve[1] + curve[2]) / 4)
     assert json.loads((tmp_path / "evaluation.json").read_text())["worst"] == found.worst
     assert len(pd.read_csv(tmp_path / "flips.csv")) == found.graph.flips.size(1)
@@ -143,7 +145,8 @@ def test_scores_of_any_form_give_the_same_metrics(form):
     assert [found.clean[name] for name in names] == pytest.approx(
         [expected[name] for name in names], abs=1e-3
     )
-    assert found.worst == found.clean and found.attacks.empty
+    assert found.worst == found.clean
+    assert found.attacks.empty
 
 
 def test_columns_go_by_the_labels_numbers_when_the_graph_lacks_a_class():
@@ -254,7 +257,8 @@ def test_a_class_is_missed_through_flips_at_its_own_nodes_within_each_degree():
     assert all(
         count <= degrees[node] / 2 for node, count in Counter(n for pair in pairs for n in pair).items()
     )
-    assert found.metric == "recall/1" and found.worst["recall/1"] < found.clean["recall/1"] - 0.15
+    assert found.metric == "recall/1"
+    assert found.worst["recall/1"] < found.clean["recall/1"] - 0.15
 
 
 def test_a_rare_class_is_attacked_too():
@@ -290,7 +294,8 @@ def test_users_attacks_get_rows_of_their_own():
 def test_a_model_that_ignores_the_edges_and_a_graph_with_no_split_say_so():
     data = small_data()
     found = lit_guard.evaluate(pyg.MLP([60, 3]), Data(data.x, data.edge_index, y=data.y))
-    assert found.worst == found.clean and "300 test nodes" in found.title
+    assert found.worst == found.clean
+    assert "300 test nodes" in found.title
     assert [
         "every labelled node" in found.warnings[0],
         "do not depend on the edges" in found.warnings[1],
@@ -334,4 +339,5 @@ def test_the_command(train, tmp_path, capsys):
     stored = json.loads((tmp_path / "out" / "evaluation.json").read_text())
     assert stored["clean"]["accuracy"] == pytest.approx(result["metrics"]["test/accuracy"]["runs"][0])
     assert [point["rate"] for point in stored["curve"]] == [0, 0.05, 0.1]
-    assert stored["metric"] == "recall/0" and "100% of a node's degree" in capsys.readouterr().out
+    assert stored["metric"] == "recall/0"
+    assert "100% of a node's degree" in capsys.readouterr().out

@@ -16,8 +16,10 @@ from lit_guard.attacks.common.threads import one_thread
 from lit_guard.attacks.evasion.objectives import Misclassification
 from lit_guard.attacks.evasion.oracle import Oracle
 from lit_guard.attacks.evasion.problem import Problem
+from lit_guard.attacks.evasion.proposals import Neighbourhoods
 from lit_guard.data.graph import UNLABELLED, Graph
 from lit_guard.data.scenario import Flips
+from lit_guard.defenses.repair.relaxed import typical_margin
 from lit_guard.defenses.victim import Victim
 from lit_guard.errors import LitGuardError, nearest
 
@@ -60,8 +62,10 @@ class NodeThreat:
         nodes = self.targets(graph)
         if self.knows_labels or self.target_class is not None:
             weights, labels = torch.ones(len(nodes)), graph.y[nodes]
-        else:  # changing a prediction is worth the probability that it was right
-            weights, labels = logits[nodes].softmax(1).max(1)
+        else:
+            # A changed prediction gains if it was right, and loses if its rival is. Models differ in their scale.
+            best = (3 * logits[nodes] / typical_margin(logits[nodes])).softmax(1).topk(2)
+            weights, labels = best.values[:, 0] - best.values[:, 1] + 1e-3, best.indices[:, 0]
         return Misclassification(nodes, labels, weights / labels.bincount()[labels] if balanced else weights)
 
 
@@ -95,20 +99,18 @@ class EvasionAttack(FlipBudget, WhiteBoxAttack):
         return graph.train_mask.index_fill(0, self._threat.targets(graph), True)
 
     @abstractmethod
-    def solve(self, problem: Problem, victim: Victim) -> tuple[Tensor, dict[str, Any]]:
+    def solve(self, problem: Problem, victim: Victim, near: Neighbourhoods) -> tuple[Tensor, dict[str, Any]]:
         """Return the flips, and notes for the result. Torch is seeded."""
 
     @one_thread()
     def flips(self, graph: Graph, victim: Victim, seed: int) -> Flips:
-        budget, pairs, notes = self.budget(graph), Flips().pairs, dict[str, Any]()
-        if not victim.uses_edges:
-            notes = {"uses_edges": False}
-        elif budget:
-            with fork_seed(seed):
-                oracle = Oracle(victim.predict)
-                space, objective = (
-                    self._threat.space(graph, budget),
-                    self._threat.objective(graph, oracle(pairs)),
-                )
-                pairs, notes = self.solve(Problem(space, objective, oracle, oracle.draws), victim)
+        if (budget := self.budget(graph)) == 0:
+            return Flips(notes={"unspent": 0})
+        with fork_seed(seed):
+            oracle, near = Oracle(victim.predict), Neighbourhoods(victim.graph)
+            if oracle.ignores_edges(victim.graph, near):
+                return Flips(notes={"unspent": budget, "uses_edges": False})
+            objective = self._threat.objective(graph, oracle(Flips().pairs))
+            problem = Problem(self._threat.space(graph, budget), objective, oracle, oracle.draws)
+            pairs, notes = self.solve(problem, victim, near)
         return Flips(pairs, notes={"unspent": budget - pairs.size(1), **notes})

@@ -54,8 +54,8 @@ class Evolutionary(EvasionAttack):
         require_within(self, 2, queries=queries)
         self.queries = queries
 
-    def solve(self, problem: Problem, victim: Victim) -> tuple[Tensor, dict[str, Any]]:
-        return evolve(problem, Neighbourhoods(victim.graph), self.queries).pairs, {}
+    def solve(self, problem: Problem, victim: Victim, near: Neighbourhoods) -> tuple[Tensor, dict[str, Any]]:
+        return evolve(problem, near, self.queries).pairs, {}
 
     def flips_for(self, graph: Graph, seed: int, context: AttackContext = DEFAULT_CONTEXT) -> Flips:
         if context.victim is not None:

@@ -15,6 +15,7 @@ from lit_guard._utils.resource_errors import explain_resource_error
 from lit_guard.attacks.adaptive.block import Block
 from lit_guard.attacks.adaptive.candidates import Candidates
 from lit_guard.attacks.common.edge_weights import add_edge_weights
+from lit_guard.attacks.common.flip_space import orient
 from lit_guard.attacks.evasion.ascent import Relaxation, ascend
 from lit_guard.attacks.evasion.oracle import own_randomness
 from lit_guard.attacks.evasion.problem import Problem
@@ -23,8 +24,9 @@ from lit_guard.defenses.base import Defense, Relaxed
 from lit_guard.defenses.victim import Victim
 
 _TRIAL_STEPS, _TRIAL_STEP_SIZE = 5, 0.4
-#: A way round the model's own gradient is taken only if the plain way does less than this share of its harm.
+#: A model hides its gradient if the plain way does less than this share of the best way's harm.
 _CLEARLY_WEAKER = 0.7
+_CHECKED_PAIRS = 2000
 _ROUNDINGS = frozenset({"round", "floor", "ceil", "trunc", "sign"})
 
 
@@ -49,8 +51,9 @@ def find_gradient(problem: Problem, victim: Victim, near: Neighbourhoods) -> Gra
         problem.harm(ascend(problem, its.relaxation, near, _TRIAL_STEPS, None, _TRIAL_STEP_SIZE))
         for its in found
     ]
-    enough = min(_CLEARLY_WEAKER * max(harms), max(harms) - 0.01)
-    return next(its for its, harm in zip(found, harms, strict=True) if harm >= enough)
+    best = next(its for its, harm in zip(found, harms, strict=True) if harm >= max(harms) - 0.01)
+    is_plain_usable = found[0].detour is None and harms[0] >= _CLEARLY_WEAKER * max(harms)
+    return best._replace(detour=None) if is_plain_usable else best
 
 
 def _usable_relaxations(
@@ -58,6 +61,11 @@ def _usable_relaxations(
 ) -> Iterator[tuple[Relaxed, str | None]]:
     """Yield the relaxations that pass a gradient on the clean graph, but none that passes the same as another."""
     block, seen = Block(victim.graph, 1), list[Tensor]()
+    # A model may pass a gradient to its edges and none to new ones.
+    drawn = orient(victim.graph, torch.randint(victim.graph.num_nodes, (2, _CHECKED_PAIRS)))
+    if candidates.is_selective:
+        drawn = candidates.draw(_CHECKED_PAIRS, torch.ones(victim.graph.num_nodes))
+    block.refill(victim.graph.pair_keys(drawn[:, drawn[0] != drawn[1]]).unique())
     for at_layers, inner in ((False, False), (True, False), (False, True), (True, True)):
         amount = torch.full_like(block.amount, 0.01, requires_grad=True)
         try:

@@ -6,6 +6,9 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor
 
+from lit_guard.attacks.common.flip_space import FlipSpace
+from lit_guard.attacks.evasion.proposals import Neighbourhoods, Proposals
+from lit_guard.data.graph import Graph
 from lit_guard.data.scenario import Flips
 
 #: A random model's scores are averaged over this many calls while searching.
@@ -43,6 +46,15 @@ class Oracle:
 
     def __call__(self, pairs: Tensor) -> Tensor:
         return self._average(pairs, self.draws) if pairs.numel() else self._clean
+
+    def ignores_edges(self, graph: Graph, near: Neighbourhoods) -> bool:
+        """Return whether the scores stay the same when many pairs of every kind are flipped, or many edges removed."""
+        space, none = FlipSpace.of(graph, max(graph.num_edges, graph.num_nodes)), Flips().pairs
+        drawn = Proposals(space, near).draw(space.budget, torch.ones(graph.num_nodes), none)[0]
+        return not self.is_random and all(
+            torch.equal(self(pairs[:, space.select(pairs)]), self._clean)
+            for pairs in (drawn, space.edges[:, ::2])
+        )
 
     def _average(self, pairs: Tensor, count: int) -> Tensor:
         return torch.stack(self.sample(pairs, count)).mean(0)

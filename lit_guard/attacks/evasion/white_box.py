@@ -55,8 +55,7 @@ class WhiteBoxPRBCD(EvasionAttack):
         require_within(self, 1, 10**7, block_size=block_size)
         self.epochs, self.block_size, self.step = epochs, block_size, float(step)
 
-    def solve(self, problem: Problem, victim: Victim) -> tuple[Tensor, dict[str, Any]]:
-        near = Neighbourhoods(victim.graph)
+    def solve(self, problem: Problem, victim: Victim, near: Neighbourhoods) -> tuple[Tensor, dict[str, Any]]:
         relaxation, detour = find_gradient(problem, victim, near) or (
             Distillation(victim.graph, problem.predict, near).fit(),
             "from a distilled copy of the model",
