@@ -308,8 +308,8 @@ def test_explain(tmp_path):
         options = [CHUNKS, "--model.lr=0.1", "--patience=2", f"--trainer.accelerator={device}", "--node=3"]
         command("explain", *BRIEF, *options, f"--out={tmp_path / device}")
     here, there = (read(tmp_path / device / "explain.json") for device in ("cpu", "cuda"))
-    for stage, probabilities in here["probabilities"].items():
-        assert there["probabilities"][stage] == pytest.approx(probabilities, abs=0.01)
+    for stage, probabilities in here["chances"].items():
+        assert there["chances"][stage] == pytest.approx(probabilities, abs=0.01)
     for ours, theirs in zip(here["neighbours"], there["neighbours"], strict=True):
         assert theirs["coefficients"] == pytest.approx(ours["coefficients"], abs=0.01)
 
