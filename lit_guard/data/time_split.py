@@ -146,15 +146,20 @@ def _parse_starts(options: Options, kind: str) -> np.ndarray:
 def _find_early_edges(parts: GraphParts, options: Options, kind: str, start: float) -> np.ndarray:
     size = parts.edges.shape[1]
     if (column := parts.origin.edge_time) is None:
-        parts.log.remarks.append("no --data.edge_time_column, so an edge is as old as its newer end")
+        parts.log.remarks += ["no --data.edge_time_column, so an edge is as old as its newer end"] * bool(
+            size
+        )
         return np.ones(size, dtype=bool)
     times = _read_times(column, size, options)
-    if times.kind != kind:
+    when = times.matrix[:, 0]
+    if (times.kind, kind) == ("number", "date") and (unit := _unix_unit(when)):
+        parts.log.remarks.append(f"{column.name} taken as Unix time")
+        when = when / (unit * 86_400)
+    elif times.kind != kind:
         raise LitGuardError(
             f"data.edge_time_column: {column.name!r:.40} holds {times.kind}s, but the nodes' times are {kind}s. "
             "Write both alike."
         )
-    when = times.matrix[:, 0]
     if undated := int(np.isnan(when).sum()):
         parts.log.remarks.append(f"{format_count(undated, 'edge')} with no time taken as later")
     if size and not (when < start).any():
@@ -163,6 +168,13 @@ def _find_early_edges(parts: GraphParts, options: Options, kind: str, start: flo
             "Check that nodes and edges count time alike."
         )
     return when < start
+
+
+def _unix_unit(times: np.ndarray) -> float | None:
+    """Return the ticks to a second by which all the times fall between 1990 and 2100, if there is such a unit."""
+    known = times[~np.isnan(times)]
+    fits = (unit for unit in (1, 1e3, 1e6, 1e9) if ((known > 6.3e8 * unit) & (known < 4.1e9 * unit)).all())
+    return next(fits, None) if known.size else None
 
 
 def _show(time: float, kind: str) -> str:

@@ -15,7 +15,7 @@ FAILURE, FAILURE_FORMAT = "failure.json", 1
 _HEADLINES = ("target/accuracy", "test/accuracy", "test/roc_auc", "test/micro_f1")
 _SHOWN = (
     *("test/accuracy", "test/clean_accuracy", "test/roc_auc", "test/clean_roc_auc", "test/average_precision"),
-    *("test/hits@*", "test/micro_f1", "test/macro_f1"),
+    *("test/hits@*", "test/micro_f1", "test/macro_f1", "test/threshold"),
 )
 #: What stands beside a metric, if the result has it.
 _BASELINES = {

@@ -91,6 +91,17 @@ def test_a_split_that_cannot_be_made_is_refused(options, message):
         GraphObject(bank(100), **options).clean()
 
 
+@pytest.mark.parametrize("unit", ["s", "ms"])
+def test_edges_in_unix_time_are_found_by_name(unit):
+    accounts, transfers = bank(100)
+    ticks = transfers.sent_at.to_numpy(str).astype(f"datetime64[{unit}]").astype(np.int64)
+    unix = transfers.drop(columns="sent_at").assign(timestamp=ticks)
+    expected, found = (GraphObject((accounts, its), **DATES).known_graph for its in (transfers, unix))
+    assert weights_by_id(found) == weights_by_id(expected)
+    with pytest.raises(LitGuardError, match="Write both alike"):
+        GraphObject((accounts, unix.assign(timestamp=45_000 + unix.index)), **DATES).clean()
+
+
 def test_it_asks_which_of_two_dates_is_the_edges():
     accounts, transfers = bank(100)
     with pytest.raises(LitGuardError, match="edge_time_column"):

@@ -182,13 +182,14 @@ def _columns(
 
 
 def _time_column(table: BaseTable, free: list[int], options: Options) -> int | None:
-    """Return the edges' times for a split by time: the column named, or else the only one of dates."""
+    """Return the edges' times for a split by time: the column named, or else the only one that holds times."""
     if options.time_column is None or options.edge_time_column is not None:
         return roles.given_column(table, options, "edge_time_column", may_lack=not options.needs_labels)
     dated = [c for c in free if any(looks_like_date(row[c]) for row in table.sample)]
+    dated = dated or [c for c in free if not roles.TIME_WORDS.isdisjoint(name_words(table.heading(c))[-1:])]
     if len(dated) > 1 and options.needs_labels:
         raise LitGuardError(
-            f"{table.source}: {format_list(list(map(table.heading, dated)))} all hold dates. Name the one that "
+            f"{table.source}: {format_list(list(map(table.heading, dated)))} all hold times. Name the one that "
             "says when an edge came to be, with --data.edge_time_column."
         )
     return next(iter(dated), None)

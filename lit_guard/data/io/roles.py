@@ -54,10 +54,10 @@ _END_WORDS = tuple(
         "callee seller child creditor right second",
     )
 )
-_TIME_WORDS = frozenset(
+TIME_WORDS = frozenset(
     {"time", "timestamp", "ts", "date", "datetime", "at", "year", "month", "day", "hour", "step"}
 )
-_NO_END_WORDS = _TIME_WORDS | {
+_NO_END_WORDS = TIME_WORDS | {
     *(
         "amount",
         "weight",
@@ -212,7 +212,7 @@ def named_ends(names: Sequence[str]) -> list[list[int]]:
         usual = set(map(column_key, END_NAMES[side]))
         for column, its in enumerate(words):
             if column_key(names[column]) in usual or (
-                its & signs[side] and not its & (signs[other] | _TIME_WORDS)
+                its & signs[side] and not its & (signs[other] | TIME_WORDS)
             ):
                 sides[side].append(column)
     return sides
