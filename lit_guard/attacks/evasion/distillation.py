@@ -27,7 +27,7 @@ _FLOOR = 0.1
 
 
 class _Surrogate(nn.Module):
-    """Two graph convolutions that learn their normalisation, and how much an edge counts at each similarity."""
+    """Two graph convolutions that learn their normalisation, and how much each sender and each similarity counts."""
 
     def __init__(self, x: Tensor, classes: int, bounds: Tensor | None) -> None:
         super().__init__()
@@ -36,7 +36,7 @@ class _Surrogate(nn.Module):
             x = (x - x.mean(0)) / x.std(0).nan_to_num().clamp_min(1e-6)
         self._x, self._scale = x, 3 / float(x.norm(dim=1).mean().clamp_min(1e-12))
         hidden = max(_HIDDEN, classes)
-        self.first, self.second = nn.Linear(x.size(1), 2 * hidden), nn.Linear(hidden, 2 * classes)
+        self.first, self.second = nn.Linear(x.size(1), 2 * hidden + 1), nn.Linear(hidden, 2 * classes + 1)
         # Powers of the sender's and the receiver's degree: ½ and ½ in a GCN, 0 and 1 for a mean, 0 and 0 for a sum.
         self.powers = nn.Parameter(torch.full((2, 2), 0.5))
         self.gates, self._bounds = nn.Parameter(torch.full((_BINS + 1,), 0.5)), bounds
@@ -51,11 +51,10 @@ class _Surrogate(nn.Module):
         return (4 * self.gates).sigmoid().index_select(0, torch.bucketize(cosines, self._bounds))
 
     def forward(self, embedded: Tensor, edges: Edges, weight: Tensor) -> Tensor:
-        degree = 1 + edges.row_sum(weight)[:, None]
-
         def convolve(values: Tensor, powers: Tensor) -> Tensor:
-            sent, own = values.chunk(2, dim=1)
-            sent = sent * degree ** -powers[0]
+            (sent, own), attention = values[:, 1:].chunk(2, dim=1), (3 * (values[:, :1] / 6).tanh()).exp()
+            degree = attention + edges.matmul(weight, attention)
+            sent = sent * attention * degree ** -powers[0]
             return (edges.matmul(weight, sent) + sent) * degree ** -powers[1] + 0.2 * own
 
         return convolve(self.second(convolve(embedded, self.powers[0]).relu()), self.powers[1])
