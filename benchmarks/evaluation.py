@@ -143,7 +143,7 @@ def threats(options: argparse.Namespace) -> None:
 
 
 def scale(options: argparse.Namespace) -> None:
-    data = data_of(Synthetic(nodes=options.nodes, features=32, dense=True).clean())
+    data = data_of(Synthetic(nodes=options.nodes, edges=5 * options.nodes, features=32, dense=True).clean())
     print_row(
         f"{options.nodes:,} nodes, {data.num_edges // 2:,} edges", [train_gcn(data, 0, epochs=30)], data
     )

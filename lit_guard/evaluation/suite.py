@@ -119,7 +119,8 @@ class Suite:
             trials.append(ascend(problem, relaxation, self._near, steps, step_size=0.12 / self._effort))
             yield name, family, trials[-1]
         start = min(trials, key=lambda trial: trial.metric)
-        queries = self.queries or round(QUERIES * self._effort / self.oracle.draws**0.5)
+        effort = self._effort * (1 if self.gradient else 2) / self.oracle.draws**0.5
+        queries = self.queries or round(QUERIES * effort)
         yield "Evolutionary", "search", evolve(problem, self._near, queries, start)
 
     @cached_property

@@ -58,4 +58,5 @@ class Misclassification(Objective):
         labels = self.labels[:, None]
         wanted = (4 * scores[self.nodes]).scatter(1, labels, -torch.inf).softmax(1).scatter(1, labels, -1)
         wanted = torch.zeros_like(scores).index_copy_(0, self.nodes, wanted)
-        return (wanted[targets] * scores[sources]).sum(-1)
+        chunks = torch.stack([targets.flatten(), sources.flatten()]).split(2**22 // scores.size(1), dim=1)
+        return torch.cat([(wanted[to] * scores[by]).sum(1) for to, by in chunks]).view(sources.shape)
