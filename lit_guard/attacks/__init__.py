@@ -6,6 +6,7 @@ from lit_guard.attacks.adaptive import (
     AdaptiveNettackDirect,
     AdaptiveNettackInfluence,
     AdaptivePRBCD,
+    MetaPGD,
 )
 from lit_guard.attacks.base import GlobalAttack, TargetedAttack, WhiteBoxAttack
 from lit_guard.attacks.deeprobust.adapters import DeepRobustMetattack, DeepRobustNettack
@@ -13,6 +14,7 @@ from lit_guard.attacks.evasion.evolutionary import Evolutionary
 from lit_guard.attacks.evasion.white_box import WhiteBoxPRBCD
 from lit_guard.attacks.features.feature_attack import FeatureAttack
 from lit_guard.attacks.injection.node_injection import AdaptiveNodeInjection, NodeInjection
+from lit_guard.attacks.labels.label_flip import LabelFlip
 from lit_guard.attacks.structure.baselines import DICE, Random
 from lit_guard.attacks.structure.mettack import Mettack
 from lit_guard.attacks.structure.prbcd import PRBCD
@@ -37,6 +39,8 @@ __all__ = [
     "FeatureAttack",
     "Flips",
     "GlobalAttack",
+    "LabelFlip",
+    "MetaPGD",
     "Mettack",
     "MultiTargetNettack",
     "NettackDirect",

@@ -1,12 +1,8 @@
-"""Runs an attack once for each graph, split, setting and seed, and keeps its flips on disk."""
+"""Runs an attack once for each graph, split, seed and version of its code and state, and keeps its flips on disk."""
 
-import hashlib
-import json
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import replace
-from enum import Enum
-from functools import partial
 from pathlib import Path
 from typing import Any
 from zipfile import BadZipFile
@@ -17,22 +13,27 @@ from filelock import Timeout
 
 from lit_guard._utils.console import say
 from lit_guard._utils.files import atomic_path, cache_folder, lock_for, read_json, write_json
+from lit_guard._utils.identity import identify
 from lit_guard.data.graph import Graph
 from lit_guard.data.scenario import Flips
 from lit_guard.data.threat import Attack
 from lit_guard.errors import LitGuardError
 
-#: Flips that go beyond the edges have format 2, and an .npz file beside them. The key is made as for format 1.
-FORMAT, FORMAT_WITH_FEATURES = 1, 2
+#: Flips that go beyond the edges have format 2, and an .npz file beside them. With labels, they have format 3.
+FORMAT, FORMAT_WITH_FEATURES, FORMAT_WITH_LABELS = 1, 2, 3
 
 
 def cached_flips(
     attack: Attack, graph: Graph, purpose: list[Any], make: Callable[[], Flips], cached: bool
 ) -> Flips:
-    if not cached:
+    """Return the stored flips, or make them. An attack that cannot be identified is never cached."""
+    key = identify([graph.fingerprint(), graph.derived_features, attack, purpose]) if cached else None
+    if key is None:
+        if cached:
+            say(
+                f"{type(attack).__name__}: its flips are not cached, as it or its defense cannot be identified."
+            )
         return make()
-    description = json.dumps([FORMAT, graph.fingerprint(), attack, purpose], default=_to_json, sort_keys=True)
-    key = hashlib.sha256(description.encode()).hexdigest()
     path = cache_folder() / "flips" / f"{type(attack).__name__}-{key[:32]}.json"
     with _lock(path, type(attack).__name__):
         flips = _read(path, key)
@@ -51,32 +52,14 @@ def _lock(path: Path, name: str) -> AbstractContextManager[Any]:
         return lock.acquire()
 
 
-def _to_json(value: Any) -> Any:
-    if isinstance(value, torch.Tensor | np.ndarray | np.generic):
-        return value.tolist()
-    if isinstance(value, Path | Enum):
-        return str(value)
-    if isinstance(value, set | frozenset):
-        return sorted(value, key=repr)
-    if isinstance(value, partial):
-        return [value.func, value.args, value.keywords]
-    if hasattr(value, "__qualname__"):
-        return f"{value.__module__}.{value.__qualname__}"
-    public = {name: item for name, item in vars(value).items() if not name.startswith("_")}
-    for name in getattr(value, "later_settings", ()):
-        if public.get(name) is None:
-            public.pop(name, None)
-    if isinstance(value, torch.nn.Module):
-        public |= {**dict(value.named_children()), **value.state_dict()}
-    return [type(value), getattr(value, "revision", None), public]
-
-
 def _write(path: Path, key: str, flips: Flips) -> None:
     content: dict[str, Any] = {"pairs": flips.pairs.tolist(), "targets": flips.targets, "notes": flips.notes}
     if flips.beyond_edges:
         with atomic_path(path.with_suffix(".npz")) as temporary:
             np.savez(temporary, cells=flips.cells.int().numpy(), values=flips.values.numpy())
         content |= {"format": FORMAT_WITH_FEATURES, "injected": flips.injected}
+    if flips.labels is not None:
+        content |= {"format": FORMAT_WITH_LABELS, "labels": flips.labels.tolist()}
     write_json(path, {"format": FORMAT, "key": key, **content})
 
 
@@ -88,6 +71,8 @@ def _read(path: Path, key: str) -> Flips | None:
             return None
         pairs = torch.tensor(stored["pairs"], dtype=torch.long).view(2, len(stored["pairs"][0]))
         flips = Flips(pairs, tuple(stored["targets"]), stored["notes"])
+        if "labels" in stored:
+            flips = replace(flips, labels=torch.tensor(stored["labels"], dtype=torch.long))
         if "injected" not in stored:
             return flips
         with path.with_suffix(".npz").open("rb") as file, np.load(file, allow_pickle=False) as arrays:

@@ -17,7 +17,7 @@ FLIP_COLUMNS = ("source", "target", "change")
 
 
 def write_scenario(folder: Path, scenario: Scenario) -> None:
-    """graph.npz, split.json and flips.csv; and features.npz, if features of the real nodes changed."""
+    """Write graph.npz, split.json and flips.csv; and features.npz or changed_labels.csv, if those changed."""
     graph = scenario.graph
     with atomic_path(folder / "graph.npz") as temporary:
         np.savez_compressed(temporary, **_arrays(graph))
@@ -27,6 +27,10 @@ def write_scenario(folder: Path, scenario: Scenario) -> None:
         split["attacked_test_nodes"] = list(scenario.flips.targets)
     write_json(folder / "split.json", {"format": FORMAT, **split})
     write_csv(folder / "flips.csv", FLIP_COLUMNS, flip_rows(scenario))
+    if (labels := scenario.flips.labels) is not None:
+        names, before = graph.class_names, scenario.clean.y
+        rows = [(graph.node_id(node), names[before[node]], names[label]) for node, label in labels.T.tolist()]
+        write_csv(folder / "changed_labels.csv", ("node", "before", "after"), rows)
     node, column = scenario.changed_cells
     if len(node):
         changes = {

@@ -26,6 +26,7 @@ from lit_guard.config.schema import (
 from lit_guard.errors import LitGuardError, nearest, require_range
 from lit_guard.experiment.plan import Experiment
 from lit_guard.tasks import NodeClassifier, Task
+from lit_guard.tasks.learner import task_recipe
 from lit_guard.tasks.metrics import check_monitor
 from lit_guard.tasks.restoring import data_section
 
@@ -41,12 +42,17 @@ def build(config: Config) -> Experiment:
     """Return the resolved config with its objects. No data is loaded yet."""
     resolved, parts, given = _parse(config)
     make_module = partial(_make_module, class_of("model", given["model"]), **parts["model"].build())
-    make_module()  # so that its checks run before any long work
+    module = make_module()  # so that its checks run before any long work
     options = parts["trainer"].build() | {"devices": resolved["trainer"]["devices"]}
     if options["accelerator"] == "auto" and not torch.cuda.is_available():
         options["accelerator"] = "cpu"  # Lightning would take Apple's MPS, which lacks the sparse kernels
     objects = _objects_in(given)
-    return Experiment(resolved, parts["data"].build(), make_module, options, resolved["monitor"], objects)
+    data = parts["data"].build()
+    if hasattr(data.attack, "against") and isinstance(module, NodeClassifier):
+        schedule = options["min_epochs"], options["max_epochs"], resolved["patience"], resolved["monitor"]
+        recipe = partial(task_recipe, make_module, data.is_users_graph, *schedule)
+        data.attack = data.attack.against(module.defense, recipe)
+    return Experiment(resolved, data, make_module, options, resolved["monitor"], objects)
 
 
 def _make_module(task: type[Task], /, **arguments: Any) -> Task:
@@ -109,6 +115,12 @@ def _check_keys(config: Config) -> dict[str, type]:
         raise LitGuardError("data is null, but must name a dataset, such as --data=Cora.")
     if kinds["model"] is NodeClassifier:
         config["model"].setdefault("defense", _GUARD)
+    if defense := config["model"].get("defense"):
+        kind = class_of("model.defense", defense) if isinstance(defense, dict) else defense
+        defaults = getattr(kind, "model_defaults", {})
+        config["model"] = {key: its for key, its in defaults.items() if key in known["model."]} | config[
+            "model"
+        ]
     attack = config["data"]["init_args"].get("attack") if isinstance(config["data"], dict) else None
     # An attack that knows a defense knows the model's, unless the config names another.
     if isinstance(attack, dict) and "defense" in arguments_of(class_of("data.attack", attack)):

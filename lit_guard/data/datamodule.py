@@ -3,12 +3,14 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import repeat
+from typing import Any
 
 import torch
 from lightning import LightningDataModule
 
-from lit_guard.data.graph import Batch
+from lit_guard.data.graph import Batch, Graph
 from lit_guard.data.provider import GraphProvider
+from lit_guard.data.scenario import Flips
 
 
 class GraphDataModule(GraphProvider, LightningDataModule):
@@ -24,6 +26,17 @@ class GraphDataModule(GraphProvider, LightningDataModule):
 
     #: The batches of a training epoch. A model that trains on sampled subgraphs draws one from each.
     steps_per_epoch = 1
+
+    def flips(self, clean: Graph, target: int | None) -> Flips:
+        """In the user's own Trainer, an attack that follows the victim learns of it here."""
+        attack: Any = self.attack
+        module = self.trainer and self.trainer.lightning_module
+        if getattr(attack, "awaits_victim", False) and hasattr(module, "current_recipe"):
+            self.attack = attack.against(module.defense, module.current_recipe)  # type: ignore[union-attr]
+        try:
+            return super().flips(clean, target)
+        finally:
+            self.attack = attack
 
     def train_dataloader(self) -> "_Batches":
         return _Batches(self._training_batch(self.known_graph.train_mask), self.steps_per_epoch)

@@ -21,6 +21,7 @@ class Flips:
         cells: The node and the column of each feature that it set, [2, K].
         values: What it set them to, [K].
         injected: How many nodes it added. They are numbered after the others, and their features start at 0.
+        labels: The training nodes that it gave another label, and those labels, [2, L].
 
     Example:
         >>> import torch
@@ -33,11 +34,12 @@ class Flips:
     cells: Tensor = field(default_factory=lambda: torch.empty(2, 0, dtype=torch.long))
     values: Tensor = field(default_factory=lambda: torch.empty(0))
     injected: int = 0
+    labels: Tensor | None = None
 
     @property
     def beyond_edges(self) -> bool:
-        """Whether it changed features or added nodes."""
-        return bool(self.injected or self.values.numel())
+        """Whether it changed features or labels, or added nodes."""
+        return bool(self.injected or self.values.numel() or self.labels is not None)
 
     @property
     def changes_graph(self) -> bool:
@@ -48,6 +50,8 @@ class Flips:
             graph = graph.grown(self.injected)
         if self.values.numel():
             graph = replace(graph, x=graph.x.index_put(tuple(self.cells), self.values.to(graph.x)))
+        if self.labels is not None:
+            graph = replace(graph, y=graph.y.index_put((self.labels[0],), self.labels[1]))
         return graph.flipped(self.pairs) if self.pairs.numel() else graph
 
 

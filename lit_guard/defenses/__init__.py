@@ -1,5 +1,6 @@
 """Defenses, as a config names them."""
 
+from lit_guard.defenses.adversarial import AdversarialTraining
 from lit_guard.defenses.anchor import AnchorGuard, EdgeFree
 from lit_guard.defenses.base import Defense
 from lit_guard.defenses.gnnguard import GNNGuard
@@ -16,6 +17,7 @@ __all__ = [
     "GRAND",
     "RUNG",
     "SVD",
+    "AdversarialTraining",
     "AnchorGuard",
     "Defense",
     "EdgeFree",

@@ -1,7 +1,7 @@
 """What a defense is. A new one subclasses `Defense` and is named in a config by its class path."""
 
-from collections.abc import Callable
-from typing import ClassVar
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar
 
 from torch import Tensor, nn
 from torch.optim import Optimizer
@@ -31,8 +31,10 @@ class Defense:
         0
     """
 
-    #: Raise this when the same settings come to act otherwise, so that adaptive attacks are not served from the cache.
+    #: A sweep redoes the cells of a shipped defense when this rises. Your own goes by its code.
     revision: ClassVar[int] = 1
+    #: Keys of the config's model section that this defense's authors set otherwise. A config's own values win.
+    model_defaults: ClassVar[Mapping[str, Any]] = {}
 
     def prepare(self, graph: Graph) -> Graph:
         """The graph to train and predict on, with the same nodes. It runs once a graph, on the CPU.
@@ -79,6 +81,7 @@ class Defense:
     def trust(self, graph: Graph) -> Trust | None:
         """How far each pair would be trusted as an edge of `graph`, from 0 (dropped) to 1. None trusts all.
 
+        Without it, the attacks find out by handing `prepare` and the model some new edges.
         `graph` is not prepared, and may be partly poisoned. Masks will do in place of shares.
         """
         return None

@@ -1,5 +1,6 @@
 """GRAND: random propagation, and a loss that makes its draws agree (Feng et al., NeurIPS 2020)."""
 
+from types import MappingProxyType
 from typing import Any
 
 from torch import Tensor, nn
@@ -28,6 +29,8 @@ class GRAND(Defense):
         >>> model = GRAND(order=4).wrap(GCN(40, 16, 2, 3), graph)
         >>> logits, disagreement = model(graph.x, graph.edge_index), model.penalty()
     """
+
+    model_defaults = MappingProxyType({"hidden_channels": 32})
 
     def __init__(
         self,

@@ -1,5 +1,6 @@
 """RUNG: smoothing that lets go of an edge whose ends disagree (Hou et al., NeurIPS 2024)."""
 
+from types import MappingProxyType
 from typing import Any
 
 from torch import Tensor, nn
@@ -29,6 +30,8 @@ class RUNG(Defense):
         >>> model = RUNG(gamma=3).wrap(GCN(40, 16, 2, 3), graph)
         >>> logits = model(graph.x, graph.edge_index)
     """
+
+    model_defaults = MappingProxyType({"hidden_channels": 64, "lr": 0.05})
 
     def __init__(self, gamma: float = 6.0, smoothing: float = 0.9, steps: int = 10) -> None:
         require_range("model.defense.gamma", gamma, 2 * LEAST_DISTANCE)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from types import MappingProxyType
 from typing import Any, cast
 
 import torch
@@ -42,6 +43,8 @@ class SoftMedian(Defense):
         >>> model = defense.wrap(GCN(40, 16, 2, 3), graph)
         >>> logits = model(graph.x, graph.edge_index, edge_weight=graph.edge_weight)
     """
+
+    model_defaults = MappingProxyType({"hidden_channels": 64})
 
     def __init__(self, temperature: float = 0.5, teleport: float = 0.15, neighbours: int = 31) -> None:
         require_range("model.defense.temperature", temperature, 1e-4)

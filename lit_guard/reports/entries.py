@@ -85,10 +85,12 @@ class Entry:
 
     @property
     def forges(self) -> str:
-        """What the attack forges besides edges: "features", "nodes" or nothing."""
+        """What the attack forges besides edges: "features", "nodes", "labels" or nothing."""
         kind = self.protocol.attack.kind
         if kind.endswith("NodeInjection"):
             return "nodes"
+        if kind == "LabelFlip":
+            return "labels"
         in_nettack = self.settings.get("data.attack.perturb", "edges") != "edges"
         return "features" if kind == "FeatureAttack" or in_nettack else ""
 
@@ -134,7 +136,7 @@ class _Parts:
         self.adaptive = bool(own) and own == aimed_at
         if self.adaptive:
             self.of["attack"] = {key: value for key, value in attack.items() if key not in own}
-        elif own and not aimed_at and self.kind("attack").startswith("Adaptive"):
+        elif own and not aimed_at and self.kind("attack").startswith(("Adaptive", "MetaPGD")):
             attack["defense"] = NONE
 
     def kind(self, part: str) -> str:
@@ -152,6 +154,7 @@ _PARTS = ("dataset", "attack", "backbone", "training", "defense")
 def _protocols(measurements: list[Measurement]) -> tuple[list[Protocol], list[str]]:
     parts = [_Parts(measurement) for measurement in measurements]
     _drop_shared_defense_settings([its.of["attack"] for its in parts])
+    _move_defenses_own_settings(parts)
     variants = {
         peers: Variants(its.of[part] for its in group)
         for part in _PARTS
@@ -173,6 +176,20 @@ def _protocols(measurements: list[Measurement]) -> tuple[list[Protocol], list[st
     omitted = {f"{kind}: {text}" for (_, kind, _), its in variants.items() if (text := its.omitted())}
     note = f"Where a name does not say otherwise: {'; '.join(sorted(omitted))}."
     return protocols, [note] if omitted else []
+
+
+def _move_defenses_own_settings(parts: list[_Parts]) -> None:
+    """A baseline that trained with its authors' settings stands in the row of those that trained as usual."""
+    if all(its.of["training"] == parts[0].of["training"] for its in parts):
+        return
+    from lit_guard import defenses  # it loads torch
+
+    defaults = [getattr(getattr(defenses, its.kind("defense"), None), "model_defaults", {}) for its in parts]
+    usual = [its.of["training"] for its, own in zip(parts, defaults, strict=True) if not own]
+    for its, own in zip(parts, defaults, strict=True):
+        training = its.of["training"]
+        if own and training not in usual and own.items() <= training.items():
+            its.of["training"] = next((other for other in usual if other | dict(own) == training), training)
 
 
 def _drop_shared_defense_settings(attacks: list[dict[str, Any]]) -> None:

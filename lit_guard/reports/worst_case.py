@@ -24,6 +24,8 @@ def _budget(entry: Entry) -> tuple[str, float]:
         text = f"forged {entry.forges}: {text}" + f", {said}" * bool(said)
     if "data.attack_time" in settings:
         text += ", evasion"
+    if settings.get("data.attack.knows_labels"):
+        text += ", every label known"
     return text, size
 
 

@@ -15,7 +15,15 @@ from lit_guard.data.scenario import Scenario
 from lit_guard.errors import LitGuardError
 from lit_guard.rewriting.data import as_data
 
-_OUTPUTS = ("attack.json", "flips.csv", "graph.npz", "split.json", "features.npz", "graphs")
+_OUTPUTS = (
+    "attack.json",
+    "flips.csv",
+    "graph.npz",
+    "split.json",
+    "features.npz",
+    "changed_labels.csv",
+    "graphs",
+)
 #: A task, and a target if the attack has any.
 _Case = tuple[str, int | None]
 
@@ -47,7 +55,20 @@ def poison_graph(
         extras |= {"changed_features": scenario.changed_cells, "node_injected": scenario.injected}
     if flips.targets:
         extras["targets"] = torch.tensor(flips.targets)
-    return as_data(scenario.graph, scenario.clean, given, flips.injected, **extras)
+    data = as_data(scenario.graph, scenario.clean, given, flips.injected, **extras)
+    if flips.labels is not None:
+        _relabel(data, scenario)
+    return data
+
+
+def _relabel(data: Data, scenario: Scenario) -> None:
+    """Write the changed labels in the user's own numbering, by copying each from a node that has it."""
+    assert scenario.flips.labels is not None
+    (nodes, labels), clean = scenario.flips.labels, scenario.clean
+    examples = [int((clean.y == label).int().argmax()) for label in range(clean.num_classes)]
+    y = data.y if isinstance(data.get("y"), torch.Tensor) else clean.y
+    data.y = y.index_put((nodes.to(y.device),), y[torch.tensor(examples)[labels]])
+    data.changed_labels = nodes.to(y.device)
 
 
 def _write(
@@ -62,7 +83,8 @@ def _write(
     where = out / "graph.npz" if len(graphs) == 1 else f"{len(graphs):,} graphs in {out / 'graphs'}"
     changed = sum(graph.get("changed_features", 0) for graph in graphs)
     injected = sum(len(graph.get("injected_nodes", ())) for graph in graphs)
-    counts = {"changed feature": changed, "fake node": injected}
+    labels = sum(graph["notes"].get("changed_labels", 0) for graph in graphs)
+    counts = {"changed feature": changed, "fake node": injected, "changed label": labels}
     more = "".join(f", {format_count(count, noun)}" for noun, count in counts.items() if count)
     say(f"{flips:,} flips{more}: {out / 'flips.csv'} and {where}")
 

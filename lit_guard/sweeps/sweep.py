@@ -20,6 +20,7 @@ from lit_guard.config.yaml_files import find_config, read_config
 from lit_guard.defenses.preparing import PreparationCache
 from lit_guard.errors import LitGuardError, Requeued, require_range
 from lit_guard.experiment import slurm
+from lit_guard.experiment.freshness import Freshness
 from lit_guard.experiment.results import FAILURE, labels_of
 from lit_guard.experiment.runner import run_experiment
 from lit_guard.experiment.tracking import WandbOptions
@@ -96,11 +97,14 @@ def plan_sweep(
 def run_sweep(root: Path, cells: list[Cell], workers: int | None, ray: str | None, dry_run: bool) -> Sweep:
     if workers is not None:
         require_range("--workers", workers, 0, 4096)
-    pending = [cell for cell in cells if cell.result() is None]
+    freshness = Freshness(root, build)
+    pending = [cell for cell in cells if cell.result() is None or freshness.find_change(cell.config)]
     say(describe_sweep(cells, pending))
     if dry_run:
         return Sweep(root, _table(cells, pending, "to run"), {}, None)
     with slurm.Requeue() as requeue, lock_folder(root / ".sweep.lock", "sweep"):
+        for cell in pending:
+            freshness.renew(cell.config)
         try:
             failed = _run(pending, root, workers, ray, requeue)
         except (KeyboardInterrupt, Requeued) as stop:

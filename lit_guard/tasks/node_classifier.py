@@ -1,7 +1,9 @@
 """The task of giving each node one class."""
 
+import copy
 from collections.abc import Collection
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -9,8 +11,10 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from lit_guard.data.graph import Batch, Graph
+from lit_guard.defenses.recipe import Recipe
 from lit_guard.tasks import metrics
 from lit_guard.tasks.base import Task
+from lit_guard.tasks.learner import task_recipe
 
 
 class NodeClassifier(Task):
@@ -37,6 +41,16 @@ class NodeClassifier(Task):
         if self.sampler and not (mask.equal(defended.train_mask) and y.equal(defended.y)):
             defended = replace(defended, y=y, train_mask=mask)  # the sampler reads them there
         return Batch(defended, mask.nonzero().view(-1), y[mask])
+
+    def current_recipe(self) -> Recipe:
+        """Return how the attached Trainer would train this module, for an attack that follows the victim."""
+        trainer: Any = self.trainer
+        stoppers = [its for its in trainer.callbacks if hasattr(its, "patience")]
+        patience, monitor = (stoppers[0].patience, stoppers[0].monitor) if stoppers else (None, None)
+        schedule = trainer.min_epochs, trainer.max_epochs, patience, monitor and monitor.removeprefix("val/")
+        return task_recipe(
+            partial(copy.deepcopy, copy.deepcopy(self)), trainer.datamodule.is_users_graph, *schedule
+        )
 
     def default_loss(self, predictions: Tensor, labels: Tensor, **options: Any) -> Tensor:
         return F.cross_entropy(predictions, labels, **options)

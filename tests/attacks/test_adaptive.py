@@ -2,6 +2,7 @@
 
 import pickle
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -20,12 +21,14 @@ from lit_guard.attacks import (
     NettackDirect,
     NettackInfluence,
 )
-from lit_guard.attacks.adaptive import knowledge
+from lit_guard.attacks.adaptive import attacker
 from lit_guard.attacks.adaptive.block import Block, project
-from lit_guard.attacks.adaptive.knowledge import DefendedGCN, TrustTable
+from lit_guard.attacks.adaptive.knowledge import TrainedVictim
+from lit_guard.attacks.adaptive.trust import PairTrust
 from lit_guard.attacks.common.surrogate import fork_seed
 from lit_guard.config.resolving import build
 from lit_guard.defenses import SVD, Defense, GNNGuard, Jaccard, RepairGuard, RobustGCN
+from lit_guard.defenses.recipe import Recipe
 from lit_guard.errors import LitGuardError
 from tests.quick import resolved
 
@@ -57,7 +60,7 @@ DEFENSES = {
 @pytest.fixture(scope="module", autouse=True)
 def short_training():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(knowledge, "_EPOCHS", 30)
+        patch.setattr(attacker, "Recipe", partial(Recipe, max_epochs=30))
         yield
 
 
@@ -82,7 +85,7 @@ def awkward(graph):
 
 def victim(defense, graph):
     with fork_seed(1):
-        return DefendedGCN(defense, graph)
+        return TrainedVictim(Recipe(defense, max_epochs=30), graph)
 
 
 def accuracy(defense, graph, labelled):
@@ -103,13 +106,13 @@ def with_aim(graph, labelled, target):
 def test_gnnguard_trusts_the_edges_that_its_first_layer_keeps(defense, graph):
     kept = victim(defense, graph).model.coefficients[0].edges > 0
     assert 0 < kept.sum() < len(kept)
-    assert torch.equal(TrustTable(defense, graph).of_pairs(graph.edge_index) > 0, kept)
+    assert torch.equal(PairTrust(defense, graph).of_pairs(graph.edge_index) > 0, kept)
 
 
 @pytest.mark.parametrize("scale", [1, 2], ids=["binary", "counts"])
 def test_jaccard_trusts_the_edges_that_it_keeps(scale, graph):
     graph, defense = replace(graph, x=scale * graph.x), Jaccard(0.083)
-    trusted = TrustTable(defense, graph).of_pairs(graph.edge_index) > 0
+    trusted = PairTrust(defense, graph).of_pairs(graph.edge_index) > 0
     assert 0 < trusted.sum() < len(trusted)
     assert torch.equal(graph.edge_index[:, trusted], defense.prepare(graph).edge_index)
 
@@ -131,7 +134,7 @@ def test_the_relaxed_model_is_the_defended_one_on_whole_edges(name, awkward):
     defense, trained = DEFENSES[name], victim(DEFENSES[name], awkward)
     block = Block(awkward, 1)
     logits = defense.relaxed(trained.model, awkward, trained.graph)(
-        *block.edges(block.amount, TrustTable(defense, awkward))
+        *block.edges(block.amount, PairTrust(defense, awkward))
     )
     assert (logits.softmax(1) - trained.probabilities).abs().max() < 0.02
 
@@ -140,7 +143,7 @@ def test_the_relaxed_repair_agrees_with_the_real_one(graph):
     defense, block = DEFENSES["RepairGuard"], Block(graph, 1)
     trained = victim(defense, graph)
     logits = defense.relaxed(trained.model, graph, trained.graph)(
-        *block.edges(block.amount, TrustTable(defense, graph))
+        *block.edges(block.amount, PairTrust(defense, graph))
     )
     assert (logits.argmax(1) == trained.probabilities.argmax(1)).float().mean() > 0.85
 
@@ -148,9 +151,9 @@ def test_the_relaxed_repair_agrees_with_the_real_one(graph):
 @pytest.mark.parametrize("name", DEFENSES)
 def test_the_gradient_reaches_edges_that_are_not_there_yet(name, graph):
     defense, trained = DEFENSES[name], victim(DEFENSES[name], graph)
-    trust, block = TrustTable(defense, graph), Block(graph, 1)
+    trust, block = PairTrust(defense, graph), Block(graph, 1)
     with fork_seed(0):
-        block.redraw(500, trust)
+        block.refill(graph.pair_keys(trust.draw(500)))
     amount = block.amount.requires_grad_()
     defense.relaxed(trained.model, graph, trained.graph)(
         *block.edges(amount, trust)
@@ -214,7 +217,9 @@ def test_with_full_trust_the_restricted_attacks_are_the_plain_ones(graph, labell
 
 def test_a_defense_with_no_trust_is_not_passed_off_as_attacked(graph, capsys):
     AdaptiveMettack(RobustGCN(), num_flips=1).flips(graph, 0)
-    assert "RobustGCN has no trust(), so this is the plain attack" in capsys.readouterr().err
+    assert (
+        "RobustGCN drops no edge that a probe can see, so this is the plain attack" in capsys.readouterr().err
+    )
 
 
 def test_the_defense_is_asked_again_and_sees_no_held_out_label(labelled):
@@ -243,15 +248,13 @@ def test_a_defense_that_drops_everything_leaves_the_budget_unspent(graph):
     assert AdaptivePRBCD(Jaccard(1), num_flips=5, **QUICK).flips(graph, 0).notes["unspent"] == 5
 
 
-def test_the_cache_tells_defenses_and_their_revisions_apart(graph, monkeypatch):
+def test_the_cache_tells_defenses_and_their_code_apart(graph, monkeypatch):
     def pairs(threshold):
         return AdaptiveMettack(Jaccard(threshold), num_flips=5).flips_for(graph, 0).pairs
 
     strict = pairs(0.15)
     assert not torch.equal(strict, pairs(0))
     monkeypatch.setattr(Jaccard, "trust", SameParity.trust)
-    assert torch.equal(strict, pairs(0.15))
-    monkeypatch.setattr(Jaccard, "revision", 99)
     assert not torch.equal(strict, pairs(0.15))
 
 
@@ -282,10 +285,14 @@ def test_a_faulty_defense_is_named(method, answer, message, graph):
         AdaptivePRBCD(faulty, **QUICK).flips(graph, 0)
 
 
-def test_too_many_nodes_are_refused(graph, monkeypatch):
-    monkeypatch.setattr(knowledge, "MAX_NODES", 199)
-    with pytest.raises(LitGuardError, match="limited to 199 nodes"):
-        AdaptiveMettack(GNNGuard()).flips(graph, 0)
+@pytest.mark.parametrize("kind", [AdaptiveMettack, AdaptivePRBCD])
+def test_a_graph_too_large_for_a_table_is_attacked_all_the_same(kind, graph, monkeypatch):
+    monkeypatch.setattr("lit_guard.attacks.adaptive.trust.MAX_TABLE_NODES", 199)
+    monkeypatch.setattr("lit_guard.attacks.adaptive.trust.PART", 100)
+    options = QUICK if kind is AdaptivePRBCD else {"flips_per_step": 5}
+    new = added(graph, kind(Jaccard(0.08), num_flips=30, **options).flips(graph, 0))
+    assert new.size(1) > 15
+    assert Jaccard(0.08).trusts(graph.x, new).all()
 
 
 @pytest.mark.parametrize(

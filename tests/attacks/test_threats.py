@@ -4,7 +4,7 @@ import json
 import math
 import sys
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pytest
@@ -28,8 +28,7 @@ from lit_guard.attacks import (
     NodeInjection,
     WhiteBoxPRBCD,
 )
-from lit_guard.attacks.adaptive import candidates, knowledge
-from lit_guard.attacks.cache import _to_json
+from lit_guard.attacks.adaptive import attacker, candidates
 from lit_guard.attacks.common import surrogate
 from lit_guard.attacks.common.columns import Columns
 from lit_guard.attacks.common.edge_weights import add_edge_weights
@@ -40,6 +39,7 @@ from lit_guard.backbones import GCN
 from lit_guard.data.scenario import Scenario
 from lit_guard.data.threat import AttackContext
 from lit_guard.defenses import Defense, GNNGuard, Jaccard
+from lit_guard.defenses.recipe import Recipe
 from lit_guard.defenses.victim import Victim
 from lit_guard.errors import LitGuardError
 from lit_guard.sparse.interception import accelerate
@@ -51,7 +51,7 @@ few = settings(max_examples=10)
 def brief_training():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(surrogate, "EPOCHS", 15)
-        patch.setattr(knowledge, "_EPOCHS", 10)
+        patch.setattr(attacker, "Recipe", partial(Recipe, max_epochs=10))
         yield
 
 
@@ -250,11 +250,6 @@ def test_many_targets_on_cora_are_pro_gnns(real_data):
     assert MultiTargetNettack()._choose_by_degree(data.clean(), 0) == sorted(data.scenario.flips.targets)
 
 
-def test_an_unset_later_setting_stays_out_of_the_cache_key():
-    assert set(_to_json(NettackDirect())[2]) == {"num_targets", "targets", "num_flips", "degree_constraint"}
-    assert _to_json(NettackDirect(perturb="both"))[2]["perturb"] == "both"
-
-
 def test_features_come_back_from_the_cache_and_a_damaged_file_is_made_anew(tmp_path, monkeypatch):
     monkeypatch.setenv("LIT_GUARD_CACHE", str(tmp_path))
     graph = graph_of("mixed")
@@ -262,17 +257,17 @@ def test_features_come_back_from_the_cache_and_a_damaged_file_is_made_anew(tmp_p
     def attacked():
         return NodeInjection().flips_for(graph, 0).applied_to(graph).fingerprint()
 
-    first = attacked()
-    with monkeypatch.context() as patch:
-        patch.setattr(NodeInjection, "flips", None)
-        assert attacked() == first
-    (path,) = tmp_path.glob("flips/*.npz")
-    path.write_bytes(path.read_bytes()[:100])
-    assert attacked() == first
+    made = attacked()
+    (arrays,) = tmp_path.glob("flips/*.npz")
+    written = arrays.stat().st_mtime_ns
+    assert (attacked(), arrays.stat().st_mtime_ns) == (made, written)
+    arrays.write_bytes(arrays.read_bytes()[:100])
+    assert attacked() == made
+    assert arrays.stat().st_size > 100
 
 
 def test_disguised_fake_nodes_get_past_the_defense(monkeypatch):
-    monkeypatch.setattr(knowledge, "_EPOCHS", 30)
+    monkeypatch.setattr(attacker, "Recipe", partial(Recipe, max_epochs=30))
     graph, defense = Synthetic(nodes=120, features=300, classes=3).clean(), Jaccard(0.1)
     plain, adaptive = (
         attack.flips_for(graph, 0, AttackContext(cached=False))

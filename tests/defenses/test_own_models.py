@@ -3,6 +3,7 @@
 import copy
 import math
 from dataclasses import replace
+from functools import partial
 
 import pytest
 import torch
@@ -12,13 +13,14 @@ from hypothesis import strategies as st
 from datamodules import Synthetic
 from lit_guard import NodeClassifier
 from lit_guard.attacks import AdaptivePRBCD, Random
-from lit_guard.attacks.adaptive import knowledge
+from lit_guard.attacks.adaptive import attacker, knowledge
 from lit_guard.attacks.common.surrogate import fork_seed
 from lit_guard.backbones import GCN
 from lit_guard.data.graph import Batch
 from lit_guard.data.sampling import RandomWalkSampler
 from lit_guard.defenses import GRAND, RUNG, SoftMedian, diffusion, grand, medians, rung, soft_median
 from lit_guard.defenses.own_model import Adjacency
+from lit_guard.defenses.recipe import Recipe
 from lit_guard.errors import LitGuardError
 from lit_guard.sparse import distances
 
@@ -203,14 +205,15 @@ def test_the_gradient_foretells_what_whole_edges_do_to_the_real_model(defense, g
 
 @each_defense
 def test_the_adaptive_attack_hurts_more_than_random_edges(defense, monkeypatch):
-    monkeypatch.setattr(knowledge, "_EPOCHS", 25)
+    monkeypatch.setattr(attacker, "Recipe", short := partial(Recipe, max_epochs=25))
+    monkeypatch.setattr(type(defense), "model_defaults", {})  # they are for larger graphs
     clean = Synthetic(nodes=200, edges=500, features=120, classes=3).clean()
     known = clean.with_labels_of(clean.train_mask)
 
     def accuracy(attack):
         with fork_seed(1):
-            probabilities = knowledge.DefendedGCN(
-                defense, known.flipped(attack.flips(known, 0).pairs)
+            probabilities = knowledge.TrainedVictim(
+                short(defense), known.flipped(attack.flips(known, 0).pairs)
             ).probabilities
         return float((probabilities.argmax(1) == clean.y)[clean.test_mask].float().mean())
 

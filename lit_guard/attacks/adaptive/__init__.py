@@ -1,6 +1,7 @@
 """Attacks that know the defense."""
 
 from lit_guard.attacks.adaptive.greedy import AdaptiveGreedy
+from lit_guard.attacks.adaptive.meta_pgd import MetaPGD
 from lit_guard.attacks.adaptive.prbcd import AdaptivePRBCD
 from lit_guard.attacks.adaptive.restricted import (
     AdaptiveMettack,
@@ -14,4 +15,5 @@ __all__ = [
     "AdaptiveNettackDirect",
     "AdaptiveNettackInfluence",
     "AdaptivePRBCD",
+    "MetaPGD",
 ]

@@ -6,12 +6,10 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from lit_guard.attacks.common.flip_space import orient
 from lit_guard.data.graph import Graph
 
 # An edge of weight exactly 0 is gone for a guard, and gets no gradient.
 _LEAST_WEIGHT = 1e-6
-_DRAWS_PER_PAIR = 8
 _BISECTIONS = 25
 
 
@@ -41,12 +39,6 @@ class Block:
     @property
     def flips(self) -> Tensor:
         return self.pairs[:, self.settled]
-
-    def redraw(self, count: int, trust: PairValues) -> None:
-        """Replace the new pairs that are not flipped at all by up to `count` others, drawn by their trust."""
-        drawn = orient(self._graph, torch.randint(self._graph.num_nodes, (2, _DRAWS_PER_PAIR * count)))
-        accepted = (drawn[0] != drawn[1]) & (torch.rand(drawn.size(1)) < trust.of_pairs(drawn))
-        self.refill(self._graph.pair_keys(drawn)[accepted][:count].unique())
 
     def refill(self, keys: Tensor) -> None:
         """Replace the new pairs that are not flipped at all by those with the distinct `keys`."""

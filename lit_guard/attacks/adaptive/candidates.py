@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from lit_guard._utils.console import progress
-from lit_guard.attacks.adaptive.knowledge import checked_trust
+from lit_guard.attacks.adaptive.probing import infer_trust
 from lit_guard.attacks.common.flip_space import orient
 from lit_guard.data.graph import Graph
 from lit_guard.defenses.base import Defense
@@ -65,7 +65,7 @@ def _sample_trusted_pairs(defense: Defense, graph: Graph) -> Iterator[tuple[Tens
     part_of = torch.randperm(size) % count
     for number in progress(range(count), what="Asking the defense", unit="part"):
         nodes = (part_of == number).nonzero().view(-1)
-        trust = checked_trust(defense, graph if count == 1 else graph.with_nodes(part_of == number))
+        trust = infer_trust(defense, graph if count == 1 else graph.with_nodes(part_of == number))
         if trust is None:
             return
         for rows in torch.arange(len(nodes)).split(max(1, _BLOCK_ENTRIES // len(nodes))):

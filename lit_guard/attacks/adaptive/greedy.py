@@ -7,8 +7,8 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from lit_guard._utils.console import progress
-from lit_guard.attacks.adaptive.attacker import Aim, Attacker
-from lit_guard.attacks.adaptive.knowledge import DefendedGCN, checked_trust
+from lit_guard.attacks.adaptive.attacker import Aim, Attacker, FollowsVictim
+from lit_guard.attacks.adaptive.knowledge import TrainedVictim
 from lit_guard.attacks.common.budget import BudgetedAttack
 from lit_guard.attacks.common.options import require_option, require_within
 from lit_guard.attacks.common.surrogate import fork_seed
@@ -25,7 +25,7 @@ _SAFE_MARGIN = 0.3
 _VARIANTS = ((False, False), (True, False), (True, True))
 
 
-class AdaptiveGreedy(BudgetedAttack):
+class AdaptiveGreedy(FollowsVictim, BudgetedAttack):
     """Links the nodes that are cheapest to turn to nodes of their second class, and cuts them off their first.
 
     It reads only the defended model's predictions and the defense's `trust`, and retrains after each round. It
@@ -45,6 +45,8 @@ class AdaptiveGreedy(BudgetedAttack):
         >>> flips = attack.flips(Synthetic(nodes=100, features=40).known_graph, seed=0)
     """
 
+    revision = 2
+
     def __init__(
         self,
         defense: Defense | None,
@@ -55,11 +57,8 @@ class AdaptiveGreedy(BudgetedAttack):
     ) -> None:
         super().__init__(rate, num_flips)
         require_within(self, 1, rounds=rounds)
-        self.defense, self.rounds, self.aim = (
-            defense or Defense(),
-            rounds,
-            require_option(self, "aim", aim, Aim),
-        )
+        self.defense, self.rounds = defense or Defense(), rounds
+        self.aim = require_option(self, "aim", aim, Aim)
 
     @one_thread()
     def flips(self, graph: Graph, seed: int) -> Flips:
@@ -68,9 +67,9 @@ class AdaptiveGreedy(BudgetedAttack):
             return Flips()
         rounds = min(self.rounds, budget)
         with fork_seed(seed), progress(what=name, unit="round", total=len(_VARIANTS) * rounds) as bar:
-            attacker = Attacker(self.defense, graph, self.aim, seed)
+            attacker = Attacker(self, self.recipe, graph, self.aim, seed)
             found = [_attempt(attacker, *variant, budget, rounds, bar.update) for variant in _VARIANTS]
-            return attacker.choose_most_harmful(name, found, budget)
+            return attacker.choose_most_harmful(found, budget)
 
 
 def _attempt(
@@ -80,7 +79,7 @@ def _attempt(
     for done in range(1, rounds + 1):
         graph = attacker.graph.flipped(flips)
         if flips.numel():
-            probabilities = DefendedGCN(attacker.defense, graph).probabilities
+            probabilities = TrainedVictim(attacker.recipe, graph).probabilities
         count, gains = budget * done // rounds - flips.size(1), _class_gains(attacker, graph, probabilities)
         pairs, harm = _best_additions(attacker, graph, gains, probabilities, count, any_partner)
         if cuts:
@@ -122,7 +121,7 @@ def _best_additions(
     attacker: Attacker, graph: Graph, gains: Tensor, probabilities: Tensor, count: int, any_partner: bool
 ) -> tuple[Tensor, Tensor]:
     """The best new edges [2, P] into the nodes most worth turning, and the harm [P] of each."""
-    trust, size = checked_trust(attacker.defense, graph), graph.num_nodes
+    trust, size = attacker.trust.after_flips(graph), graph.num_nodes
     allowed = (graph.train_mask | any_partner).index_fill(0, attacker.spared, False)
     pairs, harms = [], []
     for rows in gains.amax(1).topk(min(3 * count, size)).indices.split(max(1, _BLOCK_ENTRIES // size)):
@@ -130,7 +129,7 @@ def _best_additions(
         if not graph.directed:
             harm += probabilities[rows] @ gains.T
         # A little noise spreads the links over partners that are equally good.
-        harm *= allowed * (1 - 0.02 * torch.rand_like(harm)) * (1 if trust is None else trust(rows))
+        harm *= allowed * (1 - 0.02 * torch.rand_like(harm)) * trust.of_rows(rows)
         place = torch.full((size,), -1).index_copy_(0, rows, torch.arange(len(rows)))
         source, target = graph.edge_index[:, place[graph.edge_index[1]] >= 0]
         harm[place[target], source] = harm[place[rows], rows] = 0

@@ -1,107 +1,96 @@
-"""The attacker's copy of the defense: its trust in each pair, and the defended model's predictions."""
+"""The attacker's copy of the victim: trained by the victim's recipe, and differentiable in the edges."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional as F
 
-from lit_guard._utils.console import progress, say, silence
-from lit_guard.attacks.common.surrogate import HIDDEN, training_nodes
-from lit_guard.backbones import GCN
+from lit_guard._utils.console import silence
+from lit_guard.attacks.adaptive.block import Block
+from lit_guard.attacks.adaptive.trust import PairTrust
+from lit_guard.attacks.common.edge_weights import add_edge_weights
+from lit_guard.attacks.common.surrogate import training_nodes
 from lit_guard.data.graph import Graph
-from lit_guard.defenses.base import Defense, Trust
-from lit_guard.defenses.fitting import adam_epochs, forward
+from lit_guard.defenses.base import Defense, Relaxed
+from lit_guard.defenses.recipe import Recipe
 from lit_guard.errors import LitGuardError
+from lit_guard.sparse.calls import UnguardableLayer
 
-#: A table takes a byte a pair, so this many nodes take 1 GiB.
-MAX_NODES = 2**15
-_BLOCK_ENTRIES = 2**21
-_LEVELS = 255
-_EPOCHS = 100
+#: Pairs of weight near 0 may change this share of the predictions, before the weights count as ignored.
+_MAX_CHANGED = 0.05
 
 
-def checked_trust(defense: Defense, graph: Graph) -> Trust | None:
-    """The defense's trust as floats, with a plain error if it is not of the promised form."""
-    with silence():
-        trust = defense.trust(graph)
-    if trust is None:
-        return None
-
-    def check(rows: Tensor) -> Tensor:
-        shares, shape = trust(rows), [len(rows), graph.num_nodes]
-        if not isinstance(shares, Tensor) or list(shares.shape) != shape:
-            found = f"shape {list(shares.shape)}" if isinstance(shares, Tensor) else type(shares).__name__
-            raise LitGuardError(
-                f"{type(defense).__name__}.trust() gave {found}, but must give a tensor of shape {shape}."
-            )
-        shares = shares.detach().float()
-        if not 0 <= float(shares.min()) <= float(shares.max()) <= 1:
-            raise LitGuardError(f"{type(defense).__name__}.trust() gave a value outside [0, 1]. Clamp it.")
-        return shares
-
-    return check
-
-
-def say_if_blind(attack: object, defense: Defense) -> None:
-    """Tell the user that a restricted attack is the plain one, since the defense has no trust."""
-    if type(defense) is not Defense and type(defense).trust is Defense.trust:
-        say(
-            f"{type(attack).__name__}: {type(defense).__name__} has no trust(), so this is the plain attack. "
-            "Define trust(), or use AdaptivePRBCD."
-        )
-
-
-class TrustTable:
-    """A defense's trust in every pair of a graph, rounded up to a 255th, so that only a dropped edge has 0."""
-
-    def __init__(self, defense: Defense, graph: Graph) -> None:
-        self._size, self._table = graph.num_nodes, None
-        if self._size > MAX_NODES and type(defense).trust is not Defense.trust:
-            raise LitGuardError(
-                f"data.attack: asking {type(defense).__name__} about every pair is limited to {MAX_NODES:,} "
-                f"nodes, and the graph has {self._size:,}. Use AdaptiveNettackDirect or PRBCD."
-            )
-        if (trust := checked_trust(defense, graph)) is not None:
-            self._table = torch.empty(self._size, self._size, dtype=torch.uint8)
-            blocks = torch.arange(self._size).split(max(1, _BLOCK_ENTRIES // self._size))
-            for rows in progress(blocks, what="Asking the defense", unit="block"):
-                self._table[rows] = (trust(rows) * _LEVELS).ceil_().byte()
-
-    def of_rows(self, rows: Tensor) -> Tensor:
-        return torch.ones(len(rows), self._size) if self._table is None else self._table[rows] / _LEVELS
-
-    def of_pairs(self, pairs: Tensor) -> Tensor:
-        """Return the trust of each (source, target) column."""
-        return torch.ones(pairs.size(1)) if self._table is None else self._table[pairs[1], pairs[0]] / _LEVELS
-
-
-class DefendedGCN:
-    """The attacker's copy of the victim: a two-layer GCN trained under the defense. Seed torch first.
+class TrainedVictim:
+    """A model trained by a recipe. Seed torch first.
 
     Attributes:
         graph: The prepared graph.
         model: The trained model, frozen.
         probabilities: Its class probabilities, [N, classes].
+        epoch: The epoch that was kept, from 1.
     """
 
-    def __init__(self, defense: Defense, graph: Graph) -> None:
+    def __init__(self, recipe: Recipe, graph: Graph, watch: Callable[[Tensor], object] | None = None) -> None:
         training_nodes(graph)
         with silence():
-            # A new edge has no features, and a GCN reads none.
-            self.graph = graph = defense.prepare(replace(graph, edge_attr=None))
-        self.model = build_model(defense, graph)
-        train = graph.train_mask.nonzero().view(-1)
-
-        def loss() -> Tensor:
-            fit = F.cross_entropy(forward(self.model, graph).index_select(0, train), graph.y[train])
-            return fit + getattr(self.model, "penalty", lambda: 0)()
-
-        list(adam_epochs(self.model, loss, _EPOCHS, "The attacker's model"))
-        self.model.eval().requires_grad_(False)
-        self.probabilities = forward(self.model, graph).softmax(1)
+            learner = recipe.start(recipe.defense.prepare(graph))
+        with silence(keep_progress=True):
+            self.epoch = recipe.train(learner, watch)
+        self.graph, self.model = learner.graph, learner.model.requires_grad_(False)
+        self.probabilities = learner.predict().softmax(1)
 
 
-def build_model(defense: Defense, prepared: Graph) -> nn.Module:
-    classes = prepared.num_classes
-    return defense.wrap(GCN(prepared.x.size(1), max(HIDDEN, classes), 2, classes), prepared)
+def relax(defense: Defense, model: nn.Module, graph: Graph, prepared: Graph) -> Relaxed:
+    """Return `defense.relaxed`, with a plain error if its logits are of the wrong shape."""
+    with silence():
+        relaxed = defense.relaxed(model, graph, prepared)
+
+    def check(edge_index: Tensor, edge_weight: Tensor, trust: Tensor) -> Tensor:
+        logits, shape = relaxed(edge_index, edge_weight, trust), (graph.num_nodes, graph.num_classes)
+        if getattr(logits, "shape", None) != shape:
+            raise relaxed_error(defense, f"must give logits of shape {list(shape)}")
+        return logits
+
+    return check
+
+
+def relaxed_error(defense: Defense, cause: str) -> LitGuardError:
+    return LitGuardError(f"data.attack: {type(defense).__name__}.relaxed() {cause}. Fix it, or remove it.")
+
+
+def follows_weights(defense: Defense, victim: TrainedVictim, graph: Graph, trust: PairTrust) -> bool:
+    """Whether new edges of weight near 0 leave the predictions alone, and get a gradient.
+
+    A defense that has its own `relaxed` is taken at its word.
+    """
+    if type(defense).relaxed is not Defense.relaxed:
+        return True
+    block, count = Block(graph, 1), graph.num_edges
+    block.refill(graph.pair_keys(trust.draw(max(count, 100))))
+    amount = block.amount.clone().requires_grad_()
+    try:
+        relaxed = relax(defense, add_edge_weights(victim.model, victim.graph), graph, victim.graph)
+        logits = relaxed(*block.edges(amount, trust))
+        with torch.no_grad():
+            bare = Block(graph, 1)
+            before = relaxed(*bare.edges(bare.amount, trust))
+    except UnguardableLayer:
+        return False
+    if not logits.requires_grad or (logits.argmax(1) != before.argmax(1)).float().mean() > _MAX_CHANGED:
+        return False
+    (gradient,) = torch.autograd.grad(logits.square().sum(), amount, materialize_grads=True)
+    new = gradient[count:] if len(gradient) > count else gradient
+    return bool(gradient.isfinite().all() and new.any())
+
+
+class FilteredGCN(Defense):
+    """Stands in for a victim that passes no gradient: the edges are weighted by its trust."""
+
+    def __init__(self, trust: PairTrust) -> None:
+        self._trust = trust
+
+    def prepare(self, graph: Graph) -> Graph:
+        shares = self._trust.of_pairs(graph.edge_index)
+        weight = shares if graph.edge_weight is None else shares * graph.edge_weight
+        return replace(graph, edge_weight=weight).with_edges(shares > 0)

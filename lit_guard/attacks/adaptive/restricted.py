@@ -5,9 +5,14 @@ from typing import Any
 import numpy as np
 import torch
 from scipy.sparse import csr_array
+from torch import nn
 
-from lit_guard.attacks.adaptive.knowledge import TrustTable, checked_trust, say_if_blind
+from lit_guard._utils.console import say, silence
+from lit_guard.attacks.adaptive.attacker import FollowsVictim
+from lit_guard.attacks.adaptive.probing import describes_itself, infer_trust
+from lit_guard.attacks.adaptive.trust import PairTrust
 from lit_guard.attacks.common.adjacency import entry_rows, with_values
+from lit_guard.attacks.common.surrogate import fork_seed
 from lit_guard.attacks.structure.flip_search import FlipSearch
 from lit_guard.attacks.structure.meta_gradient import MetaGradient, Objective
 from lit_guard.attacks.structure.mettack import Gradients, Mettack
@@ -19,6 +24,24 @@ from lit_guard.defenses.base import Defense, Trust
 ROUNDS = 5
 
 
+class _Restricted(FollowsVictim):
+    revision = 2
+
+    def _model_to_probe(self, graph: Graph) -> nn.Module | None:
+        """Return the untrained victim, in case its filter is in the model."""
+        if describes_itself(self.defense):
+            return None
+        with fork_seed(0), silence():
+            return self.recipe.start(self.defense.prepare(graph)).model.eval()
+
+    def _say_if_plain(self, trusts_all: bool) -> None:
+        if trusts_all and type(self.defense) is not Defense:
+            say(
+                f"{type(self).__name__}: {type(self.defense).__name__} drops no edge that a probe can see, so this "
+                "is the plain attack. Use MetaPGD."
+            )
+
+
 class _TrustedGradient(MetaGradient):
     """The meta-gradient on the edges that the defense keeps, times the trust of each pair."""
 
@@ -28,7 +51,7 @@ class _TrustedGradient(MetaGradient):
         adjacency: csr_array,
         first: np.ndarray,
         second: np.ndarray,
-        trust: TrustTable,
+        trust: PairTrust,
     ) -> None:
         entries = torch.from_numpy(np.stack([adjacency.indices, entry_rows(adjacency)])).long()
         shares = trust.of_pairs(entries).where(entries[0] != entries[1], 1).numpy()
@@ -43,7 +66,7 @@ class _TrustedGradient(MetaGradient):
         return np.where(shares > 0, super().rows(nodes) * shares, -np.inf)
 
 
-class AdaptiveMettack(Mettack):
+class AdaptiveMettack(_Restricted, Mettack):
     """Mettack that adds only edges which the defense would trust. It knows the defense and the training labels.
 
     Args:
@@ -61,26 +84,25 @@ class AdaptiveMettack(Mettack):
         self.defense = defense or Defense()
 
     def _gradients(self, graph: Graph, seed: int) -> Gradients:
-        say_if_blind(self, self.defense)
-        trust, asked_in = TrustTable(self.defense, graph), 0
+        trust, asked_in = PairTrust(self.defense, graph, self._model_to_probe(graph)), 0
+        self._say_if_plain(trust.trusts_all)
         objective, budget = self._objective(graph, seed), self.budget(graph)
 
         def gradient_at(search: FlipSearch, first: np.ndarray, second: np.ndarray) -> MetaGradient:
             nonlocal trust, asked_in
             if (current := ROUNDS * search.flipped.shape[1] // budget) > asked_in:
                 poisoned = graph.flipped(torch.from_numpy(search.flipped).flip(0))
-                trust, asked_in = TrustTable(self.defense, poisoned), current
+                trust, asked_in = trust.after_flips(poisoned), current
             return _TrustedGradient(objective, search.adjacency, first, second, trust)
 
         return gradient_at
 
 
-class _AdaptiveNettack(Nettack):
-    defense: Defense
-
+class _AdaptiveNettack(_Restricted, Nettack):
     def _trust(self, graph: Graph) -> Trust | None:
-        say_if_blind(self, self.defense)
-        return checked_trust(self.defense, graph)
+        trust = infer_trust(self.defense, graph, self._model_to_probe(graph))
+        self._say_if_plain(trust is None)
+        return trust
 
 
 class AdaptiveNettackDirect(NettackDirect, _AdaptiveNettack):

@@ -29,6 +29,9 @@ _UNSURE, _SURE = 0.4, 0.75
 class FeatureAttack(GlobalAttack):
     """Flips binary features and moves continuous ones, but no training node's. It knows the training labels.
 
+    Sparse columns, such as word counts, count as binary. A one-hot category changes its value in one flip. Where
+    rows are normalised, a word's value moves to another word in two flips.
+
     Args:
         rate: A node's flips, as a share of the mean number of ones a node, rounded up. And how far a continuous
             value may move, as a share of its column's standard deviation; it stays in the column's range.
@@ -42,7 +45,7 @@ class FeatureAttack(GlobalAttack):
         >>> attacked = FeatureAttack(flips_a_node=2).flips(graph, seed=0).applied_to(graph)
     """
 
-    revision = 2
+    revision = 3
 
     def __init__(
         self, rate: float = 0.2, flips_a_node: int | None = None, node_share: float = 1.0, steps: int = 10
@@ -68,14 +71,20 @@ class FeatureAttack(GlobalAttack):
         return Flips(notes=notes, cells=cells, values=forged[cells[0], cells[1]])
 
     def _flips_a_node(self, columns: Columns) -> int:
-        if self.flips_a_node and not columns.binary.any():
+        name, available = type(self).__name__, int(columns.words.sum()) + len(columns.categories)
+        if self.flips_a_node and not available:
             raise LitGuardError(
-                f"{type(self).__name__}'s flips_a_node: no feature is binary, so none can be flipped. Set rate instead."
+                f"{name}'s flips_a_node: no feature is binary, so none can be flipped. Set rate instead."
             )
-        wanted = (
-            math.ceil(self.rate * columns.ones - 1e-6) if self.flips_a_node is None else self.flips_a_node
-        )
-        return min(wanted, int(columns.binary.sum()))
+        wanted = self.flips_a_node
+        if wanted is None:
+            wanted = math.ceil(self.rate * (columns.ones + len(columns.categories)) - 1e-6)
+            wanted += wanted == 1 and columns.norm is not None
+        if wanted == 1 and columns.norm is not None:
+            raise LitGuardError(
+                f"{name}'s flips_a_node: the rows are normalised, so flips come in pairs. Give 2 or more."
+            )
+        return min(wanted, available)
 
     def _ascend(
         self, graph: Graph, nodes: Tensor, columns: Columns, budget: int, bound: Tensor, seed: int
@@ -88,19 +97,47 @@ class FeatureAttack(GlobalAttack):
         soft_labels, unit = clean.softmax(1), typical_margin(clean)
         agreement_weight = ((soft_labels.amax(1).pow(3).mean() - _UNSURE) / (_SURE - _UNSURE)).clamp(0, 1)
         x, real, moves = graph.x.clone(), graph.x[nodes], bool(bound.any())
-        steps = self.steps if moves else min(self.steps, budget)
+        changes = budget // 2 if columns.norm else budget
+        steps = self.steps if moves else min(self.steps, changes)
         for step in progress(range(steps), what=type(self).__name__, unit="step"):
             logits = model(x.requires_grad_(), graph.edge_index, graph.edge_weight) / unit
             harm = sure_margins(logits[aimed_at], soft_labels) / len(aimed_at)
             agreement = (logits[graph.train_mask] * train_targets).sum(1).mean()
             gradient = torch.autograd.grad(harm + agreement_weight * agreement, x)[0][nodes]
             rows = x.requires_grad_(False)[nodes]
-            if count := budget * (step + 1) // steps - budget * step // steps:
-                gain = gradient * (1 - 2 * rows) * (columns.binary & (rows == real))
-                best, places = gain.topk(count)
-                rows.scatter_(1, places, torch.where(best > 0, 1 - (old := rows.gather(1, places)), old))
+            for _ in range(changes * (step + 1) // steps - changes * step // steps):
+                (_move_word if columns.norm else _flip_best)(rows, real, gradient, columns)
             if moves:
                 shift = (rows - real + _TRAVEL / steps * bound * gradient.sign()).clamp_(-bound, bound)
                 rows = (real + shift).clamp_(columns.low, columns.high).where(columns.continuous, rows)
             x[nodes] = rows
+        if moves:
+            x[nodes] = columns.normalise(x[nodes])
         return x
+
+
+def _flip_best(rows: Tensor, real: Tensor, gradient: Tensor, columns: Columns) -> None:
+    """In each row, switch the word or change the category that does most harm. Neither changes twice."""
+    switched = columns.on.where(rows == columns.low, columns.low)
+    gain = gradient * (switched - rows)
+    best = gain * (columns.words & (rows == real))
+    for category in columns.categories:
+        is_on, own = rows[:, category] > columns.low[category], gain[:, category]
+        is_free = (rows[:, category] == real[:, category]).all(1, keepdim=True) & ~is_on
+        best[:, category] = (own + (own * is_on).sum(1, keepdim=True)) * is_free
+    value, column = best.max(1)
+    chosen = torch.zeros_like(rows, dtype=torch.bool).scatter_(1, column[:, None], (value > 0)[:, None])
+    for category in columns.categories:
+        chosen[:, category] |= chosen[:, category].any(1, keepdim=True) & (
+            rows[:, category] > columns.low[category]
+        )
+    rows.copy_(switched.where(chosen, rows))
+
+
+def _move_word(rows: Tensor, real: Tensor, gradient: Tensor, columns: Columns) -> None:
+    """In each row, hand one word's value to an absent word, which keeps every norm of the row."""
+    free = columns.words & (rows == real)
+    steepest, target = gradient.masked_fill(~free | (rows != 0), -torch.inf).max(1, keepdim=True)
+    gain, source = (rows * (steepest - gradient)).masked_fill(~free | (rows == 0), 0).max(1, keepdim=True)
+    moved = rows.gather(1, source) * (gain > 0)
+    rows.scatter_add_(1, source, -moved).scatter_add_(1, target, moved)

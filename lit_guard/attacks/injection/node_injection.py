@@ -8,8 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from lit_guard._utils.console import progress, silence
-from lit_guard.attacks.adaptive.attacker import Aim, Attacker
-from lit_guard.attacks.adaptive.knowledge import build_model
+from lit_guard.attacks.adaptive.attacker import Aim, Attacker, FollowsVictim
 from lit_guard.attacks.base import GlobalAttack
 from lit_guard.attacks.common.columns import Columns
 from lit_guard.attacks.common.options import require_option, require_within
@@ -19,7 +18,6 @@ from lit_guard.backbones.weights import with_weights_of
 from lit_guard.data.graph import Graph
 from lit_guard.data.scenario import Flips
 from lit_guard.defenses.base import Defense
-from lit_guard.defenses.fitting import forward
 from lit_guard.errors import LitGuardError
 
 #: The shares of a fake node's features that the adaptive attack tries taking from its neighbours.
@@ -32,8 +30,9 @@ _MARGIN, _SHARPNESS = 2.0, 3.0
 class NodeInjection(GlobalAttack):
     """Adds nodes that link to the held-out nodes which are easiest to turn. It knows the training labels.
 
-    A fake node has no label and is in no split. Its features stay in each column's range, and it has no more
-    ones in the binary columns than the mean node, rounded up. The real nodes keep their features and edges.
+    A fake node has no label and is in no split. Its features keep the data's form: each column's range, one
+    value of each category, a norm that all rows share, and no more words than the mean node, rounded up.
+    The real nodes keep their features and edges.
 
     Args:
         rate: The number of fake nodes, as a share of the real ones, rounded down.
@@ -47,7 +46,7 @@ class NodeInjection(GlobalAttack):
         105
     """
 
-    revision = 2
+    revision = 3
 
     def __init__(self, rate: float = 0.15, num_nodes: int | None = None, degree: int | None = None) -> None:
         require_within(self, 0, 1, rate=rate)
@@ -87,7 +86,7 @@ class NodeInjection(GlobalAttack):
         return self.degree or min(max(1, -(-graph.edge_index.size(1) // graph.num_nodes)), len(aimed_at))
 
 
-class AdaptiveNodeInjection(NodeInjection):
+class AdaptiveNodeInjection(FollowsVictim, NodeInjection):
     """NodeInjection whose fake nodes look like their neighbours, as far as it takes to get past the defense.
 
     It trains the defended model, shows it four degrees of disguise, and keeps the one that does most harm by
@@ -108,7 +107,7 @@ class AdaptiveNodeInjection(NodeInjection):
         self.defense, self.aim = defense or Defense(), require_option(self, "aim", aim, Aim)
 
     def _inject(self, graph: Graph, columns: Columns, count: int, seed: int) -> Flips:
-        attacker = Attacker(self.defense, graph, self.aim, seed)
+        attacker = Attacker(self, self.recipe, graph, self.aim, seed)
         plan = _Plan(graph, columns, attacker.nodes, count, self._degree(graph, attacker.nodes), seed)
         accuracies = []
         for disguise in progress(DISGUISES, what=type(self).__name__, unit="disguise"):
@@ -123,9 +122,9 @@ class AdaptiveNodeInjection(NodeInjection):
     def _logits_on(self, graph: Graph, trained: nn.Module) -> Tensor:
         """Return the logits with no retraining, which would change little: fake nodes avoid the training nodes."""
         with silence():
-            prepared = self.defense.prepare(replace(graph, edge_attr=None))
-            model = with_weights_of(trained, build_model(self.defense, prepared))
-        return forward(model.eval(), prepared).detach()
+            learner = self.recipe.start(self.defense.prepare(graph))
+        with_weights_of(trained, learner.model)
+        return learner.predict()
 
 
 class _Plan:
@@ -181,19 +180,22 @@ class _Plan:
     def _worst_features(self, harm: Tensor) -> Tensor:
         """The allowed features [R, D] with the largest product with `harm` [R, D]."""
         columns = self._columns
-        best, places = harm.where(columns.binary, 0).topk(self._ones)
-        words = torch.zeros_like(harm).scatter_(1, places, (best > 0).float())
-        return words.where(columns.binary, columns.high.where(harm > 0, columns.low))
+        best, places = (harm * (columns.on - columns.low)).where(columns.words, -torch.inf).topk(self._ones)
+        is_on = torch.zeros_like(harm, dtype=torch.bool).scatter_(1, places, (best > 0) | bool(columns.norm))
+        for category in columns.categories:
+            is_on.scatter_(1, category[harm[:, category].argmax(1, keepdim=True)], True)
+        ends = columns.high.where(harm > 0, columns.low)
+        return columns.normalise(ends.where(columns.continuous, columns.on.where(is_on, columns.low)))
 
     def _disguise(self, share: float) -> Tensor:
         """Return features that copy the most harmful ones of each neighbour in turn, and approach their mean."""
         x, columns, harm = self._graph.x, self._columns, self._harm.clone()
         turns, rows = self._victims.T, torch.arange(len(harm))
-        for turn in range(math.ceil(share * self._ones)):
-            offered = (x[turns[turn % len(turns)]] == 1) & columns.binary & harm.isfinite()
+        for turn in range(math.ceil(share * (self._ones + len(columns.categories)))):
+            offered = (x[turns[turn % len(turns)]] > columns.low) & ~columns.continuous & harm.isfinite()
             best, place = harm.where(offered, -torch.inf).max(1)
             harm[rows[best.isfinite()], place[best.isfinite()]] = torch.inf
         forged, mean = self._worst_features(harm), sum(x[turn] for turn in turns) / len(turns)
         # The ends of the ranges are far from any real node, so most of the way is needed to look like one.
         near = forged.lerp(mean, 1 - (1 - share) ** 2).clamp_(columns.low, columns.high)  # type: ignore[arg-type]
-        return near.where(columns.continuous, forged)
+        return columns.normalise(near.where(columns.continuous, forged))
