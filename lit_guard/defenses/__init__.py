@@ -2,6 +2,7 @@
 
 from lit_guard.defenses.adversarial import AdversarialTraining
 from lit_guard.defenses.anchor import AnchorGuard, EdgeFree
+from lit_guard.defenses.auto import AutoGuard
 from lit_guard.defenses.base import Defense
 from lit_guard.defenses.gnnguard import GNNGuard
 from lit_guard.defenses.grand import GRAND
@@ -19,6 +20,7 @@ __all__ = [
     "SVD",
     "AdversarialTraining",
     "AnchorGuard",
+    "AutoGuard",
     "Defense",
     "EdgeFree",
     "GNNGuard",

@@ -1,12 +1,14 @@
 """What a defense is. A new one subclasses `Defense` and is named in a config by its class path."""
 
 from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, ClassVar
 
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from lit_guard.data.graph import Graph
+from lit_guard.defenses.findings import Findings
 from lit_guard.defenses.training_step import TrainingStep
 from lit_guard.sparse.interception import accelerate
 
@@ -69,6 +71,14 @@ class Defense:
     @property
     def owns_training(self) -> bool:
         return type(self).training_step is not Defense.training_step
+
+    def choosing_epoch(self, model: nn.Module) -> AbstractContextManager[None]:
+        """Return a context for the validations that pick the best epoch, in which `model` may show a part of itself."""
+        return nullcontext()
+
+    def findings(self, model: nn.Module, prepared: Graph) -> Findings:
+        """Return what `model` found out about the graph, for the result. Unlike warnings, a healthy run has these."""
+        return Findings()
 
     def warnings(self, model: nn.Module, prepared: Graph) -> list[str]:
         """Sentences on what is doubtful about `model`, which came from `wrap`. A healthy run has none."""
