@@ -107,14 +107,16 @@ class Subject:
                 outputs, Batch(changed, torch.arange(len(outputs), device=outputs.device), known.y)
             ).cpu()
 
-        def measure(logits: Tensor) -> dict[str, float]:
+        def measure(scores: Tensor) -> dict[str, float]:
+            logits = scores if module.decision is None else module.decision.invert(scores)
             return module.measure(logits[nodes], graph.y[nodes], graph)
 
         name = str(module.settings()["backbone"]).rpartition(".")[2].split()[0]
         if type(module.defense) is not Defense:
             name += f" with {class_name(type(module.defense)).rpartition('.')[2].split()[0]}"
         view = DataView(self.given, self.graph, self.source.after_attack)
-        victim = replace(module.victim(known), predict=predict)
+        own = module.victim(known)
+        victim = replace(own, predict=lambda pairs: own.head(predict(pairs)))
         return Target(name, victim, graph, measure, view, [*self.source.warnings, *warnings])
 
 

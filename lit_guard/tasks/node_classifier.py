@@ -12,8 +12,11 @@ from torch.nn import functional as F
 
 from lit_guard.data.graph import Batch, Graph
 from lit_guard.defenses.recipe import Recipe
+from lit_guard.defenses.victim import Victim
+from lit_guard.errors import LitGuardError
 from lit_guard.tasks import metrics
 from lit_guard.tasks.base import Task
+from lit_guard.tasks.decision import Decision
 from lit_guard.tasks.learner import task_recipe
 
 
@@ -26,6 +29,13 @@ class NodeClassifier(Task):
         >>> model = NodeClassifier("GIN", optimizer="AdamW")
         >>> Trainer(max_epochs=5, logger=False, enable_checkpointing=False).fit(model, datamodule=Synthetic(nodes=200))
     """
+
+    calibrates = True
+
+    @property
+    def decision(self) -> Decision | None:
+        """The calibration and the threshold, if either was asked for and the model is built."""
+        return getattr(self, "fitted_decision", None)
 
     @property
     def default_monitor(self) -> str:
@@ -61,7 +71,53 @@ class NodeClassifier(Task):
     def compute_metrics(
         self, predictions: Tensor, labels: Tensor, graph: Graph, wanted: Collection[str] | None
     ) -> dict[str, float]:
-        return metrics.scores_of(predictions, labels, graph, wanted)
+        # The best epoch is chosen by the plain scores: the decision is fitted to the very nodes that choose.
+        if self.decision is None or self._is_fitting:
+            return metrics.scores_of(predictions, labels, graph, wanted)
+        logits, predicted = self.decision.calibrate(predictions), self.decision(predictions).argmax(1)
+        scores = metrics.scores_of(logits, labels, graph, wanted, predicted)
+        return scores | ({"threshold": self.decision.threshold} if self._wanted.has_threshold else {})
 
     def probabilities(self, predictions: Tensor) -> Tensor:
-        return predictions.softmax(1)
+        return (predictions if self.decision is None else self.decision.calibrate(predictions)).softmax(1)
+
+    def decide(self, probabilities: Tensor) -> Tensor:
+        if self.decision is None:
+            return probabilities.argmax(1)
+        return self.decision.apply_threshold(probabilities.double().clamp_min(1e-300).log()).argmax(1)
+
+    def victim(self, graph: Graph) -> Victim:
+        victim = super().victim(graph)
+        return victim if self.decision is None else victim.with_head(copy.deepcopy(self.decision).cpu())
+
+    def on_train_end(self) -> None:
+        """Fit the decision to the final weights, which need not be those of a validated epoch."""
+        if self.decision is None:
+            return
+        graph = self._placed.data.known_graph
+        if not len(nodes := (graph.val_mask & (graph.y >= 0)).nonzero().view(-1)):
+            raise LitGuardError(
+                "A calibration or a threshold is fitted to the validation nodes, and there are none."
+            )
+        self.eval()
+        self.decision.fit(*self._predict(Batch(graph, nodes, graph.y[nodes])))
+        self.warnings += self.decision.find_warnings(graph.class_names)
+
+    @property
+    def _is_fitting(self) -> bool:
+        return (
+            self._trainer is not None and self._trainer.state.fn == "fit" and not self._trainer.state.stopped
+        )
+
+    def _make_model(self, defended: Graph) -> None:
+        super()._make_model(defended)
+        if self._wanted:
+            self.fitted_decision = Decision(self._wanted, defended)
+
+    def _record_metrics(
+        self, split: str, predictions: Tensor, labels: Tensor, graph: Graph, wanted: Collection[str] | None
+    ) -> None:
+        # At every validation, so that any epoch's checkpoint holds a decision that fits its weights.
+        if self.decision is not None and split == "val" and self._is_fitting:
+            self.decision.fit(predictions, labels)
+        super()._record_metrics(split, predictions, labels, graph, wanted)
