@@ -1,6 +1,10 @@
-"""Time and peak memory of training and predicting, on generated graphs with arxiv's proportions.
+"""Time and peak memory of whole commands on generated graphs with 10 edges a node.
 
-python -m benchmarks.scaling [--edges 100000 1000000 10000000] [--epochs 3] [--model.backbone=GraphSAINT ...]
+python -m benchmarks.scaling [--edges 1000000 10000000] [--jobs train predict audit two] [--words] [--key=value ...]
+
+`train` converts the files, trains a guarded GraphSAGE for one epoch with NeighborSampler, validates and tests.
+`two` compares the memory of one training process and of two. --words makes the features 50,000 sparse words.
+Any other option goes to `train`.
 """
 
 import argparse
@@ -8,31 +12,53 @@ import os
 import tempfile
 from pathlib import Path
 
-from benchmarks.epochs import arxiv_like_settings
+from benchmarks.large_graphs import write_graph
 from benchmarks.processes import run_command
 from lit_guard.experiment.results import read_result
+
+TRAIN = ["--model.backbone=GraphSAGE", "--model.sampler=NeighborSampler", "--runs=1", "--wandb.mode=disabled"]
+TRAIN += ["--trainer.max_epochs=1", "--trainer.min_epochs=0"]
+
+
+def measure(folder: Path, job: str, overrides: list[str]) -> str:
+    data = ["--data=GraphFiles", f"--data.path={folder / 'graph'}"]
+    train = ["train", *data, *TRAIN, *overrides]
+    if job == "two":
+        one, two = (
+            run_command(
+                [*train, f"--trainer.devices={count}", f"--out={folder}/{count}"], total=True
+            ).total_gb
+            for count in (1, 2)
+        )
+        return f"| {one:.2f} and {two:.2f} | +{two / one - 1:.0%}"
+    commands = {
+        "train": [*train, f"--out={folder}/run"],
+        "predict": ["predict", f"{folder}/run/checkpoints/seed0.ckpt", f"--out={folder}/classes.csv"],
+        "audit": ["audit", *data, f"--out={folder}/audit"],
+    }
+    usage, note = run_command(commands[job]), ""
+    if job == "train":
+        result = read_result(folder / "run" / "result.json")
+        note = f"{result['graph']['edges']:,} edges, test accuracy {result['metrics']['test/accuracy']['mean']:.3f}"
+    return f"{usage.cpu:.0f} | {usage.peak_gb:.2f} | {note}"
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    # The smallest graph shows what the libraries alone take.
-    parser.add_argument("--edges", type=int, nargs="+", default=[1000, 100_000, 1_000_000, 10_000_000])
-    parser.add_argument("--epochs", type=int, default=3)
+    parser.add_argument("--edges", type=int, nargs="+", default=[1_000_000, 10_000_000])
+    parser.add_argument(
+        "--jobs", nargs="+", choices=["train", "predict", "audit", "two"], default=["train", "predict"]
+    )
+    parser.add_argument("--words", action="store_true")
     options, overrides = parser.parse_known_args()
-    os.environ["OMP_NUM_THREADS"] = "1"
-    print("| Edges | Nodes | Train, CPU s | Train, GB | Predict, CPU s | Predict, GB |\n" + "|---" * 6 + "|")
+    print("| Edges | Job | CPU s | GB | |\n" + "|---" * 5 + "|")
     for edges in options.edges:
-        data = [
-            "--data=Synthetic",
-            *(f"--data.{key}={value}" for key, value in arxiv_like_settings(edges).items()),
-        ]
-        with tempfile.TemporaryDirectory() as out:
-            settings = ["--runs=1", f"--trainer.max_epochs={options.epochs}", "--wandb.mode=disabled"]
-            train = run_command(["train", *data, *settings, *overrides, f"--out={out}"])
-            predict = run_command(["predict", f"{out}/checkpoints/seed0.ckpt", f"--out={out}/classes.csv"])
-            nodes = read_result(Path(out) / "result.json")["graph"]["nodes"]
-        costs = " | ".join(f"{usage.cpu:.1f} | {usage.peak_gb:.2f}" for usage in (train, predict))
-        print(f"| {edges:,} | {nodes:,} | {costs} |", flush=True)
+        with tempfile.TemporaryDirectory() as name:
+            os.environ.update(OMP_NUM_THREADS="1", LIT_GUARD_CACHE=f"{name}/cache")
+            (graph := Path(name, "graph")).mkdir()
+            write_graph(graph, edges, *((50_000, 50) if options.words else (64,)))
+            for job in options.jobs:
+                print(f"| {edges:,} | {job} | {measure(Path(name), job, overrides)} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -41,9 +41,7 @@ _SLOTS = {
 _NESTED_SLOTS = {
     "attack": Slot("lit_guard.attacks.Attack", ("lit_guard.attacks", "datamodules")),
     "defense": Slot("lit_guard.defenses.Defense", ("lit_guard.defenses",), "GNNGuard"),
-    "sampler": Slot(
-        "lit_guard.data.sampling.RandomWalkSampler", ("lit_guard.data.sampling",), "RandomWalkSampler"
-    ),
+    "sampler": Slot("lit_guard.data.sampling.Sampler", ("lit_guard.data.sampling",), "RandomWalkSampler"),
 }
 
 

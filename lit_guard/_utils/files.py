@@ -17,6 +17,7 @@ from lit_guard.errors import LitGuardError
 MAX_JSON_BYTES = 256 * 2**20
 #: A lone sign, a number, or a handle that is no reference to a cell.
 _HARMLESS = re.compile(r"[-+]|[-+](\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|@(?![a-zA-Z]{1,3}\d+$)\w*")
+_ROWS_AT_A_TIME = 2**16
 
 
 def cache_folder() -> Path:
@@ -101,12 +102,31 @@ def as_csv_text(cell: object) -> object:
 
 def write_frame(path: Path, table: Any, separator: str = ",") -> None:
     """Write a DataFrame as CSV, with an empty cell for what is missing."""
+    if (
+        len(table.columns)
+        and all(its.kind in "iuf" for its in table.dtypes)
+        and not table.isna().any(axis=None)
+    ):
+        _write_numbers(path, table, separator)
+        return
     # NumPy prints a float32 with just the digits that bring it back.
     columns = [
         column.astype(object).where(column.notna(), None) if column.hasnans else column.to_numpy()
         for _, column in table.items()
     ]
     write_csv(path, list(table.columns), zip(*columns, strict=True), separator)
+
+
+def _write_numbers(path: Path, table: Any, separator: str) -> None:
+    """Numbers need no quotes, and without them millions of rows are written several times faster."""
+    columns = [column.to_numpy() for _, column in table.items()]
+    with atomic_path(path) as temporary, temporary.open("w", encoding="utf-8", newline="") as file:
+        csv.writer(file, delimiter=separator, lineterminator="\n").writerow(map(as_csv_text, table.columns))
+        line = separator.join(["%s"] * len(columns)) + "\n"
+        for start in range(0, len(table), _ROWS_AT_A_TIME):
+            parts = [its[start : start + _ROWS_AT_A_TIME] for its in columns]
+            cells = [its if its.dtype == "float32" else its.tolist() for its in parts]
+            file.write("".join(map(line.__mod__, zip(*cells, strict=True))))
 
 
 def write_csv(

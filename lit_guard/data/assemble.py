@@ -2,12 +2,14 @@
 
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 
 from lit_guard._utils.console import format_count
 from lit_guard.data.graph import Graph
+from lit_guard.data.large.store import compress_edges, is_large
 from lit_guard.data.parts import GraphParts
 from lit_guard.data.splits import (
     USUAL_SHARES,
@@ -17,6 +19,8 @@ from lit_guard.data.splits import (
     stratified_split,
 )
 from lit_guard.errors import LitGuardError
+from lit_guard.sparse.compressed import CompressedEdgeIndex
+from lit_guard.sparse.features import SparseRows
 
 
 def assemble(parts: GraphParts, seed: int, directed: bool | None = None) -> Graph:
@@ -60,35 +64,51 @@ def as_graph(
     if unlabelled := int((parts.labels < 0).sum()):
         parts.log.remarks.append(f"{format_count(unlabelled, 'node')} without a label")
     features = np.empty((parts.num_nodes, 0)) if parts.features is None else parts.features
+    edges: Any = parts.edges
+    compressed = isinstance(edges, CompressedEdgeIndex)
+    weight = None if parts.weights is None else torch.from_numpy(parts.weights)
     train, val, test = (torch.from_numpy(mask.copy()) for mask in masks)
     return Graph(
-        x=torch.from_numpy(np.ascontiguousarray(features, dtype=np.float32)),
-        edge_index=torch.from_numpy(parts.edges),
+        x=_as_x(features),
+        edge_index=edges if compressed else torch.from_numpy(edges),
         y=torch.from_numpy(parts.labels),
         train_mask=train,
         val_mask=val,
         test_mask=test,
         class_names=parts.class_names,
-        edge_weight=None if parts.weights is None else torch.from_numpy(parts.weights),
+        edge_weight=edges.adjacency.weight if compressed else weight,
         edge_attr=None if parts.edge_features is None else torch.from_numpy(parts.edge_features),
         directed=bool(parts.directed),
         node_ids=parts.node_ids,
     )
 
 
+def _as_x(features: Any) -> torch.Tensor:
+    if isinstance(features, np.ndarray):
+        return torch.from_numpy(np.ascontiguousarray(features, dtype=np.float32))
+    matrix = features.tocsr().astype(np.float32, copy=False).sorted_indices()
+    pointer, col, values = map(torch.from_numpy, (matrix.indptr, matrix.indices, matrix.data))
+    return SparseRows.from_arrays(pointer, col, values, matrix.shape[1])
+
+
 def require_finite(name: str, graph: Graph) -> None:
-    if not graph.x.sum().isfinite() and (broken := (~graph.x.isfinite()).nonzero()).numel():
-        node, feature = broken[0].tolist()
+    x = graph.x
+    values = x.values() if isinstance(x, SparseRows) else x
+    if not values.sum().isfinite() and (broken := (~values.isfinite()).nonzero()).numel():
+        first = tuple(broken[0].tolist())
+        node, feature = (
+            map(int, (x.entry_rows()[first], x.col_indices()[first])) if isinstance(x, SparseRows) else first
+        )
         raise LitGuardError(
-            f"{name}: feature {feature} of node {graph.node_id(node)} is {float(graph.x[node, feature])} "
+            f"{name}: feature {feature} of node {graph.node_id(node)} is {float(values[first])} "
             f"({len(broken):,} such values in all). Replace NaN and infinite features with numbers."
         )
 
 
 def require_feature_rows(parts: GraphParts) -> None:
-    if parts.features is not None and len(parts.features) != parts.num_nodes:
+    if parts.features is not None and parts.features.shape[0] != parts.num_nodes:
         raise LitGuardError(
-            f"{parts.source}: has {len(parts.features):,} rows of features but {parts.num_nodes:,} labels. "
+            f"{parts.source}: has {parts.features.shape[0]:,} rows of features but {parts.num_nodes:,} labels. "
             "Give one of each for every node."
         )
 
@@ -98,7 +118,8 @@ def require_consistent(parts: GraphParts) -> None:
     require_feature_rows(parts)
     for split in parts.splits:
         require_nodes_exist(source, split, parts.num_nodes)
-    if (unknown := edges[(edges < 0) | (edges >= parts.num_nodes)]).size:
+    if edges.size and not 0 <= edges.min() <= edges.max() < parts.num_nodes:
+        unknown = edges[(edges < 0) | (edges >= parts.num_nodes)]
         raise LitGuardError(
             f"{source}: an edge names node {unknown[0]}, but the nodes are 0 to {parts.num_nodes - 1}. "
             "Remove the edge or add the node."
@@ -122,6 +143,11 @@ def simplify_edges(parts: GraphParts, directed: bool) -> GraphParts:
 
     The weights of a repeated edge add up, and the two directions of an undirected edge get the larger one.
     """
+    if parts.edge_features is None and is_large(parts.edges):
+        compressed, counts = compress_edges(parts.edges, parts.weights, parts.num_nodes, directed)
+        _remark_on_cleaning(parts, **counts)
+        weight = compressed.adjacency.weight
+        return replace(parts, edges=compressed, weights=None if weight is None else weight.numpy())  # type: ignore[arg-type]
     size, (sources, targets) = parts.num_nodes, parts.edges.astype(np.int64, copy=False)
     loops = sources == targets
     absent = np.zeros_like(loops) if parts.weights is None else (parts.weights == 0) & ~loops
@@ -144,20 +170,24 @@ def simplify_edges(parts: GraphParts, directed: bool) -> GraphParts:
         # A source that lists every edge alike both ways is plainly undirected: nothing was merged.
         same = len(keys) == given and (weights is None or weights.sum(dtype=np.float64) == total)
         mutual = 0 if same else given - len(keys) // 2
-    for count, noun, fate in (
-        (int(loops.sum()), "self-loop", "dropped"),
-        (int(absent.sum()), "edge", "of weight 0 dropped"),
-        (repeats, "repeated edge", "merged"),
-        (mutual, "reverse edge", "merged"),
-    ):
-        if count:
-            parts.log.remarks.append(f"{format_count(count, noun)} {fate}")
+    _remark_on_cleaning(parts, int(loops.sum()), int(absent.sum()), repeats, mutual)
     return replace(
         parts,
         edges=np.stack(np.divmod(keys, size)),
         weights=None if weights is None or (weights == 1).all() else weights,
         edge_features=None if parts.edge_features is None else parts.edge_features[firsts].astype(np.float32),
     )
+
+
+def _remark_on_cleaning(parts: GraphParts, loops: int, absent: int, repeats: int, mutual: int) -> None:
+    for count, noun, fate in (
+        (loops, "self-loop", "dropped"),
+        (absent, "edge", "of weight 0 dropped"),
+        (repeats, "repeated edge", "merged"),
+        (mutual, "reverse edge", "merged"),
+    ):
+        if count:
+            parts.log.remarks.append(f"{format_count(count, noun)} {fate}")
 
 
 def _merge_repeats(
@@ -177,7 +207,7 @@ def largest_component_of(parts: GraphParts) -> np.ndarray:
     from scipy.sparse.csgraph import connected_components
 
     present = np.ones(parts.edges.shape[1], dtype=bool)
-    adjacency = coo_array((present, tuple(parts.edges)), shape=(parts.num_nodes,) * 2)
+    adjacency = coo_array((present, tuple(np.asarray(parts.edges))), shape=(parts.num_nodes,) * 2)
     _, component = connected_components(adjacency, directed=False)
     return np.flatnonzero(component == np.bincount(component, minlength=1).argmax())
 
@@ -186,7 +216,7 @@ def subgraph(parts: GraphParts, kept: np.ndarray) -> GraphParts:
     """Return the graph among the nodes `kept`, in ascending order. They keep their ids."""
     position = np.full(parts.num_nodes, -1)
     position[kept] = np.arange(len(kept))
-    edges = position[parts.edges]
+    edges = position[np.asarray(parts.edges)]
     inside = (edges >= 0).all(0)
     if (rows := parts.tables.edge_rows) is not None:
         ends = np.where(np.isin(rows.ends, kept).all(0), position[rows.ends], -1)

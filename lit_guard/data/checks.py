@@ -1,6 +1,7 @@
 """Checks a graph as a whole after reading: each step may have gone well, and the result still be absurd."""
 
 import re
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from lit_guard.data.parts import GraphParts
 from lit_guard.data.read_log import ReadLog
 from lit_guard.data.tables.numbers import GAPS
 from lit_guard.errors import LitGuardError
+from lit_guard.sparse.compressed import CompressedEdgeIndex
 
 #: Text that often stands for no label, but may be a class: NA is also North America.
 MAYBE_MISSING = GAPS | {"unk", "unlabeled", "unlabelled", "undefined", "tbd", "pending", "unclassified"}
@@ -28,7 +30,7 @@ def check_edges(given: GraphParts, cleaned: GraphParts, options: Options) -> Non
     rows = given.edges.shape[1] if given.tables.edge_rows is None else given.tables.edge_rows.ends.shape[1]
     is_loop = given.edges[0] == given.edges[1]
     used = int((~is_loop if given.weights is None else ~is_loop & (given.weights != 0)).sum())
-    linked = np.count_nonzero(np.bincount(cleaned.edges.ravel()))
+    linked = _count_linked(cleaned.edges)
     if rows >= MIN_SIZE and used < FEW * rows:
         cause = f"only {used:,} of the {rows:,} rows of edges link two nodes"
     elif (
@@ -53,10 +55,16 @@ def check_edges(given: GraphParts, cleaned: GraphParts, options: Options) -> Non
     )
 
 
+def _count_linked(edges: Any) -> int:
+    if isinstance(edges, CompressedEdgeIndex):
+        return edges.count_linked()
+    return int(np.count_nonzero(np.bincount(edges.ravel())))
+
+
 def check_classes(graph: Graph, options: Options, log: ReadLog) -> None:
     """Name the classes that are in no split, or look like a word for no label or like a slip in typing."""
     sizes = graph.y[graph.y >= 0].bincount(minlength=graph.num_classes).tolist()
-    in_split = set(graph.y[graph.train_mask | graph.val_mask | graph.test_mask].tolist())
+    in_split = set(graph.y[graph.train_mask | graph.val_mask | graph.test_mask].unique().tolist())
     outside = [name for index, name in enumerate(graph.class_names) if sizes[index] and index not in in_split]
     if outside and options.needs_labels:
         log.warnings.append(

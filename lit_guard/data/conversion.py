@@ -3,13 +3,14 @@
 from typing import Any
 
 import numpy as np
+from scipy.sparse import csr_array
 
-from lit_guard.data.limits import MAX_CLASSES, MAX_FEATURES, require_size
+from lit_guard.data.limits import MAX_CLASSES, MAX_FEATURES, is_too_large, require_size
 from lit_guard.errors import LitGuardError
 
 
 def dense_features(source: object, features: Any) -> np.ndarray:
-    """Return a float32 matrix from a dense or sparse array."""
+    """Return a float32 matrix from a dense or sparse array. Only one too large to be dense stays sparse, as CSR."""
     if features.ndim == 1:
         features = features.reshape(-1, 1)
     if features.ndim != 2 or features.dtype.kind not in "biuf":
@@ -17,13 +18,17 @@ def dense_features(source: object, features: Any) -> np.ndarray:
             f"{source}: the features are {features.dtype} of shape {features.shape}. "
             "Give numbers, one row a node."
         )
-    require_size(source, *features.shape)
+    stays_sparse = hasattr(features, "toarray") and is_too_large(*features.shape)
+    require_size(source, features.shape[0], 1 if stays_sparse else features.shape[1])
     if features.shape[1] > MAX_FEATURES:
         raise LitGuardError(
             f"{source}: declares {features.shape[1]:,} features, but the limit is {MAX_FEATURES:,}."
         )
     with np.errstate(over="ignore"):  # What overflows is refused later, as infinite.
         features = features.astype(np.float32)
+    if stays_sparse:
+        (matrix := csr_array(features)).sum_duplicates()
+        return matrix
     return features.toarray() if hasattr(features, "toarray") else features
 
 
@@ -33,6 +38,8 @@ def encode_labels(source: object, labels: Any, is_text: bool = False) -> tuple[n
     NaN and "" mean no label. Unless the labels are a table's text, so do PyTorch's -100 and also -1,
     except that -1 and 1 alone are two classes.
     """
+    if hasattr(labels, "toarray"):
+        require_size(source, *labels.shape)
     labels = dense_features(source, labels) if hasattr(labels, "toarray") else np.asarray(labels)
     if labels.ndim == 2 and 1 in labels.shape:
         labels = labels.reshape(-1)

@@ -1,6 +1,6 @@
 """The base of every datamodule: it serves a provider's graph in batches."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import repeat
 from typing import Any
@@ -38,8 +38,11 @@ class GraphDataModule(GraphProvider, LightningDataModule):
         finally:
             self.attack = attack
 
-    def train_dataloader(self) -> "_Batches":
-        return _Batches(self._training_batch(self.known_graph.train_mask), self.steps_per_epoch)
+    def train_dataloader(self) -> Iterable[Any]:
+        batch = self._training_batch(self.known_graph.train_mask)
+        module = self.trainer and self.trainer.lightning_module
+        sampled = module.sample_batches(batch) if hasattr(module, "sample_batches") else None  # type: ignore[union-attr,operator]
+        return _Batches(batch, self.steps_per_epoch) if sampled is None else sampled
 
     def val_dataloader(self) -> "_Batches":
         return _Batches(self._training_batch(self.known_graph.val_mask))

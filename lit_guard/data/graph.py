@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Literal, Self
 import torch
 from torch import Tensor
 
+from lit_guard.data.fingerprints import feed
 from lit_guard.data.kinds import NODES
 
 UNLABELLED = -1
@@ -21,7 +22,7 @@ class Graph:
     Another kind of task has a subclass, which says what its `examples` are.
 
     Attributes:
-        x: Dense float32 features, [N, D].
+        x: Float32 features, [N, D]. They are dense, unless a sparse source has over 2³¹ cells: then CSR.
         edge_index: Sources and targets, [2, E], sorted, with no duplicate and no self-loop.
             An undirected graph holds both directions of each edge.
         y: Class indices, [N]; -1 where the label is unknown or hidden.
@@ -182,8 +183,7 @@ class Graph:
         """A SHA-256 of the features, edges, labels and split."""
         digest = hashlib.sha256(f"{self.directed}{self.num_classes}".encode())
         for name, value in self.tensors().items():
-            digest.update(f"{name}{tuple(value.shape)}{value.dtype}".encode())
-            digest.update(value.detach().cpu().contiguous().numpy().reshape(-1).data)
+            digest = feed(digest, name, value)
         return digest.hexdigest()
 
 

@@ -9,6 +9,11 @@ MAX_CLASSES = 10_000
 MAX_CELLS = 2**31
 
 
+def is_too_large(nodes: int, width: int) -> bool:
+    """Whether a matrix is too large to be made dense."""
+    return nodes * width > MAX_CELLS
+
+
 def require_size(source: object, nodes: int, width: int = 1) -> None:
     """Refuse a declared size before any memory is taken for it."""
     if not (0 <= nodes <= MAX_NODES and width >= 0 and nodes * width <= MAX_CELLS):

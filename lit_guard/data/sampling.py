@@ -1,6 +1,7 @@
-"""GraphSAINT's random-walk sampler and its normalisation (Zeng et al., ICLR 2020), in plain torch."""
+"""The samplers' settings, and GraphSAINT's random walks and normalisation (Zeng et al., ICLR 2020) in plain torch."""
 
 import math
+from abc import ABC, abstractmethod
 from dataclasses import replace
 from typing import ClassVar, NamedTuple
 
@@ -9,13 +10,57 @@ from torch import Tensor
 
 from lit_guard._utils.console import progress
 from lit_guard.data.graph import Graph
-from lit_guard.errors import require_range
+from lit_guard.errors import LitGuardError, require_range
 from lit_guard.sparse.products import Pattern, SparseFeatures
 
 _MAX_DEFAULT_ROOTS = 20_000
 
 
-class RandomWalkSampler:
+class Sampler(ABC):
+    """A way to train on parts of the graph."""
+
+    revision: ClassVar[int] = 1
+
+    @abstractmethod
+    def __init__(self) -> None: ...
+
+
+class NeighborSampler(Sampler):
+    """Train on batches of nodes with some of their neighbours, and evaluate layer by layer.
+
+    Args:
+        neighbors: The most neighbours drawn for a node: one number for all layers, or a list that starts with
+            the batch's own nodes. -1 takes all.
+        batch_size: The most training nodes in a step, on each device.
+        workers: The processes that draw the batches, for each device. They change no result.
+
+    Example:
+        >>> import lit_guard
+        >>> from lit_guard.data.sampling import NeighborSampler
+        >>> sampler = NeighborSampler(neighbors=[15, 10], batch_size=64)
+        >>> result = lit_guard.train(data="Synthetic", sampler=sampler, runs=1, max_epochs=5)
+    """
+
+    def __init__(self, neighbors: int | list[int] = 10, batch_size: int = 1024, workers: int = 0) -> None:
+        for count in [neighbors] if isinstance(neighbors, int) else neighbors:
+            if count != -1:
+                require_range("model.sampler.neighbors", count, 1)
+        require_range("model.sampler.batch_size", batch_size, 1)
+        require_range("model.sampler.workers", workers, 0, 256)
+        self.neighbors, self.batch_size, self.workers = neighbors, batch_size, workers
+
+    def fanouts_for(self, layers: int) -> list[int]:
+        if isinstance(self.neighbors, int):
+            return [self.neighbors] * layers
+        if len(self.neighbors) != layers:
+            raise LitGuardError(
+                f"model.sampler.neighbors lists {len(self.neighbors)} numbers, but the model has {layers} layers. "
+                "Give one for each, or set model.num_layers to the hops that your model takes."
+            )
+        return list(self.neighbors)
+
+
+class RandomWalkSampler(Sampler):
     """Train on the subgraphs that random walks visit.
 
     Args:
@@ -24,8 +69,6 @@ class RandomWalkSampler:
         steps: Subgraphs an epoch, on each device.
         coverage: To estimate how often each node and edge is drawn, draw each node about this many times first.
     """
-
-    revision: ClassVar[int] = 1
 
     def __init__(
         self, roots: int | None = None, walk_length: int = 2, steps: int = 2, coverage: int = 50

@@ -20,7 +20,11 @@ POSITION_LENGTH = 0.8
 
 def refresh_features(graph: Graph) -> Graph:
     """Return the graph with its derived features derived again, after its edges changed. Any other is unchanged."""
-    if not graph.derived_features or is_identity(graph.x.numpy(force=True)):
+    if (
+        not graph.derived_features
+        or graph.x.layout is not torch.strided
+        or is_identity(graph.x.numpy(force=True))
+    ):
         return graph
     if graph.x.size(1) == ORBITS:  # As Houses has them.
         return replace(graph, x=graphlet_vectors(graph))
@@ -41,6 +45,9 @@ def with_features_by_row(graph: Graph) -> Graph:
 
 def is_identity(x: np.ndarray) -> bool:
     """Return whether each node has at most one feature, which no other node has."""
+    if not isinstance(x, np.ndarray):  # too large to be dense
+        columns, per_row = x.indices[x.data != 0], np.diff((x != 0).indptr)
+        return bool(2 * x.shape[1] >= x.shape[0] and per_row.max() == 1 and np.bincount(columns).max() == 1)
     if 2 * x.shape[1] < len(x) or not 0 < np.count_nonzero(x) <= len(x):
         return False
     return bool(np.count_nonzero(x, axis=0).max() == np.count_nonzero(x, axis=1).max() == 1)

@@ -116,6 +116,8 @@ def _scores(records: list[Record]) -> dict[str, float]:
 
 
 def _target_rows(experiment: Experiment, task: str, records: list[Record]) -> list[dict[str, Any]]:
+    if not any(record["margins"] for record in records):
+        return []
     graph = experiment.data.clean(task)
     degree = graph.edge_index[1].bincount(minlength=graph.num_nodes)
     before = _margins(records, attacked=False)

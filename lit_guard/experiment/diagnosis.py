@@ -98,5 +98,5 @@ def _of_edge_features(module: Task, graph: Graph) -> list[str]:
 def _all_pairs_alike(graph: Graph) -> bool:
     """If random pairs differ, then edges that are all alike are just all trustworthy."""
     pairs = torch.randint(graph.num_nodes, (2, 1000), generator=torch.Generator().manual_seed(0))
-    ranked = torch.cosine_similarity(graph.x[pairs[0]], graph.x[pairs[1]]).sort().values
+    ranked = torch.cosine_similarity(graph.x[pairs[0]].to_dense(), graph.x[pairs[1]].to_dense()).sort().values
     return bool(ranked[-50] - ranked[50] < 5 * _ALIKE)

@@ -49,7 +49,7 @@ def _keeps_split(data: GraphProvider, about: dict[str, Any]) -> bool:
 def _sort_nodes(graph: Graph, weights: dict[str, Any]) -> tuple[Graph, Tensor]:
     """Return the graph in the order of its ids, and each node's row there. Ties and draws then always fall alike."""
     ids, size = graph.node_ids, graph.num_nodes
-    if ids is not None and is_identity(graph.x.numpy()):
+    if ids is not None and graph.x.layout is torch.strided and is_identity(graph.x.numpy()):
         order = graph.x.argmax(1).argsort(stable=True)  # as in training
     elif ids is None or any(size in getattr(its, "shape", ()) for its in weights.values()):
         return graph, torch.arange(size)  # the model may know a node by its row

@@ -100,7 +100,7 @@ def _evaluate(module: Task, data: GraphDataModule) -> tuple[Tensor, list[_Layer]
     graph, unseen = data.tested_graph, data.tested_graph is not data.known_graph
     model = module.model_for(graph, unseen)
     with model.register_forward_pre_hook(record, with_kwargs=True):
-        logits = module.evaluate(graph, unseen)
+        logits = module.evaluate(graph, unseen, every_coefficient=True)
     guard = next((inner for inner in model.modules() if isinstance(inner, GuardedModel)), None)
     return logits, given if guard is None else [
         (layer.edge_index, layer.edges) for layer in guard.coefficients

@@ -9,11 +9,13 @@ import torch
 from torch import Tensor, nn
 
 from lit_guard.errors import require_range
-from lit_guard.gnnguard.equations import apply_floor, both_ways, importance, prune, remember
+from lit_guard.gnnguard.equations import apply_floor, importance, keep, remember
 from lit_guard.gnnguard.settings import Comparison, Comparisons, Similarities
+from lit_guard.gnnguard.streaming import first_sums
 from lit_guard.sparse.edges import Coefficients, Edges
 from lit_guard.sparse.memo import TensorMemo
 from lit_guard.sparse.products import full_precision, without_autocast
+from lit_guard.sparse.sampled import SampledEdges
 from lit_guard.sparse.similarity import is_identity, measure
 
 # "Keep nearly all": a random start prunes half the edges for good, and costs accuracy.
@@ -64,7 +66,7 @@ class Estimate:
 
 
 def _keep_all(edges: Edges) -> Estimate:
-    alpha = importance(torch.ones_like(edges.col, dtype=torch.float), edges)
+    alpha, _ = importance(torch.ones_like(edges.col, dtype=torch.float), edges)
     return Estimate(edges, alpha, lambda: alpha, blind=True)
 
 
@@ -135,28 +137,47 @@ class CoefficientEstimator(nn.Module):
     def _first(
         self, comparison: Comparison, edges: Edges
     ) -> tuple[Coefficients, Tensor, Tensor | None] | None:
-        if isinstance(comparison.measure, str) and all(map(is_identity, comparison.ends)):
+        context = edges.context if isinstance(edges, SampledEdges) else None
+        if context is not None and (
+            callable(comparison.measure) or comparison.ends[0] is not context.vectors()
+        ):
+            context = None
+        if isinstance(comparison.measure, str) and (
+            context.whole.has_identity if context else all(map(is_identity, comparison.ends))
+        ):
             return None
         similarity, raw = self._similarity(comparison, edges)
         # What the floor drops here never returns, so later layers need not carry it.
         carried = (similarity if self.stay_dropped else torch.ones_like(similarity)).nonzero().view(-1)
-        similarity = similarity[carried]
-        alpha = importance(similarity, edges.subset(carried))
-        return alpha, both_ways(alpha, similarity), raw
+        sums = None
+        if context is not None and self.comparisons.are_uniform:
+            sums = (
+                context.find_sums(self)
+                if context.find_sums
+                else first_sums(self, context.whole)[:, context.nodes]
+            )
+            sums = sums.to(similarity)
+        return *importance(similarity[carried], edges.subset(carried), sums), raw
 
     def _similarity(self, comparison: Comparison, edges: Edges) -> tuple[Tensor, Tensor | None]:
         """Return the similarities after the floor, and before it."""
-        ends = [full_precision(its.detach().to_dense()).to(edges.col.device) for its in comparison.ends]
+        ends = [full_precision(its.detach()).to(edges.col.device) for its in comparison.ends]
         if comparison.measure is None:
             return torch.ones_like(edges.col, dtype=ends[0].dtype if ends else torch.float), None
         raw = measure(comparison.measure, ends, edges)
+        return self.cut(raw), raw
+
+    def cut(self, raw: Tensor) -> Tensor:
+        """Apply the floor to similarities, and without weighting make the others 1."""
         similarity = apply_floor(raw, self.floor)
-        return similarity if self.weighting else similarity.sign(), raw
+        return similarity if self.weighting else similarity.sign()
+
+    def prune(self, alpha: Tensor, back: Tensor) -> Tensor:
+        """Return α̂_uv from α_uv and α_vu."""
+        return alpha if self.weight is None else alpha * self._keep(torch.stack([alpha, back]))
 
     def _apply_memory(self, similarity: Tensor, edges: Edges, previous: Coefficients) -> Coefficients:
-        current = importance(similarity, edges)
-        if self.weight is not None:
-            current = self._apply_pruning(current, both_ways(current, similarity))
+        current = self._apply_pruning(*importance(similarity, edges))
         if self.beta_logit is None:
             return current
         beta = self.beta_logit.to(current.neighbour.dtype).sigmoid()
@@ -165,6 +186,10 @@ class CoefficientEstimator(nn.Module):
     def _apply_pruning(self, alpha: Coefficients, pairs: Tensor) -> Coefficients:
         if self.weight is None:
             return alpha
+        return Coefficients(alpha.edges, alpha.neighbour * self._keep(pairs), alpha.own)
+
+    def _keep(self, pairs: Tensor) -> Tensor:
+        assert self.weight is not None
         weight = self.weight.to(pairs.dtype)
-        bias = torch.zeros_like(weight[..., :1]) if self.bias is None else self.bias.to(pairs.dtype)
-        return Coefficients(alpha.edges, prune(pairs, weight, bias, self.threshold), alpha.own)
+        bias = torch.zeros_like(weight[:1]) if self.bias is None else self.bias.to(pairs.dtype)
+        return keep(pairs, weight, bias, self.threshold)

@@ -17,6 +17,7 @@ from lit_guard.gnnguard.relations import Name
 from lit_guard.gnnguard.settings import Similarities
 from lit_guard.gnnguard.stack import StackPass, is_plain_stack
 from lit_guard.gnnguard.standing_in import StandIn
+from lit_guard.gnnguard.streaming import StreamRecord
 from lit_guard.sparse.calls import LayerCall, UnguardableLayer, stand_in
 from lit_guard.sparse.interception import Pass
 from lit_guard.sparse.kernels import kernel_for
@@ -88,7 +89,7 @@ class GuardedModel(StandIn):
         device = next((parameter.device for parameter in backbone.parameters()), None)
         self.estimator = estimator if device is None else estimator.to(device)
         self.fast = fast
-        self._latest: list[LayerRecord] = []
+        self._latest: list[LayerRecord | StreamRecord] = []
         self._unchecked_keys = self._unguarded.keys | estimator.comparisons.keys
         self._stands_in = True
 

@@ -4,8 +4,11 @@ from collections import deque
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+import torch
 from torch import Tensor
 from torch_geometric.data import Data, HeteroData
+
+from lit_guard.sparse.features import as_sparse_rows
 
 #: Arguments of these names hold labels, some of which the model may have to keep hidden.
 LABELS = ("y", "label", "labels", "y_true")
@@ -40,7 +43,7 @@ class Rows:
     def of(self, table: Tensor) -> Tensor:
         """Select these nodes' rows from a table with a row for each row of the input."""
         if self.picks:
-            table = table.detach().to_dense()
+            table = table.detach() if table.layout is torch.strided else as_sparse_rows(table)
         for pick in self.picks:
             table = table[pick.to(table.device) if isinstance(pick, Tensor) else pick]
         return table

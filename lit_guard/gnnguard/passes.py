@@ -76,7 +76,9 @@ class GuardPass:
             return _run_unguarded
         if self.state.with_grad and builds_no_graph():
             return _plan_recomputation(call, run, scored)
-        return partial(_run_with_omega, run, [(relation, its and its.omega) for relation, its in scored])
+        return partial(
+            _run_with_omega, run, [(relation, its.omega if its else None) for relation, its in scored]
+        )
 
     def plan_rewiring(self, call: LayerCall) -> Plan:
         if self._unguarded.has_module(call.name):
@@ -157,7 +159,9 @@ def _plan_recomputation(
             its: replace(its.omega, neighbour=_leaf(its.omega.neighbour), own=_leaf(its.omega.own))
             for its in estimates
         }
-        out = _run_with_omega(run, [(relation, its and leaves[its]) for relation, its in scored], again)
+        out = _run_with_omega(
+            run, [(relation, leaves[its] if its else None) for relation, its in scored], again
+        )
         if not torch.is_grad_enabled():
             return out
 

@@ -87,7 +87,7 @@ class EdgeScorer:
         edges = self._state.merge_edges(call, tuple(relation.lists.values()), relation.weight, *counts)
 
         fewer_targets = len(sides) < 2 and target.count not in (None, counts[0])
-        if fewer_targets and bool((edges.row >= target.count).any()):
+        if fewer_targets and bool((edges.row >= (target.count or 0)).any()):
             raise call.refusal(
                 f"its edges lead to more than the {target.count} targets that it has features for."
             )

@@ -5,7 +5,6 @@ Their first layer gets the model's input and all get the same edges, so there is
 
 from typing import Any
 
-import torch
 from torch import Tensor
 from torch_geometric.nn.models.basic_gnn import BasicGNN
 
@@ -15,6 +14,7 @@ from lit_guard.gnnguard.passes import LayerRecord
 from lit_guard.gnnguard.relations import Relation
 from lit_guard.gnnguard.settings import Comparison
 from lit_guard.sparse.calls import LayerCall
+from lit_guard.sparse.features import SparseRows
 from lit_guard.sparse.formats import is_edge_list
 from lit_guard.sparse.interception import Pass
 from lit_guard.sparse.kernels import has_kernel
@@ -25,9 +25,10 @@ def is_plain_stack(model: Any, state: Pass) -> bool:
         return False
     x, edge_index = state.arguments.get("x"), state.arguments.get("edge_index")
     return (
-        type(x) is type(edge_index) is Tensor
+        isinstance(x, Tensor)
+        and type(x) in (Tensor, SparseRows)
+        and type(edge_index) is Tensor
         and x.dim() == 2
-        and x.layout is torch.strided
         and x.is_floating_point()
         and not x.requires_grad
         and is_edge_list(edge_index)

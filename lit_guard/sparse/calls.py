@@ -125,7 +125,7 @@ class LayerCall:
         return (
             isinstance(x, Tensor)
             and x.dim() == 2
-            and x.layout is torch.strided
+            and (x.layout is torch.strided or not x.requires_grad)
             and is_edge_list(edge_index)
             and all(value is None for value in others)
         )

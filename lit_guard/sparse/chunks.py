@@ -5,12 +5,22 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn import functional as F
 from torch_geometric.nn import BatchNorm, MessagePassing
 
 from lit_guard.sparse.edges import Coefficients, Edges
+from lit_guard.sparse.features import as_sparse_rows
 from lit_guard.sparse.kernels import Input, Kernel
+
+
+def is_nodewise(module: nn.Module) -> bool:
+    """Whether it has no layer that normalises over all nodes, and so must see them together."""
+    return not any(
+        (type(inner).__module__.startswith("torch_geometric.nn.norm") and type(inner) is not BatchNorm)
+        or getattr(inner, "track_running_stats", True) is False
+        for inner in module.modules()
+    )
 
 
 @dataclass(frozen=True)
@@ -19,14 +29,6 @@ class Chunking:
 
     edges: int
     device: torch.device
-
-    def fits(self, layer: MessagePassing) -> bool:
-        """A layer that normalises over all nodes must see them together."""
-        return not any(
-            (type(inner).__module__.startswith("torch_geometric.nn.norm") and type(inner) is not BatchNorm)
-            or getattr(inner, "track_running_stats", True) is False
-            for inner in layer.modules()
-        )
 
     def run(self, kernel: Kernel, layer: MessagePassing, x: Tensor, omega: Coefficients) -> Tensor:
         if self.device != x.device:
@@ -49,13 +51,17 @@ class Chunking:
         row, col, neighbour, own, h = (
             tensor.to(self.device)
             for tensor in (
-                edges.row[span] - start,
+                torch.repeat_interleave(edges.pointer[start : stop + 1].diff()),
                 col + count,
                 omega.neighbour[span],
                 F.pad(omega.own[start:stop], (0, sources.numel()), value=1.0),
-                torch.cat([x[start:stop], x[sources]]),
+                _pick_rows(x, torch.cat([torch.arange(start, stop, device=x.device), sources])),
             )
         )
         part = Coefficients(Edges(row, col, None, h.size(0)), neighbour, own)
         # Mixed precision is on for the device alone, so the host needs its own type back.
         return kernel(layer, Input(h), part)[:count].to(x.device, x.dtype)
+
+
+def _pick_rows(x: Tensor, rows: Tensor) -> Tensor:
+    return (x if x.layout is torch.strided else as_sparse_rows(x)).index_select(0, rows)

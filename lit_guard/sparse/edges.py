@@ -68,6 +68,10 @@ class Edges(Pattern):
         edges.offset = self.offset
         return edges
 
+    def degree(self) -> Tensor:
+        """Return each node's total incoming weight."""
+        return self.pointer.diff().float() if self.weight is None else self.row_sum(self.weight)
+
     def locate(self, source: Tensor, target: Tensor) -> Tensor:
         """The position of each pair, or the number of edges for a pair that is no edge. See `pick`."""
         keys, wanted = self.row * self.num_nodes + self.col, target.long() * self.num_nodes + source

@@ -12,7 +12,7 @@ from torch_geometric.nn import MessagePassing
 
 from lit_guard.sparse import replay
 from lit_guard.sparse.calls import LayerCall, Overridden, own, parameters_of, stand_in
-from lit_guard.sparse.chunks import Chunking
+from lit_guard.sparse.chunks import Chunking, is_nodewise
 from lit_guard.sparse.edges import Coefficients, Edges
 from lit_guard.sparse.formats import plain_list
 from lit_guard.sparse.kernels import Input, Kernel, kernel_for
@@ -53,6 +53,10 @@ class Pass:
         self, call: LayerCall, lists: tuple[Tensor, ...], weight: Tensor | None, *num_nodes: int
     ) -> Edges:
         """Merge a layer's lists of edges, within a number of nodes or from one number to another."""
+        sampled: Any = getattr(lists[0], "sampled", None)  # a sampler has merged them already
+        is_as_drawn = sampled is not None and len(lists) == 1 and not (lists[0]._version or call.reverses)
+        if is_as_drawn and sampled.weight is weight and num_nodes == (sampled.num_nodes,):
+            return sampled
 
         def merge() -> Edges:
             given = call.source_first(torch.cat(lists, dim=1) if len(lists) > 1 else lists[0])
@@ -184,7 +188,7 @@ class AcceleratedModel(nn.Module):
 
     def _run_kernel(self, kernel: Kernel, call: LayerCall, state: Pass, omega: Coefficients) -> Tensor:
         x = call.features()
-        if state.chunking is not None and state.chunking.fits(call.layer):
+        if state.chunking is not None and is_nodewise(call.layer):
             return state.chunking.run(kernel, call.layer, x, omega)
         sparse = None
         if call.number == 0 and not x.requires_grad:

@@ -22,12 +22,13 @@ class Input:
     """A layer's input, with its sparse form if it has one."""
 
     def __init__(self, x: Tensor, sparse: SparseFeatures | None = None) -> None:
-        self.x, self.sparse = x, sparse
+        needs_form = sparse is None and x.layout is not torch.strided
+        self.x, self.sparse = x, SparseFeatures.if_worthwhile(x) if needs_form else sparse
 
     def through(self, linear: Any) -> Tensor:
         """x Wᵀ, without the bias, which belongs after the aggregation."""
         if isinstance(linear.weight, nn.UninitializedParameter):
-            linear(self.x[:1])
+            linear(torch.zeros(1, self.x.size(1), dtype=self.x.dtype, device=self.x.device))
         return F.linear(self.x, linear.weight) if self.sparse is None else self.sparse.times(linear.weight)
 
     def mix(self, linear: Any, mix: Callable[[Tensor], Tensor]) -> Tensor:
@@ -43,16 +44,21 @@ def _width(linear: Any) -> int:
 
 class Kernel(ABC):
     aggregations: tuple[str, ...] = ("add", "sum")
+    #: Whether it reads the edges by `Coefficients.aggregate` alone, and so makes no tensor of a value an edge.
+    only_sums = True
 
     def fits(self, layer: Any) -> bool:
         return layer.aggr in self.aggregations
 
+    def normalise(self, layer: Any, degree: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return each node's factor as a target, as a source and for its own term, with no defense."""
+        ones = torch.ones_like(degree)
+        return degree.masked_fill(degree == 0, 1.0).reciprocal() if layer.aggr == "mean" else ones, ones, ones
+
     def unguarded(self, layer: Any, edges: Edges) -> Coefficients:
-        weight = torch.ones_like(edges.col, dtype=torch.float) if edges.weight is None else edges.weight
-        if layer.aggr == "mean":
-            total = edges.row_sum(weight)
-            weight = weight / total.masked_fill(total == 0, 1.0)[edges.row]
-        return Coefficients(edges, weight, weight.new_ones(edges.num_nodes))
+        of_target, of_source, own = self.normalise(layer, edges.degree())
+        values = of_target[edges.row] * of_source[edges.col]
+        return Coefficients(edges, values if edges.weight is None else values * edges.weight, own)
 
     def fits_unguarded(self, layer: Any) -> bool:
         """Whether `unguarded` knows this layer's options."""
@@ -77,10 +83,9 @@ class _GCN(Kernel):
     def fits_unguarded(self, layer: Any) -> bool:
         return bool(layer.normalize and layer.add_self_loops and not layer.improved and not layer.cached)
 
-    def unguarded(self, layer: Any, edges: Edges) -> Coefficients:
-        weight = super().unguarded(layer, edges).neighbour
-        scale = (edges.row_sum(weight) + 1).rsqrt()
-        return Coefficients(edges, scale[edges.row] * weight * scale[edges.col], scale.square())
+    def normalise(self, layer: Any, degree: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        scale = (degree + 1).rsqrt()
+        return scale, scale, scale.square()
 
     def __call__(self, layer: Any, h: Input, omega: Coefficients) -> Tensor:
         return plus(h.mix(layer.lin, partial(_with_own, omega)), layer.bias)
@@ -93,7 +98,7 @@ class _GIN(Kernel):
         omega = Coefficients(omega.edges, omega.neighbour, (1 + layer.eps) * omega.own)
         first = _first_linear(layer.nn)
         if first is None:
-            return layer.nn(_with_own(omega, h.x).to(h.x.dtype))
+            return layer.nn(_with_own(omega, h.x.to_dense()).to(h.x.dtype))
         mixed = h.mix(first, partial(_with_own, omega)).to(h.x.dtype)
         with Overridden(first, forward=lambda done: done):
             return layer.nn(mixed)
@@ -143,6 +148,7 @@ class _GAT(Kernel):
 
     # Only a pruned edge can score above its row's peak; this keeps its 0 · exp(e) and its gradient finite.
     _MAX_EXPONENT = 10.0
+    only_sums = False
 
     def fits(self, layer: Any) -> bool:
         return super().fits(layer) and layer.lin is not None and layer.edge_dim is None
@@ -213,13 +219,14 @@ def fitting_kernel(layer: nn.Module, guarded: bool = True) -> Kernel | None:
     return kernel if kernel and kernel.fits(layer) and (guarded or kernel.fits_unguarded(layer)) else None
 
 
-def kernel_for(call: LayerCall) -> Kernel | None:
-    """Return the call's kernel, or None for a subclass, an unusual option, or a hook to honour."""
-    layer = call.layer
-    kernel = fitting_kernel(layer)
-    if kernel is None or not call.is_plain() or layer.explain:
-        return None
-    if any(getattr(layer, hooks) for hooks in _HOOKS):
+def usable_kernel(layer: Any, guarded: bool = True) -> Kernel | None:
+    """Return the layer's kernel, or None for a subclass, an unusual option, or a hook to honour."""
+    kernel = fitting_kernel(layer, guarded)
+    if kernel is None or layer.explain or any(getattr(layer, hooks) for hooks in _HOOKS):
         return None
     linears = (child for name, child in layer._modules.items() if name.startswith("lin"))
     return kernel if all(map(_is_plain_linear, linears)) else None
+
+
+def kernel_for(call: LayerCall) -> Kernel | None:
+    return usable_kernel(call.layer) if call.is_plain() else None

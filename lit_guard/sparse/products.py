@@ -45,10 +45,7 @@ class Pattern:
         return Pattern(col, self.row[order], (self.shape[1], self.shape[0])), order
 
     def entries_of(self, rows: Tensor) -> tuple[Tensor, Tensor]:
-        """Return, for each entry of these rows, its row's index in `rows` and its own index."""
-        counts = self.pointer[rows + 1] - self.pointer[rows]
-        place = torch.repeat_interleave(counts)
-        return place, torch.arange(place.numel()) + (self.pointer[rows] - (counts.cumsum(0) - counts))[place]
+        return entries_of(self.pointer, rows)
 
     def row_sum(self, values: Tensor) -> Tensor:
         return values.new_zeros(self.shape[0]).scatter_add_(0, self.row, values)
@@ -64,21 +61,37 @@ class Pattern:
     def dot(self, left: Tensor, right: Tensor) -> Tensor:
         """⟨left[row], right[col]⟩ for each entry, without gathering either side. It passes no gradient."""
         same = left is right
-        left = _widen(left)
-        right = left if same else _widen(right)
-        blank = left.new_zeros(self.col.numel())
-        matrix = torch.sparse_csr_tensor(self.pointer, self.col, blank, self.shape, check_invariants=False)
-        with without_autocast(left):
-            torch.sparse.sampled_addmm(matrix, left, right.t(), beta=0, out=matrix)
-        return matrix.values()
+        left = widen(left)
+        return sampled_dots(self.pointer, self.col, left, left if same else widen(right))
 
     def _product(self, values: Tensor, dense: Tensor) -> Tensor:
-        # A weighted bag of embeddings is a CSR product, and its kernel is faster than torch.sparse's.
-        dense = dense.contiguous()
-        return torch.embedding_bag(dense, self.col, self.pointer, False, 0, False, values, True)[0]
+        return weighted_sum(self.pointer, self.col, values, dense.contiguous())
 
 
-def _widen(dense: Tensor) -> Tensor:
+def entries_of(pointer: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
+    """Return, for each entry of these rows of a CSR matrix, its row's index in `rows` and its own index."""
+    starts = pointer[rows]
+    counts = pointer[rows + 1] - starts
+    place = torch.repeat_interleave(counts)
+    shift = (starts - counts.cumsum(0) + counts).index_select(0, place)
+    return place, torch.arange(place.numel(), device=place.device) + shift
+
+
+def weighted_sum(pointer: Tensor, col: Tensor, values: Tensor, dense: Tensor) -> Tensor:
+    # A weighted bag of embeddings is a CSR product, and its kernel is faster than torch.sparse's.
+    return torch.embedding_bag(dense, col, pointer, False, 0, False, values, True)[0]
+
+
+def sampled_dots(pointer: Tensor, col: Tensor, left: Tensor, right: Tensor) -> Tensor:
+    """Return ⟨left[row], right[col]⟩ for each entry of a CSR pattern. Both sides come from `widen`."""
+    blank, shape = left.new_zeros(col.numel()), (left.size(0), right.size(0))
+    matrix = torch.sparse_csr_tensor(pointer, col, blank, shape, check_invariants=False)
+    with without_autocast(left):
+        torch.sparse.sampled_addmm(matrix, left, right.t(), beta=0, out=matrix)
+    return matrix.values()
+
+
+def widen(dense: Tensor) -> Tensor:
     missing = _REGISTER_WIDTH - dense.size(1)
     return F.pad(dense.detach(), (0, missing)) if missing > 0 else dense.detach().contiguous()
 
@@ -113,12 +126,21 @@ class SparseFeatures:
 
     def __init__(self, pattern: Pattern, values: Tensor) -> None:
         self.pattern, self.values = pattern, values
-        self._transposed_values = values[pattern.transposed[1]]
+
+    @cached_property
+    @outside_inference_mode()
+    def _transposed_values(self) -> Tensor:
+        return self.values[self.pattern.transposed[1]]
 
     @classmethod
     def if_worthwhile(cls, x: Tensor) -> "SparseFeatures | None":
         if hasattr(x, "sparse_form") and not x._version:
             return x.sparse_form
+        if x.layout is not torch.strided:
+            matrix = x.detach().to_sparse_csr()
+            row = torch.repeat_interleave(matrix.crow_indices().diff().long())
+            pattern = Pattern(row, matrix.col_indices().long(), (x.size(0), x.size(1)))
+            return cls(pattern, full_precision(matrix.values().clone()))
         if int(x.count_nonzero()) >= cls.MAX_DENSITY * x.numel():
             return None
         row, col = x.nonzero().t().contiguous()
@@ -132,4 +154,5 @@ class SparseFeatures:
 
     def times(self, weight: Tensor) -> Tensor:
         """x @ weight.T"""
-        return self.pattern.matmul(self.values, weight.t(), self._transposed_values)
+        learns = weight.requires_grad and torch.is_grad_enabled()
+        return self.pattern.matmul(self.values, weight.t(), self._transposed_values if learns else None)

@@ -14,12 +14,15 @@ from lit_guard._utils.descriptions import describe
 from lit_guard.backbones.building import BackboneRecipe
 from lit_guard.backbones.calling import total_penalty
 from lit_guard.data.graph import Batch, Graph
-from lit_guard.data.sampling import RandomWalkSampler
+from lit_guard.data.neighbour_loader import NeighbourLoader
+from lit_guard.data.neighbourhoods import Neighbourhoods
+from lit_guard.data.sampling import NeighborSampler, RandomWalkSampler, Sampler
 from lit_guard.defenses import Defense, GNNGuard, TrainingStep
 from lit_guard.errors import LitGuardError, require_range
 from lit_guard.tasks import metrics
 from lit_guard.tasks.decision import Wanted
 from lit_guard.tasks.defended import DefendedModule
+from lit_guard.tasks.large import from_rank_zero, is_running_together
 from lit_guard.tasks.optimization import Optimization
 
 _DEFAULT_DEFENSE = GNNGuard()
@@ -39,7 +42,7 @@ class Task(DefendedModule, ABC):
         backbone_args: More arguments for the backbone, such as heads.
         lr: The learning rate.
         weight_decay: The weight decay. The guard's W and β have none.
-        sampler: Train on sampled subgraphs. GraphSAINT always does.
+        sampler: Train on parts of the graph: NeighborSampler, or RandomWalkSampler as GraphSAINT does.
         chunk_edges: Evaluate layer by layer, this many edges at a time. With a sampler, 1,048,576 by default.
         class_weights: In the loss: balanced, equal, or a weight for each class by name. By default balanced on
             your own graph if one class has three quarters of the labels, and otherwise equal.
@@ -75,7 +78,7 @@ class Task(DefendedModule, ABC):
         backbone_args: dict[str, Any] | None = None,
         lr: float = 0.01,
         weight_decay: float = 5e-4,
-        sampler: RandomWalkSampler | None = None,
+        sampler: Sampler | None = None,
         chunk_edges: int | None = None,
         class_weights: Literal["balanced", "equal"] | dict[str, float] | None = None,
         optimizer: Any = None,
@@ -164,7 +167,7 @@ class Task(DefendedModule, ABC):
 
     @property
     def steps_per_epoch(self) -> int:
-        return self.sampler.steps if self.sampler and self.learns else 1
+        return self.sampler.steps if isinstance(self.sampler, RandomWalkSampler) and self.learns else 1
 
     @property
     def weighs_classes(self) -> bool:
@@ -188,6 +191,17 @@ class Task(DefendedModule, ABC):
         if stage == "fit" and (self.defense.owns_training or not self.learns):
             self.automatic_optimization = False
             self._optimization.hand_over(self)
+
+    def sample_batches(self, batch: Batch) -> NeighbourLoader | None:
+        """Return the loader that serves a training batch in parts, if the sampler has one."""
+        if not (isinstance(self.sampler, NeighborSampler) and self.learns):
+            return None
+        layers = getattr(
+            getattr(self.model, "backbone", None), "num_layers", self._fixed_settings["num_layers"]
+        )
+        return NeighbourLoader(
+            self.sampler, layers, self.defend_batch(batch), self._sampling_seed, self.trainer
+        )
 
     def configure_optimizers(self) -> Any:
         return self._optimization.configure(self)
@@ -213,7 +227,12 @@ class Task(DefendedModule, ABC):
     def training_step(self, batch: Any, batch_idx: int = 0) -> Tensor:
         seed = hash((self._sampling_seed, self.global_rank, self.global_step, batch_idx))
         sampler = self.sampler if self.learns else None
-        placed = self._placed.for_training(self._as_batch(batch, "train"), self, sampler, seed)
+        placed = self._placed.for_training(
+            batch if isinstance(batch, Neighbourhoods) else self._as_batch(batch, "train"),
+            self,
+            sampler,
+            seed,
+        )
         latest = {}
 
         def loss_on(graph: Graph) -> Tensor:
@@ -246,7 +265,10 @@ class Task(DefendedModule, ABC):
 
     def predict_step(self, batch: Any, batch_idx: int = 0) -> Tensor:
         """Return the probabilities of what the batch asks about, on the CPU."""
-        return self.probabilities(self._predict(self._as_batch(batch, "predict"))[0]).cpu()
+        batch = self._as_batch(batch, "predict")
+        reads_own_rows = type(self).readout is Task.readout and batch.nodes.dim() == 1
+        outputs = self.evaluate_nearby(batch.graph, batch.nodes, batch.unseen) if reads_own_rows else None
+        return self.probabilities(self._predict(batch)[0] if outputs is None else outputs).cpu()
 
     def score(self, split: str, batch: Batch, with_f1: bool, also: Collection[str] = ()) -> None:
         """Record the cheap metrics and those named in `also`; or, `with_f1`, every metric.
@@ -256,9 +278,13 @@ class Task(DefendedModule, ABC):
         self._record_metrics(split, *self._predict(batch), batch.graph, None if with_f1 else also)
 
     def _predict(self, batch: Batch) -> tuple[Tensor, Tensor]:
-        outputs = self.evaluate(batch.graph, batch.unseen)
-        placed = self._placed.for_scoring(batch, outputs.device)
-        return self.readout(outputs, placed), placed.labels
+        def predict() -> Tensor:
+            outputs = self.evaluate(batch.graph, batch.unseen)
+            return self.readout(outputs, self._placed.for_scoring(batch, outputs.device))
+
+        is_large = self.is_chunked(batch.graph) and is_running_together(self._trainer)
+        predictions = from_rank_zero(self._trainer, predict) if is_large else predict()
+        return predictions, self._placed.for_scoring(batch, predictions.device).labels
 
     def _score_batch(self, split: str, given: Any, batch_idx: int) -> None:
         """A metric such as ROC AUC is no mean of batches, so the last batch scores them all."""

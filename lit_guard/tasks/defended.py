@@ -29,6 +29,7 @@ from lit_guard.errors import LitGuardError
 from lit_guard.sparse.chunks import Chunking
 from lit_guard.sparse.interception import AcceleratedModel
 from lit_guard.tasks import checkpoints, restoring
+from lit_guard.tasks.large import outputs_of_nodes, reads_in_parts
 from lit_guard.tasks.placement import Placement
 from lit_guard.tasks.pyg_loaders import LoaderData
 
@@ -175,20 +176,33 @@ class DefendedModule(LightningModule):
             backbone = self._recipe.build(defended.x.size(1), self.output_width(defended))
             return self.defense.wrap(copy.deepcopy(backbone), defended)
 
-    def evaluate(self, graph: Graph, unseen: bool = False) -> Tensor:
+    def is_chunked(self, graph: Graph) -> bool:
+        """Whether the graph is evaluated layer by layer."""
+        return self.chunk_edges is not None and self.learns and graph.edge_index.size(1) > self.chunk_edges
+
+    def evaluate_nearby(self, graph: Graph, nodes: Tensor, unseen: bool = False) -> Tensor | None:
+        """Return the outputs for a few nodes from their neighbourhood alone, or None if that cannot be done."""
+        if type(self).forward is not DefendedModule.forward:
+            return None
+        return outputs_of_nodes(self.model_for(graph, unseen), self.prepare(graph), nodes, self.device)
+
+    def evaluate(self, graph: Graph, unseen: bool = False, every_coefficient: bool = False) -> Tensor:
         """Return the outputs for every node, in chunks if the graph is large. Put the module in eval mode first.
 
-        Say `unseen` for another graph than the one trained on.
+        Say `unseen` for another graph than the one trained on. Without `every_coefficient`, the guard of a very
+        large graph keeps those of a sample of the edges.
         """
         model, defended = self.model_for(graph, unseen), self.prepare(graph)
         self._placed.carried = model if unseen else None
-        whole = self.chunk_edges is None or not self.learns or defended.edge_index.size(1) <= self.chunk_edges
+        whole = not self.is_chunked(defended)
         model = self._placed.for_evaluating(model, on_host=not whole and self.device.type != "cpu")
         with torch.no_grad():
             if whole:
                 placed = self._placed.whole(defended, self.device)
                 return (self._run(model, placed) if unseen else self(placed)).float()
             chunks = isinstance(model, AcceleratedModel) and self.chunk_edges
+            if chunks and not every_coefficient and reads_in_parts(model, defended):
+                return self._placed.layerwise.of(model, defended, Chunking(chunks, self.device))
             return self._run(
                 model, defended, **{"chunking": Chunking(chunks, self.device)} if chunks else {}
             ).float()

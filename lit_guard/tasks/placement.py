@@ -10,8 +10,11 @@ from torch import Tensor, nn
 
 from lit_guard.backbones.weights import with_weights_of
 from lit_guard.data.graph import Batch, Graph
-from lit_guard.data.sampling import RandomWalkSampler
+from lit_guard.data.neighbourhoods import Neighbourhoods
+from lit_guard.data.sampling import NeighborSampler, RandomWalkSampler, Sampler
 from lit_guard.defenses.preparing import subgraphs_of
+from lit_guard.errors import LitGuardError
+from lit_guard.tasks.large import LayerwiseOutputs
 from lit_guard.tasks.metrics import loss_weights
 
 T = TypeVar("T")
@@ -32,6 +35,7 @@ class Placement:
         self.host_is_latest = False
         #: The model for an unseen graph, if that made the latest evaluation.
         self.carried: nn.Module | None = None
+        self.layerwise = LayerwiseOutputs()
         self._kept: dict[str, tuple[Any, Any]] = {}
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
@@ -41,11 +45,21 @@ class Placement:
         """Return the graph on the device. It is moved once, so the guard's caches hold."""
         return self._once("whole", (graph, device), lambda: _move_inputs(graph, device))
 
-    def for_training(self, batch: Batch, task: Any, sampler: RandomWalkSampler | None, seed: int) -> Batch:
+    def for_training(
+        self, batch: Batch | Neighbourhoods, task: Any, sampler: Sampler | None, seed: int
+    ) -> Batch:
         """Return the batch, defended and on the task's device; with a sampler, the subgraph for this seed."""
+        if isinstance(batch, Neighbourhoods):
+            self.defended = batch.source
+            return batch.to_batch(task.device)
+        if isinstance(sampler, NeighborSampler):
+            raise LitGuardError(
+                "model.sampler: NeighborSampler draws from a lit-guard datamodule, and these batches come from "
+                "another loader. Give the Trainer datamodule=GraphObject(data), or leave the sampler out."
+            )
         device, key = task.device, (batch, task.prepare(batch.graph))
         self.defended = defended = self._once("defended", key, lambda: task.defend_batch(batch))
-        if sampler is None:
+        if not isinstance(sampler, RandomWalkSampler):
             whole = self.whole(defended.graph, device)
             return self._once("training", (defended, whole), lambda: _move_labels(defended, whole, device))
         part = subgraphs_of(sampler, defended.graph).draw(torch.Generator().manual_seed(seed % 2**32))

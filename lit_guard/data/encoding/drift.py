@@ -28,7 +28,7 @@ def summarise(values: Values) -> Summary | None:
     if not values.is_dense:
         shares = dict(zip(values.names, _shares(values), strict=True))
         return {"rows": values.matrix.shape[0], "shares": {k: v for k, v in shares.items() if v >= 0.01}}
-    if values.matrix.shape[1] > MAX_WIDTH:
+    if values.matrix.shape[1] > MAX_WIDTH or not isinstance(values.matrix, np.ndarray):
         return None
     matrix = _sample(values.matrix)
     return {"rows": len(matrix), "parts": [_summarise_numbers(column) for column in matrix.T]}
@@ -44,8 +44,8 @@ def find_drift(columns: list[tuple[str, Summary | None, Values]]) -> list[str]:
         if not new.is_dense:
             moved[repr(name)] = _compare_shares(old, new, tests)
             continue
-        if len(old["parts"]) != new.matrix.shape[1]:
-            continue  # refused elsewhere
+        if len(old["parts"]) != new.matrix.shape[1] or not isinstance(new.matrix, np.ndarray):
+            continue  # refused elsewhere, or too large to be dense
         for index, (part, column) in enumerate(zip(old["parts"], _sample(new.matrix).T, strict=True)):
             shown = f"{index} of {name!r}" if new.kind == "vector" else repr(name)
             moved[shown] = _compare_numbers(part, old["rows"], column, new.kind, tests)

@@ -4,13 +4,13 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, hstack, issparse
 
 from lit_guard._utils.console import format_count, format_list
 from lit_guard.data.conversion import numbers_first
 from lit_guard.data.encoding.scaling import differ_widely, fit_scaling, scale_column, sizes_of
-from lit_guard.data.limits import MAX_FEATURES, require_size
-from lit_guard.data.tables.column import Column, Values
+from lit_guard.data.limits import MAX_FEATURES, is_too_large, require_size
+from lit_guard.data.tables.column import Column, Values, has_gaps
 from lit_guard.errors import LitGuardError
 
 #: The commonest categories each get a feature, and the others none.
@@ -26,7 +26,7 @@ def need_scaling(columns: Sequence[tuple[Column, Values]]) -> bool:
     sizes = [
         sizes_of(values.matrix) if values.kind in ("number", "vector") else np.ones(1)
         for column, values in columns
-        if column.scaled
+        if column.scaled and not (values.is_dense and issparse(values.matrix))
     ]
     return bool(sizes) and differ_widely(np.concatenate(sizes))
 
@@ -39,7 +39,11 @@ def fit_encoding(columns: Sequence[tuple[Column, Values]], scale: bool | None) -
         step: Step = {"name": column.name, "kind": values.kind}
         if values.is_dense:
             scales = column.scaled and (scale is not False if values.kind == "date" else scales_numbers)
-            step |= _dense_step(values, scales)
+            if issparse(values.matrix) and scales and scale:
+                raise LitGuardError(
+                    f"data.scale: {column.name} stays sparse, and is never scaled. Leave it out."
+                )
+            step |= _dense_step(values, scales and not issparse(values.matrix))
         else:
             step["names"] = _commonest(values)
         steps.append(step)
@@ -48,9 +52,9 @@ def fit_encoding(columns: Sequence[tuple[Column, Values]], scale: bool | None) -
 
 def _dense_step(values: Values, scales: bool) -> Step:
     matrix = values.matrix
-    has_gaps = bool(np.isnan(matrix).any())
-    step: Step = {"width": matrix.shape[1], "marks_gaps": has_gaps, "fill": None, "scaling": None}
-    if has_gaps or values.kind != "vector":
+    marks_gaps = has_gaps(matrix)
+    step: Step = {"width": matrix.shape[1], "marks_gaps": marks_gaps, "fill": None, "scaling": None}
+    if marks_gaps or values.kind != "vector":
         step["fill"] = [float(np.median(its)) if (its := c[np.isfinite(c)]).size else 0.0 for c in matrix.T]
     if scales and any(scalings := [fit_scaling(column) for column in matrix.T]):
         step["scaling"] = scalings
@@ -78,11 +82,13 @@ def width_of(step: Step) -> int:
 def apply_encoding(source: str, steps: Sequence[Step], columns: Sequence[Values], rows: int) -> np.ndarray:
     """Return the features, [rows, D]."""
     total = sum(map(width_of, steps))
-    require_size(source, rows, total)
     if total > MAX_FEATURES:
         raise LitGuardError(f"{source}: makes {total:,} features, but the limit is {MAX_FEATURES:,}.")
     if len(steps) == 1 and steps[0]["kind"] == "vector" and not steps[0]["marks_gaps"]:
         return _dense(source, steps[0], columns[0].matrix).astype(np.float32, copy=False)
+    if is_too_large(rows, total) and any(issparse(values.matrix) for values in columns):
+        return hstack([_sparse(source, *its) for its in zip(steps, columns, strict=True)], "csr", np.float32)
+    require_size(source, rows, total)
     features = np.zeros((rows, total), np.float32)
     start = 0
     for step, values in zip(steps, columns, strict=True):
@@ -99,16 +105,33 @@ def apply_encoding(source: str, steps: Sequence[Step], columns: Sequence[Values]
     return features
 
 
+def _sparse(source: str, step: Step, values: Values) -> csr_array:
+    """Return one column's features as a sparse matrix."""
+    rows = values.matrix.shape[0]
+    if not values.is_dense:
+        entries = csr_array(values.matrix).tocoo()
+        places = _feature_indices(step, values)[entries.col]
+        known = places >= 0
+        return csr_array((known[known], (entries.row[known], places[known])), shape=(rows, width_of(step)))
+    if not issparse(values.matrix):
+        return csr_array(apply_encoding(source, [step], [values], rows))
+    return hstack([_dense(source, step, values.matrix), csr_array((rows, int(step["marks_gaps"])))], "csr")
+
+
 def _dense(source: str, step: Step, matrix: np.ndarray) -> np.ndarray:
     if matrix.shape[1] != step["width"]:
         raise LitGuardError(
             f"{source}: has {matrix.shape[1]:,} values a node in {step['name']}, but the checkpoint was trained on "
             f"{step['width']:,} features there. Give a graph with the same features."
         )
-    if (gaps := np.isnan(matrix)).any():
-        matrix = np.where(gaps, np.asarray(step["fill"] or 0, matrix.dtype), matrix)
+    if has_gaps(matrix):
+        matrix = np.where(np.isnan(matrix), np.asarray(step["fill"] or 0, matrix.dtype), matrix)
     if step["scaling"] is None:
         return matrix
+    if issparse(matrix):
+        raise LitGuardError(
+            f"{source}: {step['name']} is too large to be scaled as in training. Train with --data.scale=false."
+        )
     result = matrix.astype(np.float32)
     for index, scaling in enumerate(step["scaling"]):
         if scaling is not None:
@@ -148,6 +171,6 @@ def describe_step(step: Step, values: Values) -> str:
         text += f"; in {unit}"
     if values.notation.get("two_digit_years"):
         text += f"; two-digit years are {values.notation['last_year'] - 99} to {values.notation['last_year']}"
-    if gaps := int(np.isnan(values.matrix).any(1).sum()):
+    if gaps := values.count_gaps():
         text += f"; {format_count(gaps, 'gap')} filled" + " and marked" * step["marks_gaps"]
     return text

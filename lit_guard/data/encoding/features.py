@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy.sparse import hstack, issparse
 
 from lit_guard._utils.console import format_list, progress
 from lit_guard.data.encoding.columns import read_column
@@ -22,7 +23,7 @@ from lit_guard.data.options import Options
 from lit_guard.data.parts import GraphParts
 from lit_guard.data.structure import DERIVED_WIDTH, is_identity
 from lit_guard.data.tables import column_key
-from lit_guard.data.tables.column import Column, Values
+from lit_guard.data.tables.column import Column, Values, has_gaps
 from lit_guard.errors import LitGuardError
 
 FORMAT = 1
@@ -62,7 +63,11 @@ def featurise(parts: GraphParts, options: Options) -> dict[str, Any]:
 def _fit(parts: GraphParts, options: Options) -> dict[str, Any]:
     about = {"format": FORMAT, "roles": parts.tables.roles, "no_value": list(options.words("no_value"))}
     matrix = _only_matrix(parts)
-    if matrix is not None and is_identity(matrix) and matrix.shape[1] == parts.num_nodes == matrix.sum():
+    if (
+        isinstance(matrix, np.ndarray)
+        and is_identity(matrix)
+        and matrix.shape[1] == parts.num_nodes == matrix.sum()
+    ):
         parts.features, parts.origin.derived = matrix, True
         owners = matrix.argmax(0).tolist()
         return about | {"features": "identity", "ids": [parts.node_id(node) for node in owners]}
@@ -234,7 +239,7 @@ def _by_name(
 
 def _has_no_known_value(step: Step, values: Values) -> bool:
     if values.is_dense:
-        return bool(np.isnan(values.matrix[:1]).all() and np.isnan(values.matrix).all())
+        return bool(has_gaps(values.matrix[:1]) and np.isnan(values.matrix).all())
     return bool(step["names"]) and set(values.names).isdisjoint(step["names"])
 
 
@@ -282,4 +287,6 @@ def _in_order(parts: GraphParts, columns: list[Column], options: Options, size: 
             matrices.append(
                 (values.matrix if values.is_dense else values.matrix.toarray()).astype(np.float32, copy=False)
             )
-    return None if not matrices else matrices[0] if len(matrices) == 1 else np.hstack(matrices)
+    if len(matrices) < 2:
+        return matrices[0] if matrices else None
+    return hstack(matrices, "csr") if any(map(issparse, matrices)) else np.hstack(matrices)

@@ -14,6 +14,7 @@ HEAVY_KURTOSIS = 6
 CLIP = 10.0
 #: Rare values get the weight of a z-score, but their typical size no more than this, to stay under the clip.
 MAX_RARE = 5
+_MAX_READ = 2**26
 
 #: A centre and a unit for the logarithm (0 for none), then a shift and a spread.
 Scaling = list[float]
@@ -21,6 +22,8 @@ Scaling = list[float]
 
 def sizes_of(matrix: np.ndarray) -> np.ndarray:
     """Return each column's root mean square of the values that are neither 0 nor gaps."""
+    # Evenly spread rows tell as much as all, of a matrix that is too large to be read into memory.
+    matrix = matrix[:: 1 + matrix.size // _MAX_READ] if isinstance(matrix, np.memmap) else matrix
     squares, counts = np.zeros((2, matrix.shape[1]))
     step = max(1, 2**22 // max(1, matrix.shape[1]))
     for start in range(0, len(matrix), step):

@@ -13,6 +13,7 @@ from lit_guard.data.io.documents import open_nodes, open_tables
 from lit_guard.data.io.folder import PICKLES, TABLES, UNREAD, Folder, role_of
 from lit_guard.data.io.graph_files import GRAPH_FILES, PAJEK
 from lit_guard.data.io.graph_tables import Tables, edge_table, matrix_tables
+from lit_guard.data.io.mapped import read_mapped
 from lit_guard.data.io.npz import edge_array, from_adjacency, holds_graph, read_archive
 from lit_guard.data.io.numbered import add_side_files, is_by_row
 from lit_guard.data.io.ogb_folder import raw_folder, read_ogb
@@ -193,6 +194,8 @@ def _read_arrays(path: Path, folder: Folder, given: dict[str, Path | None], opti
         parts.log.notes += [f"{path.name}: the graph"] * folder.is_whole
         add_side_files(parts, given, options)
         return parts
+    if (mapped := read_mapped(path, folder, given, options)) is not None:
+        return mapped
     matrix = read_array(path)
     if isinstance(matrix, np.ndarray) and matrix.ndim == 2 and 2 in matrix.shape and matrix.shape != (2, 2):
         sources, targets = edge_array(path, matrix)

@@ -70,7 +70,7 @@ def from_edge_list(archive: Archive, features: Any, labels: Any) -> GraphParts:
     edges = edge_array(path, given.T if given.shape == (2, 2) and name != "edge_index" else given)
     features = None if features is None else dense_features(path, features)
     if labels is None:
-        require_size(path, size := int(edges.max(initial=-1)) + 1 if features is None else len(features))
+        require_size(path, size := int(edges.max(initial=-1)) + 1 if features is None else features.shape[0])
         labels = np.full(size, np.nan)
     parts = GraphParts(str(path), edges, *encode_labels(path, labels), features)
     if (weights := archive.first(*WEIGHTS)) is not None:

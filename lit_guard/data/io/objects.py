@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy.sparse import coo_array, hstack, issparse
 
 from lit_guard.data.conversion import dense_features, encode_labels
 from lit_guard.data.io import roles
@@ -14,6 +15,7 @@ from lit_guard.data.io.graph_tables import networkx_tables
 from lit_guard.data.io.npz import WEIGHTS, from_adjacency, require_one_graph
 from lit_guard.data.io.split_files import part_of, read_splits, split_names
 from lit_guard.data.io.table_graph import read_tables
+from lit_guard.data.limits import is_too_large
 from lit_guard.data.options import Options
 from lit_guard.data.parts import GraphParts
 from lit_guard.data.splits import SPLIT_NAMES
@@ -66,8 +68,11 @@ def _as_pair(graph: Any) -> tuple[Any, Any]:
 
 
 def _array(value: Any) -> Any:
-    """Return a tensor as a NumPy array; arrays, sparse matrices and None unchanged."""
+    """Return a tensor as a NumPy array, or as a SciPy one if it is too large to be dense; all else unchanged."""
     if isinstance(value, torch.Tensor):
+        if value.layout is not torch.strided and value.dim() == 2 and is_too_large(*value.shape):
+            entries = value.detach().cpu().to_sparse_coo().coalesce()
+            return coo_array((entries.values().float().numpy(), entries.indices().numpy()), shape=value.shape)
         value = plain_list(value).detach().cpu().to_dense()
         return (value.float() if value.is_floating_point() else value).numpy()
     return np.asarray(value) if isinstance(value, list | tuple) else value
@@ -89,14 +94,15 @@ def _from_pyg(data: Any, options: Options) -> GraphParts:
     weight = _weight_name(data, options)
     edges, weights, edge_features = _pyg_edges(data, weight)
     columns = [dense_features(_DATA, value) for name in names if (value := field(name)) is not None]
-    if len({len(its) for its in columns}) > 1:
+    if len({its.shape[0] for its in columns}) > 1:
         raise LitGuardError(f"{_DATA}: {' and '.join(names)} differ in their rows. Give one for each node.")
     labels = field(label)
     if labels is None:
-        labels = np.full(len(columns[0]) if columns else _count_nodes(data, edges), -1)
+        labels = np.full(columns[0].shape[0] if columns else _count_nodes(data, edges), -1)
     parts = GraphParts(_DATA, edges, *encode_labels(_DATA, labels), weights=weights)
     parts.origin.encoded = True
-    parts.features = np.hstack(columns) if columns else None
+    if columns:
+        parts.features = hstack(columns, "csr") if any(map(issparse, columns)) else np.hstack(columns)
     if edge_features is not None:
         parts.edge_features = dense_features(_DATA, edge_features)
         if edge_features.ndim == 1 and weights is None:

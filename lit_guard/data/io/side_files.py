@@ -36,7 +36,7 @@ class SideFiles:
     def features(self, path: Path) -> NodeTable | Column:
         if is_array_file(path):
             matrix = dense_features(path, read_array(path))
-            return Column(MATRIX, values=Values("vector", matrix), nodes=self._by_row(path, len(matrix)))
+            return Column(MATRIX, values=Values("vector", matrix), nodes=self._by_row(path, matrix.shape[0]))
         raw = self._open(path, MATRIX)
         if raw.header == [MATRIX] and (vectors := raw.lists(0)):
             return Column(

@@ -9,6 +9,11 @@ from scipy.sparse import csr_array
 from lit_guard.data.tables.base import BaseTable
 
 
+def has_gaps(matrix: Any) -> bool:
+    # The least value is NaN if any is, and takes no memory to find.
+    return isinstance(matrix, np.ndarray) and bool(matrix.size and np.isnan(matrix.min()))
+
+
 @dataclass(frozen=True)
 class Values:
     """A column's values.
@@ -27,7 +32,12 @@ class Values:
 
     @property
     def is_dense(self) -> bool:
-        return isinstance(self.matrix, np.ndarray)
+        """Whether it holds numbers. A vector's matrix is sparse all the same if it is too large to be dense."""
+        return isinstance(self.matrix, np.ndarray) or self.kind == "vector"
+
+    def count_gaps(self) -> int:
+        """Return how many rows of numbers have a gap. A sparse matrix can have none."""
+        return int(np.isnan(self.matrix).any(1).sum()) if has_gaps(self.matrix) else 0
 
     def of_nodes(self, nodes: np.ndarray | None, count: int) -> "Values":
         """Return a row for each of `count` nodes, given each row's node. A node with no row gets a gap."""
@@ -36,7 +46,7 @@ class Values:
             return self
         nodes = np.arange(size) if nodes is None else nodes
         rows = np.flatnonzero(nodes >= 0)
-        if not self.is_dense:
+        if not isinstance(self.matrix, np.ndarray):
             moves = csr_array((np.ones(len(rows), np.float32), (nodes[rows], rows)), shape=(count, size))
             return replace(self, matrix=moves @ self.matrix)
         matrix = np.full((count, self.matrix.shape[1]), np.nan, self.matrix.dtype)
