@@ -135,7 +135,8 @@ class Recipe:
         for epoch in progress(range(1, epochs + 1), what="The attacker's model", unit="epoch"):
             loss = learner.train_epoch(epoch - 1)
             if watch is not None or len(nodes):
-                logits = learner.predict()
+                with self.defense.choosing_epoch(model):
+                    logits = learner.predict()
             if watch is not None:
                 watch(logits)
             if len(nodes):

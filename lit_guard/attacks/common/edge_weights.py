@@ -4,13 +4,15 @@ import copy
 from collections.abc import Callable
 from contextlib import ExitStack
 from functools import cache, partial
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
 from torch_geometric import nn as pyg
 
 from lit_guard.data.graph import Graph
+from lit_guard.defenses.auto.committee import Committee
+from lit_guard.defenses.auto.members import BACKBONE
 from lit_guard.gnnguard.weighting import Weighting
 from lit_guard.sparse.calls import LayerCall, Overridden, own, parameters_of
 from lit_guard.sparse.edges import Edges, pick
@@ -31,6 +33,8 @@ def add_edge_weights(model: nn.Module, graph: Graph, at_layers: bool = False) ->
     model = copy.deepcopy(model)
     if type(model) is AcceleratedModel:
         model = _WeightedModel(model.backbone, at_layers)
+    elif isinstance(model, Committee):
+        model.networks[BACKBONE] = _WeightedModel(cast(Any, model.networks[BACKBONE]).backbone, at_layers)
     elif at_layers:
         model = _WeightedModel(model, at_layers)
     if graph.edge_attr is not None:

@@ -66,8 +66,6 @@ class Committee(nn.Module):
         mix: The weights of the latest evaluation.
     """
 
-    takes_chunking = True
-
     def __init__(
         self, networks: dict[str, nn.Module], graph: Graph, without: Collection[str], tests: bool
     ) -> None:

@@ -21,9 +21,9 @@ from lit_guard.gnnguard import GuardedModel
 #: Raises probabilities to a power, as a smooth choice of the likeliest class.
 _SHARPNESS = 3.0
 #: The relaxed choice is this many times wider than the real one, whose gradient would be all or nothing.
-_WIDTH = 2.0
+_WIDTH = 6.0
 #: This share of the weight is spread evenly, since a member that is out of favour takes over when the others fall.
-_LEAK = 0.2
+_LEAK = 0.05
 
 
 class RelaxedCommittee:
