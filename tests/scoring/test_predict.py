@@ -26,7 +26,7 @@ def moved_columns(capsys):
     return re.findall(r"warning: Column (.+?) has moved", capsys.readouterr().err)
 
 
-@pytest.mark.parametrize("defense", ["EdgeFree", AnchorGuard(certified=True), "RepairGuard", "GNNGuard"])
+@pytest.mark.parametrize("defense", ["EdgeFree", AnchorGuard(certified=True), "RepairGuard", "GNNGuard", "AutoGuard"])
 def test_the_order_of_rows_changes_nothing(defense):
     accounts, transfers = bank(200)
     accounts["is_fraud"] = accounts["is_fraud"].astype("Int64").mask(accounts.index % 3 == 0)
@@ -103,7 +103,7 @@ def test_two_samples_of_one_distribution_do_not_drift(seed, before, now):
     assert find_drift([("x", summarise(draw(before)), draw(now))]) == []
 
 
-@pytest.mark.parametrize("defense", [None, "GNNGuard", "AnchorGuard", "RepairGuard", "Jaccard", "SVD"])
+@pytest.mark.parametrize("defense", [None, "GNNGuard", "AnchorGuard", "RepairGuard", "SVD", "AutoGuard"])
 def test_a_graph_with_no_edges_is_scored(defense, tmp_path, capsys):
     accounts, transfers = bank(120)
     result = train(export(tmp_path / "old", accounts, transfers), defense=defense, max_epochs=2)
