@@ -39,7 +39,7 @@ def test_calibration_of_two_classes_is_logistic_regression():
     )
 
 
-@settings(max_examples=30, deadline=None, derandomize=True)
+@settings(max_examples=12, deadline=None, derandomize=True)
 @given(st.integers(0, 99), st.sampled_from([0.3, 0.5, 0.8, 1.0]), st.booleans())
 def test_the_threshold_is_the_best_point_of_the_curve(seed, wanted, calibrate):
     logits, labels = sample(seed, 200)

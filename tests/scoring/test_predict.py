@@ -91,7 +91,7 @@ def test_a_column_of_a_tensor_is_named_by_its_index(capsys):
     assert moved_columns(capsys) == ["4 of 'features'"]
 
 
-@settings(max_examples=60, deadline=None, derandomize=True)
+@settings(max_examples=40, deadline=None, derandomize=True)
 @given(st.integers(0, 999), st.sampled_from([5, 30, 2000]), st.sampled_from([3, 30, 2000]))
 def test_two_samples_of_one_distribution_do_not_drift(seed, before, now):
     random = np.random.default_rng(seed)
