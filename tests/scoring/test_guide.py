@@ -9,7 +9,10 @@ from lit_guard.cli import main
 from tests.scoring.bank import bank, export
 from tests.test_docs import ROOT, blocks
 
-SHORTER = {"train": ["--trainer.max_epochs=20", "--trainer.min_epochs=0"], "evaluate": ["--rate=0.002", "--queries=2"]}
+SHORTER = {
+    "train": ["--trainer.max_epochs=20", "--trainer.min_epochs=0"],
+    "evaluate": ["--rate=0.002", "--queries=2"],
+}
 
 
 def test_the_guide_goes_from_an_export_to_next_months_scores(tmp_path, monkeypatch, capsys):

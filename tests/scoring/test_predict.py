@@ -26,7 +26,9 @@ def moved_columns(capsys):
     return re.findall(r"warning: Column (.+?) has moved", capsys.readouterr().err)
 
 
-@pytest.mark.parametrize("defense", ["EdgeFree", AnchorGuard(certified=True), "RepairGuard", "GNNGuard", "AutoGuard"])
+@pytest.mark.parametrize(
+    "defense", ["EdgeFree", AnchorGuard(certified=True), "RepairGuard", "GNNGuard", "AutoGuard"]
+)
 def test_the_order_of_rows_changes_nothing(defense):
     accounts, transfers = bank(200)
     accounts["is_fraud"] = accounts["is_fraud"].astype("Int64").mask(accounts.index % 3 == 0)
