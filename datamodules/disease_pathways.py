@@ -15,7 +15,9 @@ from lit_guard.data.datamodule import GraphDataModule
 from lit_guard.data.download import GNNGUARD, PublishedFile
 from lit_guard.data.graph import Graph
 from lit_guard.data.graphlets import standardised_logs
+from lit_guard.data.kinds import LINKS, Framing
 from lit_guard.data.parts import GraphParts
+from lit_guard.data.read_log import ReadLog
 from lit_guard.data.splits import stratified_split
 from lit_guard.data.tables import TextTable, read_matrix
 from lit_guard.data.tables.orbits import read_orbit_counts
@@ -51,6 +53,8 @@ class DiseasePathways(GraphDataModule):
     Args:
         diseases: Diseases by id or name. By default, the ten with the most proteins in the network.
         negatives: What the others are drawn from: any protein (the default), or those with no_disease at all.
+        multilabel: One task, with a label for each disease on every protein, and one split for all. With no_disease,
+            a protein of other diseases alone is neither a positive nor a negative.
 
     Example:
         >>> from datamodules import DiseasePathways
@@ -61,9 +65,11 @@ class DiseasePathways(GraphDataModule):
         self,
         diseases: list[str] | str | None = None,
         negatives: Literal["any", "no_disease"] | None = None,
+        multilabel: bool | None = None,
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
+        self.multilabel = multilabel
         if negatives not in (None, "any", "no_disease"):
             raise LitGuardError(f"data.negatives is {negatives!r:.40}, but must be any or no_disease.")
         self.negatives = negatives
@@ -71,10 +77,19 @@ class DiseasePathways(GraphDataModule):
             raise LitGuardError("data.diseases is empty. Name some, or leave it out for the paper's ten.")
         self.diseases = [diseases] if isinstance(diseases, str) else diseases
 
+    def frame(self, framing: Framing | None) -> None:
+        if framing is not None and framing.kind == LINKS:
+            raise LitGuardError(
+                f"data: DiseasePathways does not serve {LINKS}: its features count the held-out edges."
+            )
+        super().frame(framing)
+
     def tasks(self) -> list[str]:
-        return list(self._chosen)
+        return [""] if self.multilabel else list(self._chosen)
 
     def load(self, task: str) -> Graph:
+        if self.multilabel:
+            return self._load_label_sets()
         if task not in self._chosen:
             raise LitGuardError(f"DiseasePathways has no task {task!r}. {nearest(task, self._chosen)}")
         disease, network = self._chosen[task], self._unlabelled
@@ -90,6 +105,15 @@ class DiseasePathways(GraphDataModule):
         split = stratified_split(labels, int(rng.integers(2**32)))
         train, val, test = (torch.from_numpy(np.isin(np.arange(len(labels)), nodes)) for nodes in split)
         return replace(network, y=torch.from_numpy(labels), train_mask=train, val_mask=val, test_mask=test)
+
+    def _load_label_sets(self) -> Graph:
+        matrix = np.zeros((self._network.num_nodes, len(self._chosen)), np.int8)
+        for disease in self._all_diseases if self.negatives == "no_disease" else ():
+            matrix[disease.proteins] = -1
+        for column, disease in enumerate(self._chosen.values()):
+            matrix[disease.proteins, column] = 1
+        parts = replace(self._network, labels=matrix, class_names=tuple(self._chosen), log=ReadLog())
+        return replace(as_graph(parts, self.seed), x=self._unlabelled.x)
 
     @cached_property
     def _network(self) -> GraphParts:
@@ -108,7 +132,10 @@ class DiseasePathways(GraphDataModule):
     def _unlabelled(self) -> Graph:
         """The tensors that all tasks share."""
         network = self._network
-        self.remarks = [*network.log.remarks, format_count(len(self._chosen), "task")]
+        self.remarks = [
+            *network.log.remarks,
+            *[format_count(len(self._chosen), "task")] * (not self.multilabel),
+        ]
         graph = as_graph(network, self.seed, needs_labels=False)
         return replace(graph, x=standardised_logs(self._orbit_counts()))
 

@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from lit_guard.gnnguard import guard
     from lit_guard.reports.report import Report
     from lit_guard.sweeps.sweep import Sweep
-    from lit_guard.tasks.node_classifier import NodeClassifier
+    from lit_guard.tasks import LinkPredictor, MultiLabelClassifier, NodeClassifier
 
 __all__ = [
     "Audit",
@@ -36,7 +36,9 @@ __all__ = [
     "CaseStudy",
     "Evaluation",
     "Graph",
+    "LinkPredictor",
     "LitGuardError",
+    "MultiLabelClassifier",
     "NodeClassifier",
     "Report",
     "Result",
@@ -61,7 +63,9 @@ _HOMES = {
     "CaseStudy": "explaining.case_study",
     "Evaluation": "evaluation.result",
     "Graph": "data.graph",
+    "LinkPredictor": "tasks",
     "LitGuardError": "errors",
+    "MultiLabelClassifier": "tasks",
     "NodeClassifier": "tasks",
     "Report": "reports.report",
     "Result": "experiment.result",

@@ -65,9 +65,14 @@ def predict(
     *,
     probabilities: bool = False,
     config: Config = None,
+    pairs: Any = None,
+    top: int | None = None,
     **options: Any,
 ) -> DataFrame:
     """Each node's `id`, `class` and `confidence`, and its `radius` if the defense is certified.
+
+    With several labels a node, its `labels` and each one's probability. For links, a pair's `source`, `target` and
+    `probability`, with its `rank` among the node's new links or, for given pairs, whether it is `linked` already.
 
     It warns of each column whose values have moved far from training. A defense that reads labels gets all that your
     graph has, unless the graph brings the very split of training.
@@ -79,6 +84,8 @@ def predict(
         data: The graph, as for `train`; by default the one trained on. Another needs no labels, and is not poisoned.
         probabilities: Add a column `probability_NAME` for each class.
         config: Configs to lay over the checkpoint's own.
+        pairs: For links, the pairs of ids to score: a table's file, a DataFrame, a list, or an array like `edge_index`.
+        top: For links and no `pairs`, how many new links to list for each node; by default 10.
         **options: As for `train`. `out` names a file to write: CSV, or by its ending .tsv, .xlsx, .parquet or .jsonl.
 
     Example:
@@ -92,6 +99,7 @@ def predict(
     from lit_guard.experiment.prediction import classify
     from lit_guard.experiment.result import Result
     from lit_guard.tasks.checkpoints import read_checkpoint
+    from lit_guard.tasks.tables import Query
 
     source, objects = (
         (checkpoint.checkpoint, checkpoint.objects) if isinstance(checkpoint, Result) else (checkpoint, {})
@@ -104,10 +112,10 @@ def predict(
         if out := _path(experiment.config["out"]):
             require_free(out.parent, [out.name])
             require_table_format(out)
-        table = classify(experiment, stored, name, same_graph, probabilities)
+        table = classify(experiment, stored, name, same_graph, Query(probabilities, pairs, top))
     if out:
         write_table(out, table)
-        say(f"Predictions for {len(table):,} nodes: {out}")
+        say(f"Predictions for {len(table):,} {'pairs' if 'source' in table else 'nodes'}: {out}")
     return table
 
 

@@ -17,9 +17,9 @@ from lit_guard.attacks.injection.node_injection import AdaptiveNodeInjection, No
 from lit_guard.attacks.labels.label_flip import LabelFlip
 from lit_guard.attacks.structure.baselines import DICE, Random
 from lit_guard.attacks.structure.mettack import Mettack
-from lit_guard.attacks.structure.prbcd import PRBCD
 from lit_guard.attacks.targeted.many_targets import MultiTargetNettack
 from lit_guard.attacks.targeted.nettack import NettackDirect, NettackInfluence
+from lit_guard.attacks.transfer.prbcd import PRBCD
 from lit_guard.data.scenario import Flips
 from lit_guard.data.threat import Attack
 

@@ -25,7 +25,8 @@ def write_scenario(folder: Path, scenario: Scenario) -> None:
     split = {key: mask.nonzero().view(-1).tolist() for key, mask in masks.items()}
     if scenario.flips.targets:
         split["attacked_test_nodes"] = list(scenario.flips.targets)
-    write_json(folder / "split.json", {"format": FORMAT, **split})
+    if not graph.task_tensors():  # those are the split then
+        write_json(folder / "split.json", {"format": FORMAT, **split})
     write_csv(folder / "flips.csv", FLIP_COLUMNS, flip_rows(scenario))
     if (labels := scenario.flips.labels) is not None:
         names, before = graph.class_names, scenario.clean.y
@@ -67,6 +68,7 @@ def _arrays(graph: Graph) -> dict[str, Any]:
         arrays |= {
             f"{prefix}_{part}": getattr(matrix, part) for part in ("data", "indices", "indptr", "shape")
         }
+    arrays |= {name: value.numpy() for name, value in graph.task_tensors().items()}
     if graph.derived_features:
         arrays["derived_features"] = True
     if graph.node_ids is not None:

@@ -7,7 +7,7 @@ from lightning import Callback, Trainer
 from torch import Tensor
 
 from lit_guard.errors import LitGuardError, nearest, require_range
-from lit_guard.tasks.metrics import MONITORS
+from lit_guard.tasks.metrics import RANKINGS
 
 
 class BestEpoch(Callback):
@@ -20,7 +20,7 @@ class BestEpoch(Callback):
         patience: The epochs to wait for a better score.
         monitor: accuracy, balanced_accuracy, macro_f1, loss or, with two classes, roc_auc or average_precision;
             or a metric of the task's own, of which more is better.
-            By default macro_f1 where the module minds rare classes, and otherwise accuracy. Except for accuracy,
+            By default the task's: for nodes accuracy, or macro_f1 with rare classes. Except for accuracy,
             a tie goes to the lower loss, averaged by class: a few rare nodes give few distinct scores.
 
     Example:
@@ -89,7 +89,7 @@ class BestEpoch(Callback):
         """Return the epoch's sort key: higher is better, and later values break ties."""
         metric, scores = self.metric(pl_module), pl_module.scores
         if f"val/{metric}" not in scores:
-            if metric in MONITORS:
+            if metric in RANKINGS:
                 raise LitGuardError(
                     f"monitor is {metric}, which needs two classes, both among the validation nodes. Use macro_f1."
                 )

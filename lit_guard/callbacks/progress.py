@@ -18,8 +18,8 @@ class EpochProgress(Callback):
         self._bar = progress(what=self._what, unit="epoch", total=total)
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
-        if "val/accuracy" in pl_module.scores:
-            self._bar.set_postfix_str(f"val/accuracy {pl_module.scores['val/accuracy']:.3f}", refresh=False)
+        if (name := f"val/{pl_module.headline}") in pl_module.scores:
+            self._bar.set_postfix_str(f"{name} {pl_module.scores[name]:.3f}", refresh=False)
         self._bar.update()
 
     def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:

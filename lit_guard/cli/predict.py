@@ -16,12 +16,16 @@ Examples:
 Options:
   --out=FILE.csv           The file to write, or .tsv, .xlsx, .parquet or .jsonl. It is never overwritten
   --probabilities          Add a column for each class
+  --pairs=FILE             For links: a table of the pairs to score
+  --top=K                  For links, with no pairs: list each node's K best new links (10)
   --data.path=PATH         Another graph, whose columns are matched by name. It needs no labels
                            and is not poisoned. By default, the graph that was trained on
   --model.chunk_edges=N    Bound the device's memory, by evaluating N edges at a time
 
 {MORE_HELP}""")
 FLAGS.add_argument("--probabilities", action="store_true")
+FLAGS.add_argument("--pairs")
+FLAGS.add_argument("--top", type=int)
 
 
 def run(arguments: list[str]) -> None:
@@ -32,4 +36,6 @@ def run(arguments: list[str]) -> None:
     checkpoint, layers = pop_checkpoint("predict", rest)
     if not names_out(layers):
         raise LitGuardError("predict needs a file to write: add --out=FILE.csv.")
-    lit_guard.predict(checkpoint, probabilities=flags.probabilities, config=layers)
+    lit_guard.predict(
+        checkpoint, probabilities=flags.probabilities, config=layers, pairs=flags.pairs, top=flags.top
+    )

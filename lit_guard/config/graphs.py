@@ -28,8 +28,8 @@ def choose_graph(job: str, data: Any, config: Any, keywords: dict[str, Any]) -> 
     data, keywords = with_tables(data, keywords)
     if isinstance(data, str | os.PathLike) and os.fspath(data).endswith((".yaml", ".yml")) and config is None:
         data, config = None, data
-    timed = keywords.keys() & {"attack_time", "data.attack_time"}
-    if is_in_memory(data) and config is None and not timed:
+    needs_config = keywords.keys() & {"attack_time", "data.attack_time", "model"}
+    if is_in_memory(data) and config is None and not needs_config:
         return _choose_in_memory(data, keywords)
     from lit_guard.config.layers import as_layers, merge_arguments
     from lit_guard.config.resolving import build

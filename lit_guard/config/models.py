@@ -42,6 +42,8 @@ def choose_subject(
             "data: a module or a function has no graph of its own. Give one: evaluate(model, data)."
         )
     source, _, out = choose_graph("An evaluation", data, config, keywords)
+    source.frame(getattr(model, "framing", None) if isinstance(model, Task) else None)
+    source.needs_labels = False
     if not isinstance(model, Task):
         graph = _served_graph(source, choose_task(source, task))
         return Subject(model, graph, source, data, str(keywords.get("label") or "y")), out
@@ -73,7 +75,7 @@ def _choose_stored(
         )
     graph = source.clean(own_task) if source.evades else source.scenario.graph
     classes = tuple(about["classes"])
-    known = graph.with_classes(classes).with_labels_of(graph.train_mask | graph.val_mask)
+    known = graph.with_classes(classes).as_known()
     given = data if isinstance(data, Data) else None
     subject = Subject(restore_module(experiment, stored, known), graph, source, given, classes=classes)
     return subject, Path(out).expanduser() if (out := experiment.config["out"]) else None

@@ -41,13 +41,16 @@ def resolve(config: Config) -> Config:
 def build(config: Config) -> Experiment:
     """Return the resolved config with its objects. No data is loaded yet."""
     resolved, parts, given = _parse(config)
-    make_module = partial(_make_module, class_of("model", given["model"]), **parts["model"].build())
+    make_module = partial(
+        _make_module, task_class=class_of("model", given["model"]), **parts["model"].build()
+    )
     module = make_module()  # so that its checks run before any long work
     options = parts["trainer"].build() | {"devices": resolved["trainer"]["devices"]}
     if options["accelerator"] == "auto" and not torch.cuda.is_available():
         options["accelerator"] = "cpu"  # Lightning would take Apple's MPS, which lacks the sparse kernels
     objects = _objects_in(given)
     data = parts["data"].build()
+    data.frame(module.framing)
     if hasattr(data.attack, "against") and isinstance(module, NodeClassifier):
         schedule = options["min_epochs"], options["max_epochs"], resolved["patience"], resolved["monitor"]
         recipe = partial(task_recipe, make_module, data.is_users_graph, *schedule)
@@ -55,12 +58,12 @@ def build(config: Config) -> Experiment:
     return Experiment(resolved, data, make_module, options, resolved["monitor"], objects)
 
 
-def _make_module(task: type[Task], /, **arguments: Any) -> Task:
+def _make_module(task_class: type[Task], **arguments: Any) -> Task:
     """A model that came built stays as it is: each run starts from a copy."""
     built: Config = {
         name: copy.deepcopy(value) for name, value in arguments.items() if isinstance(value, nn.Module)
     }
-    module = task(**arguments | built)
+    module = task_class(**arguments | built)
     module.remember_arguments(arguments)
     return module
 
@@ -113,7 +116,7 @@ def _check_keys(config: Config) -> dict[str, type]:
                 raise LitGuardError(f"{prefix}{key}: there is no such key. {fix}")
     if config["data"] is None:
         raise LitGuardError("data is null, but must name a dataset, such as --data=Cora.")
-    if kinds["model"] is NodeClassifier:
+    if kinds["model"].__module__.startswith("lit_guard."):
         config["model"].setdefault("defense", _GUARD)
     if defense := config["model"].get("defense"):
         kind = class_of("model.defense", defense) if isinstance(defense, dict) else defense

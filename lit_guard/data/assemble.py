@@ -9,6 +9,7 @@ import torch
 
 from lit_guard._utils.console import format_count
 from lit_guard.data.graph import Graph
+from lit_guard.data.label_sets import MultiLabelGraph
 from lit_guard.data.large.store import compress_edges, is_large
 from lit_guard.data.parts import GraphParts
 from lit_guard.data.splits import (
@@ -53,14 +54,23 @@ def as_graph(
     split_source: Path | None = None,
 ) -> Graph:
     """Return the graph of cleaned parts. If they have no split, one is drawn."""
-    if needs_labels and len(np.unique(parts.labels[parts.labels >= 0])) < 2:
+    sets = parts.label_sets
+    if (
+        needs_labels
+        and sets is not None
+        and not ((sets.matrix == 1).any(0) & (sets.matrix == 0).any(0)).any()
+    ):
+        raise LitGuardError(f"{parts.source}: no label is on some nodes and off others. Label more nodes.")
+    if needs_labels and sets is None and len(np.unique(parts.labels[parts.labels >= 0])) < 2:
         raise LitGuardError(f"{parts.source}: the labels hold fewer than two classes. Label more nodes.")
     source = split_source or parts.source
     masks = split_masks(
         source, parts.splits[0] if parts.splits else stratified_split(parts.labels, seed, shares), parts
     )
     if needs_labels:
-        require_trainable(source, masks, parts)
+        require_trainable(
+            source, masks, parts if sets is None else replace(parts, labels=parts.labels.clip(max=0))
+        )
     if unlabelled := int((parts.labels < 0).sum()):
         parts.log.remarks.append(f"{format_count(unlabelled, 'node')} without a label")
     features = np.empty((parts.num_nodes, 0)) if parts.features is None else parts.features
@@ -68,7 +78,7 @@ def as_graph(
     compressed = isinstance(edges, CompressedEdgeIndex)
     weight = None if parts.weights is None else torch.from_numpy(parts.weights)
     train, val, test = (torch.from_numpy(mask.copy()) for mask in masks)
-    return Graph(
+    graph = Graph(
         x=_as_x(features),
         edge_index=edges if compressed else torch.from_numpy(edges),
         y=torch.from_numpy(parts.labels),
@@ -81,6 +91,7 @@ def as_graph(
         directed=bool(parts.directed),
         node_ids=parts.node_ids,
     )
+    return graph if sets is None else MultiLabelGraph.of(graph, torch.from_numpy(sets.matrix), sets.names)
 
 
 def _as_x(features: Any) -> torch.Tensor:
@@ -221,8 +232,13 @@ def subgraph(parts: GraphParts, kept: np.ndarray) -> GraphParts:
     if (rows := parts.tables.edge_rows) is not None:
         ends = np.where(np.isin(rows.ends, kept).all(0), position[rows.ends], -1)
         parts.tables.edge_rows = replace(rows, ends=ends)
+    if (held_out := parts.held_out) is not None:
+        held_out = np.vstack([position[held_out[:2]], held_out[2:]])
+        held_out = held_out[:, (held_out >= 0).all(0)]
     return replace(
         parts,
+        held_out=held_out,
+        label_sets=parts.label_sets and parts.label_sets._replace(matrix=parts.label_sets.matrix[kept]),
         edges=np.ascontiguousarray(edges[:, inside]),
         labels=parts.labels[kept],
         features=None if parts.features is None else parts.features[kept],

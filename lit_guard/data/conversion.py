@@ -35,6 +35,8 @@ def dense_features(source: object, features: Any) -> np.ndarray:
 def encode_labels(source: object, labels: Any, is_text: bool = False) -> tuple[np.ndarray, tuple[str, ...]]:
     """Return class indices and class names from numbers, text or one-hot rows.
 
+    Rows with several 1s are several labels a node. They come back as a matrix [N, C], with -1 for NaN.
+
     NaN and "" mean no label. Unless the labels are a table's text, so do PyTorch's -100 and also -1,
     except that -1 and 1 alone are two classes.
     """
@@ -45,9 +47,15 @@ def encode_labels(source: object, labels: Any, is_text: bool = False) -> tuple[n
         labels = labels.reshape(-1)
     if labels.ndim == 2 and np.isin(labels, (0, 1)).all() and (labels.sum(1) <= 1).all():
         labels = np.where(labels.any(1), labels.argmax(1), np.nan)
+    if labels.ndim == 2 and labels.dtype.kind in "biuf" and labels.shape[1] <= MAX_CLASSES:
+        flags = np.nan_to_num(labels.astype(np.float32), nan=-100)
+        if np.isin(flags, (0, 1, -1, -100)).all():
+            flags = flags if (flags == 0).any() or (flags != 1).all() else np.where(flags == -1, 0, flags)
+            return flags.clip(-1).astype(np.int8), tuple(map(str, range(labels.shape[1])))
     if labels.ndim != 1 or labels.dtype.kind not in "biufSUO":
         raise LitGuardError(
-            f"{source}: the labels are {labels.dtype} of shape {labels.shape}. Give one class for each node."
+            f"{source}: the labels are {labels.dtype} of shape {labels.shape}. Give one class for each node, or for "
+            "several labels a row of 0 and 1."
         )
     if labels.dtype.kind == "S":
         labels = np.char.decode(labels, "utf-8", "replace")

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from lightning import LightningDataModule
 
-from lit_guard.data.graph import Batch, Graph
+from lit_guard.data.graph import Batch, Graph, Part
 from lit_guard.data.provider import GraphProvider
 from lit_guard.data.scenario import Flips
 
@@ -39,31 +39,26 @@ class GraphDataModule(GraphProvider, LightningDataModule):
             self.attack = attack
 
     def train_dataloader(self) -> Iterable[Any]:
-        batch = self._training_batch(self.known_graph.train_mask)
+        batch = Batch(self.known_graph, *self.known_graph.examples("train"))
         module = self.trainer and self.trainer.lightning_module
         sampled = module.sample_batches(batch) if hasattr(module, "sample_batches") else None  # type: ignore[union-attr,operator]
         return _Batches(batch, self.steps_per_epoch) if sampled is None else sampled
 
     def val_dataloader(self) -> "_Batches":
-        return _Batches(self._training_batch(self.known_graph.val_mask))
+        return _Batches(Batch(self.known_graph, *self.known_graph.examples("val")))
 
     def test_dataloader(self) -> "_Batches":
-        return _Batches(self._tested_batch(every_node=False))
+        return _Batches(self._tested_batch("test"))
 
     def predict_dataloader(self) -> "_Batches":
-        return _Batches(self._tested_batch(every_node=True))
-
-    def _training_batch(self, mask: torch.Tensor) -> Batch:
-        nodes = mask.nonzero().view(-1)
-        return Batch(self.known_graph, nodes, self.known_graph.y[nodes])
+        return _Batches(self._tested_batch("predict"))
 
     @torch.inference_mode(False)  # a Trainer tests in that mode, and an attack may run here
-    def _tested_batch(self, every_node: bool) -> Batch:
+    def _tested_batch(self, part: Part) -> Batch:
         if self.trainer is not None:
             self.aim_at(self.trainer.lightning_module)
         graph, tested = self.scenario.graph, self.tested_graph
-        nodes = (graph.test_mask | every_node).nonzero().view(-1)
-        return Batch(tested, nodes, graph.y[nodes], unseen=tested is not self.known_graph)
+        return Batch(tested, *graph.examples(part), unseen=tested is not self.known_graph)
 
 
 @dataclass

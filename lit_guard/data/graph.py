@@ -110,6 +110,12 @@ class Graph:
         """Return the graph as its defender knows it: with the training and validation labels alone."""
         return self.with_labels_of(self.train_mask | self.val_mask)
 
+    def with_validation_as_test(self) -> "Graph":
+        """Return the graph with its validation examples among the test's, for an attack that aims at both."""
+        return replace(
+            self, val_mask=torch.zeros_like(self.val_mask), test_mask=self.test_mask | self.val_mask
+        )
+
     def with_labels_of(self, visible: Tensor) -> "Graph":
         """The same graph with every label outside the mask `visible` hidden."""
         return replace(self, y=self.y.where(visible, UNLABELLED))

@@ -40,7 +40,7 @@ def require_support(key: str, part: object, kind: str) -> None:
     """Refuse the attack, defense or sampler under the config's `key`, unless it serves this kind of task."""
     if part is None or kind in kinds_served_by(type(part)):
         return
-    others = [name for name, its in shipped_classes(key) if "serves" in vars(its) and kind in its.serves]
+    others = [name for name, its in shipped_classes(key) if kind in vars(its).get("serves", ())]
     usable = [name for name in others if name not in ("Attack", "Defense")]
     fix = f"Use {', '.join(usable)} or null." if usable else "Set it to null."
     raise LitGuardError(f"{key}: {type(part).__name__} does not serve {kind}. {fix}")

@@ -45,6 +45,7 @@ class Loaded:
         by_row: Whether the features are derived as for a checkpoint with no encoding.
         past: Under a split by time, what of the graph is trained on.
         has_own_split: Whether the source or a file gave the split, so that it was not drawn.
+        held_out: The pairs that the source holds out for link prediction.
     """
 
     graph: Graph
@@ -56,6 +57,7 @@ class Loaded:
     by_row: bool
     past: Past | None
     has_own_split: bool
+    held_out: np.ndarray | None
 
     def edge_rows(self) -> "tuple[DataFrame, np.ndarray] | None":
         return None if self.rows is None else (self.rows.frame(), self.rows.ends)
@@ -76,7 +78,7 @@ def load(source: Source, options: Options, seed: int) -> Loaded:
     past = _split_by_time(parts, options, directed)
     given, parts = parts, clean_parts(parts, directed)
     check_edges(given, parts, options)
-    if options.needs_labels:
+    if options.needs_labels and parts.label_sets is None:
         check_numeric_labels(parts)
     restricts = options.largest_component or (overlay is not None and overlay.of_component)
     split_file = source.split_file if options.split is None else Path(options.split).expanduser()
@@ -86,9 +88,10 @@ def load(source: Source, options: Options, seed: int) -> Loaded:
     parts = parts if kept is None else keep_component(parts, kept)
     graph = as_graph(parts, seed, options.needs_labels, options.shares or USUAL_SHARES, split_file)
     graph = _with_features(graph, parts, options)
-    check_classes(graph, options, parts.log)
+    if parts.label_sets is None:
+        check_classes(graph, options, parts.log)
     targets = () if parts.targets is None else tuple(dict.fromkeys(parts.targets.tolist()))
-    if options.needs_labels and (bare := [node for node in targets if graph.y[node] < 0]):
+    if options.needs_labels and (bare := [node for node in targets if (graph.y[node] < 0).all()]):
         raise LitGuardError(
             f"{split_file}: the attacked node {graph.node_id(bare[0])} has no label. Remove it."
         )
@@ -110,7 +113,16 @@ def load(source: Source, options: Options, seed: int) -> Loaded:
         parts.log.warnings += find_degree_drift(options.stored.get("mean_degree"), _mean_degree(graph))
     by_row = options.unencoded and parts.features is None
     return Loaded(
-        graph, encoding, parts.log, flips, poisoned, rows, by_row, past and past.among(kept), is_given
+        graph,
+        encoding,
+        parts.log,
+        flips,
+        poisoned,
+        rows,
+        by_row,
+        past and past.among(kept),
+        is_given,
+        parts.held_out,
     )
 
 

@@ -18,7 +18,15 @@ Names = list[int | str] | int | str | None
 KIND_OPTIONS = {"category_columns": "category", "number_columns": "number", "date_columns": "date"}
 #: The options that need a table of nodes, a table of edges, columns of either, and a text file.
 FOR_NODES = frozenset(
-    {"id_column", "label_column", "split_column", "ignore_columns", "feature_columns", "time_column"}
+    {
+        "id_column",
+        "label_column",
+        "label_separator",
+        "split_column",
+        "ignore_columns",
+        "feature_columns",
+        "time_column",
+    }
 )
 FOR_EDGES = frozenset(
     {
@@ -52,7 +60,8 @@ class Options:
     directed: bool | None = None
     largest_component: bool = False
     id_column: Name | None = None
-    label_column: Name | None = None
+    label_column: Names = None
+    label_separator: str | None = None
     split_column: Name | None = None
     source_column: Name | None = None
     target_column: Name | None = None
@@ -91,6 +100,8 @@ class Options:
         for option, choices in _CHOICES.items():
             if (value := getattr(self, option)) not in (None, *choices):
                 raise LitGuardError(f"data.{option} is {value!r}, but must be {' or '.join(choices)}.")
+        if self.label_separator == "":
+            raise LitGuardError("data.label_separator is empty. Give a character such as |, or none.")
         _ = self.shares  # refuse bad ones before any file is read
         given = {name for name, value in vars(self).items() if value is not None}
         for name in sorted(given & {"edge_time_column", "split_dates"}) if "time_column" not in given else ():

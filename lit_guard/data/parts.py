@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -62,6 +62,13 @@ class TableUse:
     edge_rows: EdgeRows | None = None
 
 
+class LabelSets(NamedTuple):
+    """The labels' `names`, and a `matrix` [N, C]: 1 where a node has one, 0 where not, and -1 where that is unknown."""
+
+    matrix: np.ndarray
+    names: tuple[str, ...]
+
+
 @dataclass
 class GraphParts:
     """The arrays that a reader found.
@@ -73,6 +80,8 @@ class GraphParts:
         directed: Whether the edges have a direction, if the source says.
         splits: The source's splits, each the nodes for training, validation and test. The first is used.
         targets: The nodes that an attack aimed at, if a split file names them.
+        held_out: Pairs for link prediction, [4, P]: their two nodes, their label, and 1 for a test pair.
+        label_sets: Where a node has several labels, those. `labels` then only serve to draw an even split.
     """
 
     source: str
@@ -86,9 +95,25 @@ class GraphParts:
     directed: bool | None = None
     splits: list[list[np.ndarray]] = field(default_factory=list)
     targets: np.ndarray | None = None
+    held_out: np.ndarray | None = None
+    label_sets: LabelSets | None = None
     log: ReadLog = field(default_factory=ReadLog)
     origin: FeatureOrigin = field(default_factory=FeatureOrigin)
     tables: TableUse = field(default_factory=TableUse)
+
+    def __post_init__(self) -> None:
+        self.set_labels(self.labels, self.class_names)
+
+    def set_labels(self, labels: np.ndarray, names: tuple[str, ...]) -> None:
+        """Take class indices [N], or a matrix [N, C] of several labels a node."""
+        if labels.ndim == 2:
+            self.label_sets, has = LabelSets(labels, names), labels == 1
+            # A split is drawn within each node's rarest label, so that every label comes to train.
+            order = has.sum(0).argsort(kind="stable")
+            rarest = order[has[:, order].argmax(1)] if names else -1
+            labels = np.where(has.any(1), rarest, np.where((labels == 0).any(1), len(names), -1))
+            names = (*(f"label {name}" for name in names), "no label")
+        self.labels, self.class_names = labels, names
 
     @property
     def num_nodes(self) -> int:
@@ -107,6 +132,13 @@ class GraphParts:
     def set_classes(self, indices: np.ndarray, names: Iterable[object]) -> None:
         """Take labels that are indices into `names` already."""
         self.class_names = tuple(map(str, names))
+        if self.label_sets is not None:
+            if len(set(self.class_names)) != len(self.label_sets.names):
+                raise LitGuardError(
+                    f"{self.source}: class_names does not name each label once. Give one a column."
+                )
+            self.set_labels(self.label_sets.matrix, self.class_names)
+            return
         indices = np.where(indices == -100, -1, indices)
         if indices.size != self.num_nodes or not np.isin(indices, range(-1, len(self.class_names))).all():
             raise LitGuardError(
@@ -116,6 +148,14 @@ class GraphParts:
 
     def drop_classes(self, names: Collection[str]) -> None:
         """Leave the nodes of these classes without a label."""
+        if self.label_sets is not None and (dropped := np.isin(self.label_sets.names, list(names))).any():
+            matrix, kept_names = (
+                self.label_sets.matrix,
+                tuple(its for its in self.label_sets.names if its not in names),
+            )
+            unknown = (matrix[:, dropped] == 1).any(1, keepdims=True)
+            self.set_labels(np.where(unknown, -1, matrix[:, ~dropped]).astype(np.int8), kept_names)
+            return
         kept = np.array([name not in names for name in self.class_names], dtype=bool)
         self.labels = np.append(np.where(kept, kept.cumsum() - 1, -1), -1)[self.labels]
         self.class_names = tuple(name for name in self.class_names if name not in names)

@@ -6,11 +6,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
 
 import numpy as np
+from torch import Tensor
 
 from lit_guard._utils.console import format_count, say
 from lit_guard._utils.hashing import digest_of_tensors
 from lit_guard.data.assemble import require_finite
 from lit_guard.data.graph import Graph
+from lit_guard.data.kinds import NODES, Framing, require_support
 from lit_guard.data.scenario import Flips, Scenario
 from lit_guard.data.structure import refresh_features
 from lit_guard.data.threat import Attack, AttackContext
@@ -35,6 +37,8 @@ class GraphProvider:
     needs_labels = True
     #: Whether the split belongs to the graph, and was not drawn for the user. Known after loading.
     has_own_split = True
+    #: Predicting on a new graph turns this off: a task then holds none of its edges out.
+    holds_out = True
     #: Whether an attack's flips are kept in the cache folder.
     caches_flips = True
     #: Whether the graph is the user's own, and no benchmark with a protocol to keep to.
@@ -63,6 +67,7 @@ class GraphProvider:
         #: Doubts from loading, for the result's warnings.
         self.warnings: list[str] = []
         self._clean: dict[str, Graph] = {}
+        self._framing: Framing | None = None
         self._unselect()
 
     def _unselect(self) -> None:
@@ -90,6 +95,25 @@ class GraphProvider:
     def aims_at_model(self) -> bool:
         """Whether the attack makes a graph for each trained model."""
         return self.evades and self.attack is not None and self.attack.needs_model
+
+    @property
+    def hides_later_nodes(self) -> bool:
+        """Whether some nodes are to be kept out of the graph that is trained on."""
+        return bool(self.inductive)
+
+    @property
+    def loaded_kind(self) -> str:
+        """The kind of task of the graphs loaded so far."""
+        return next((graph.kind for graph in self._clean.values()), NODES)
+
+    def frame(self, framing: Framing | None) -> None:
+        """Serve every graph as a task frames it, such as with edges held out. With None, as it is loaded."""
+        before, self._framing = self._framing, framing
+        if framing == before or (before is None and framing and framing.kind == self.loaded_kind):
+            return
+        if not all(its.needs_labels for its in (before, framing) if its):
+            self.needs_labels = framing is None or framing.needs_labels
+        self._forget()
 
     def with_attack(self, attack: Attack | None) -> Self:
         """Return a copy under another attack, with nothing selected. It shares the graphs loaded so far."""
@@ -130,6 +154,10 @@ class GraphProvider:
         self._clean = {}
         self._unselect()
 
+    def given_pairs(self) -> Tensor | None:
+        """Return the pairs [4, P] that the source holds out: their two nodes, their label, and 1 for a test pair."""
+        return None
+
     def edge_rows(self) -> "tuple[DataFrame, np.ndarray] | None":
         """Return the user's table of edges as written, and each row's nodes [2, rows]; -1 if it was dropped."""
         return None
@@ -139,9 +167,12 @@ class GraphProvider:
         if task not in self._clean:
             graph = self.load(task)
             require_finite(type(self).__name__, graph)
+            if self._framing is not None and graph.kind == NODES:
+                graph = self._framing(graph, self)
             if not self._clean:
                 say(self._summary(graph))
             self._clean[task] = graph
+        require_support("data.attack", self.attack, self._clean[task].kind)
         return self._clean[task]
 
     def targets(self, task: str | None = None) -> list[int]:
@@ -181,7 +212,7 @@ class GraphProvider:
         clean = self.clean(self._selected()[0])
         if self._aimed_at != (aim := (module, digest_of_tensors(module.state_dict().values()))):
             self._victim = module.victim(
-                self.known_graph if self.training_scenario.graph is clean else _as_known(clean)
+                self.known_graph if self.training_scenario.graph is clean else clean.as_known()
             )
             self._aimed_at, self._scenario, self._tested = aim, None, None
 
@@ -227,7 +258,7 @@ class GraphProvider:
     def known_graph(self) -> Graph:
         """What the defender trains on, with the training and validation labels."""
         if self._known is None:
-            self._known = _as_known(self.training_scenario.graph)
+            self._known = self.training_scenario.graph.as_known()
         return self._known
 
     @property
@@ -235,18 +266,14 @@ class GraphProvider:
         """What the defender classifies: `known_graph` itself, unless the graph changes after training."""
         if self._tested is None:
             graph = self.scenario.graph
-            self._tested = self.known_graph if graph is self.training_scenario.graph else _as_known(graph)
+            self._tested = self.known_graph if graph is self.training_scenario.graph else graph.as_known()
         return self._tested
 
     def _summary(self, graph: Graph) -> str:
         edges = f"{graph.num_edges:,} {'directed ' if graph.directed else ''}edges"
         features = format_count(graph.x.size(1), "feature")
-        sizes = f"{graph.num_nodes:,} nodes, {edges}, {features}, {graph.num_classes} classes"
+        sizes = f"{graph.num_nodes:,} nodes, {edges}, {features}, {graph.describe_labels()}"
         return "; ".join([f"{type(self).__name__}: {sizes}", *self.remarks])
-
-
-def _as_known(graph: Graph) -> Graph:
-    return graph.with_labels_of(graph.train_mask | graph.val_mask)
 
 
 def choose_task(source: GraphProvider, task: str | None) -> str:

@@ -69,10 +69,11 @@ def split_digest(graph: Graph) -> str:
     """Return a hash of each labelled node's id, label and split, whatever the order of the rows."""
     from pandas.util import hash_array
 
-    nodes = np.flatnonzero(graph.y.numpy() >= 0)
+    nodes = np.flatnonzero((graph.y >= 0).view(graph.num_nodes, -1).any(1).numpy())
     ids = nodes if graph.node_ids is None else as_given([graph.node_ids[node] for node in nodes.tolist()])
     part = (graph.train_mask + 2 * graph.val_mask + 3 * graph.test_mask).numpy()[nodes]
-    labels = hash_array(np.array(graph.class_names, dtype=object))[graph.y.numpy()[nodes]]
+    names, y = hash_array(np.array(graph.class_names, dtype=object)), graph.y.numpy()[nodes]
+    labels = names[y] if y.ndim == 1 else (y == 1).astype(np.uint64) @ names
     # A sum is the same in any order.
     return f"{int(hash_array(hash_array(ids) ^ (labels + part.astype(np.uint64))).sum()):016x}"
 

@@ -52,7 +52,7 @@ class GraphFiles(UserGraph, GraphDataModule):
         features_file: str | None = None,
         labels_file: str | None = None,
         id_column: Name | None = None,
-        label_column: Name | None = None,
+        label_column: Names = None,
         split_column: Name | None = None,
         source_column: Name | None = None,
         target_column: Name | None = None,

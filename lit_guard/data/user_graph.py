@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
+import torch
 
 from lit_guard._utils.descriptions import is_plain
 from lit_guard._utils.files import require_format
@@ -39,7 +40,7 @@ class UserGraph(GraphProvider):
         directed: Keep the edges' direction. By default, only if the source says that they have one.
         largest_component: Drop the nodes outside the largest connected component.
         id_column: The nodes' ids, if the column is not found by itself. The next five likewise.
-        label_column: Their labels.
+        label_column: Their labels. Several columns of flags, or lists in the cells, are several labels a node.
         split_column: Their split.
         source_column: The edges' sources.
         target_column: Their targets.
@@ -63,6 +64,7 @@ class UserGraph(GraphProvider):
             `split_shares` or 60,20,20. Later nodes and edges are kept from training. It is no feature.
         edge_time_column: The edges' times. By default the one column of dates in their table, if there is one.
         split_dates: The starts of validation and test, in place of shares, such as 2024-01-01,2024-03-01.
+        label_separator: What separates several labels in a cell, if that is not found by itself; none for nothing.
     """
 
     is_users_graph = True
@@ -73,7 +75,7 @@ class UserGraph(GraphProvider):
         directed: bool | None = None,
         largest_component: bool = False,
         id_column: Name | None = None,
-        label_column: Name | None = None,
+        label_column: Names = None,
         split_column: Name | None = None,
         source_column: Name | None = None,
         target_column: Name | None = None,
@@ -96,6 +98,7 @@ class UserGraph(GraphProvider):
         time_column: Name | None = None,
         edge_time_column: Name | None = None,
         split_dates: list[float | str] | str | None = None,
+        label_separator: str | None = None,
         **kwargs: Any,
     ) -> None:
         given = options_among(locals())
@@ -148,9 +151,17 @@ class UserGraph(GraphProvider):
     def edge_rows(self) -> "tuple[DataFrame, np.ndarray] | None":
         return self._result.edge_rows()
 
+    def given_pairs(self) -> torch.Tensor | None:
+        held_out = self._loaded and self._loaded.held_out
+        return None if held_out is None else torch.from_numpy(held_out)
+
     def after_attack(self, graph: Graph) -> Graph:
         by_row = self._loaded is not None and self._loaded.by_row
         return with_features_by_row(graph) if by_row else super().after_attack(graph)
+
+    @property
+    def hides_later_nodes(self) -> bool:
+        return super().hides_later_nodes or self._options.time_column is not None
 
     def _training_part(self, graph: Graph, clean: Graph) -> Graph:
         past = self._result.past
@@ -163,6 +174,10 @@ class UserGraph(GraphProvider):
 
     def flips(self, clean: Graph, target: int | None) -> Flips:
         known = self._result.flips
+        if self._result.poisoned is not None and clean.kind != self._result.graph.kind:
+            raise LitGuardError(
+                f"data.edges_file: a poisoned adjacency does not serve {clean.kind}. Use data.attack."
+            )
         if self.attack is None:
             return known
         if self._result.poisoned is not None:
@@ -188,7 +203,11 @@ class InMemoryGraph(UserGraph):
     """
 
     def __init__(
-        self, graph: Any, label: str | None = None, features: str | Sequence[str] | None = None, **kwargs: Any
+        self,
+        graph: Any,
+        label: str | Sequence[str] | None = None,
+        features: str | Sequence[str] | None = None,
+        **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
         self._object = graph
@@ -208,7 +227,7 @@ def is_in_memory(data: Any) -> bool:
 
 
 def _with_short_names(
-    options: dict[str, Any], label: str | None, features: str | Sequence[str] | None
+    options: dict[str, Any], label: str | Sequence[str] | None, features: str | Sequence[str] | None
 ) -> dict[str, Any]:
     """`label` and `features` are the short names of two options."""
     for short, name, value in (("label", "label_column", label), ("features", "feature_columns", features)):

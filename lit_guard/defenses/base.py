@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from lit_guard.data.graph import Graph
+from lit_guard.data.kinds import EVERY_KIND
 from lit_guard.defenses.findings import Findings
 from lit_guard.defenses.training_step import TrainingStep
 from lit_guard.sparse.interception import accelerate
@@ -33,10 +34,16 @@ class Defense:
         0
     """
 
+    #: The kinds of task that it can defend, from `lit_guard.data.kinds`.
+    serves: ClassVar[tuple[str, ...]] = EVERY_KIND
     #: A sweep redoes the cells of a shipped defense when this rises. Your own goes by its code.
     revision: ClassVar[int] = 1
     #: Keys of the config's model section that this defense's authors set otherwise. A config's own values win.
     model_defaults: ClassVar[Mapping[str, Any]] = {}
+
+    def for_kind(self, kind: str) -> "Defense":
+        """Return what acts for this defense in a kind of task that it serves. Another names this as `stands_for`."""
+        return self
 
     def prepare(self, graph: Graph) -> Graph:
         """The graph to train and predict on, with the same nodes. It runs once a graph, on the CPU.

@@ -5,6 +5,7 @@ from dataclasses import replace
 from torch import nn
 
 from lit_guard.data.graph import Graph
+from lit_guard.data.kinds import LABELS, LINKS, NODES
 from lit_guard.defenses.base import Defense, Relaxed, Trust
 from lit_guard.defenses.similarity_rows import cosine_rows, jaccard_rows
 from lit_guard.errors import LitGuardError, nearest, require_range
@@ -41,6 +42,7 @@ class GNNGuard(Defense):
         >>> logits = model(graph.x, graph.edge_index)
     """
 
+    serves = (NODES, LABELS, LINKS)
     path_arguments = ("orbit_file",)
 
     def __init__(

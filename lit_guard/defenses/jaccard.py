@@ -6,10 +6,11 @@ from torch import Tensor
 
 from lit_guard._utils.console import say
 from lit_guard.data.graph import Graph
+from lit_guard.data.kinds import LABELS, LINKS, NODES
 from lit_guard.defenses.base import Defense, Trust
 from lit_guard.defenses.similarity_rows import cosine_rows, jaccard_rows
 from lit_guard.defenses.validating import best_setting, require_fixed
-from lit_guard.errors import require_range
+from lit_guard.errors import LitGuardError, require_range
 from lit_guard.sparse.edges import Edges
 from lit_guard.sparse.similarity import cosine, jaccard
 
@@ -40,6 +41,8 @@ class Jaccard(Defense):
         >>> pruned = Jaccard(threshold=0.05).prepare(Synthetic(nodes=200).known_graph)
     """
 
+    serves = (NODES, LABELS, LINKS)
+
     def __init__(self, threshold: float | Literal["auto"] = 0.01) -> None:
         if threshold != "auto":
             require_range("model.defense.threshold", threshold, -1, 1)
@@ -59,6 +62,10 @@ class Jaccard(Defense):
             return graph.with_edges(similarity >= at)
 
         if isinstance(threshold, str):
+            if graph.kind != NODES:
+                raise LitGuardError(
+                    f"model.defense.threshold: auto does not serve {graph.kind}. Give a number."
+                )
             threshold = best_setting("threshold", _THRESHOLDS[_is_binary(graph.x)], graph, prune)
         return prune(threshold)
 

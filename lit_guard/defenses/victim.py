@@ -27,6 +27,7 @@ class Victim:
         prepared: What the defense made of the clean graph.
         logits: The model's output on it, [N, classes].
         predict: From flips [2, F] to the logits of the real model, defense included, on the graph that has them.
+        readout: From such outputs and the examples asked about to their logits, if a task supplied it.
         head: What turns the model's output into `logits`, such as a threshold. By default nothing.
     """
 
@@ -36,6 +37,7 @@ class Victim:
     prepared: Graph
     logits: Tensor
     predict: Callable[[Tensor], Tensor]
+    readout: Callable[[Tensor, Tensor], Tensor] | None = None
     head: Callable[[Tensor], Tensor] = lambda logits: logits
 
     @classmethod

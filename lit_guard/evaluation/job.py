@@ -4,7 +4,7 @@ import copy
 import math
 import random
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
@@ -16,8 +16,9 @@ from torch import Tensor
 from lit_guard._utils.console import progress, silence
 from lit_guard.attacks import GlobalAttack, WhiteBoxAttack
 from lit_guard.attacks.common.budget import flips_at_rate
-from lit_guard.attacks.evasion.base import NodeThreat
+from lit_guard.attacks.evasion.base import NodeThreat, threat_for
 from lit_guard.data.graph import Graph
+from lit_guard.data.kinds import require_support
 from lit_guard.data.scenario import Flips
 from lit_guard.data.threat import AttackContext
 from lit_guard.errors import LitGuardError, require_range
@@ -70,6 +71,7 @@ def run_evaluation(subject: Subject, settings: Settings) -> Evaluation:
     np.random.seed(settings.seed)
     torch.default_generator.manual_seed(settings.seed)
     name, victim, graph, measure, view, warnings = subject.prepare()
+    settings = replace(settings, threat=threat_for(graph, settings.threat, victim))
     settings.threat.targets(graph)
     budgets = {rate: flips_at_rate("rate", rate, graph) for rate in settings.rates}
     suite = Suite(victim, graph, settings.threat, measure, settings.queries)
@@ -135,6 +137,7 @@ def _run_extra_attacks(suite: Suite, settings: Settings, budgets: dict[float, in
 def _flips_of(attack: Any, suite: Suite, budget: int, seed: int) -> Tensor:
     name, flips = type(attack).__name__, None
     if isinstance(attack, GlobalAttack | WhiteBoxAttack):
+        require_support("data.attack", attack, suite.graph.kind)
         context = AttackContext(victim=suite.victim, evasion=True, cached=False)
         with silence(keep_progress=True):
             flips = attack.flips_for(suite.graph, seed, context)
@@ -190,7 +193,9 @@ def _doubts(suite: Suite, clean: Row, rows: list[Row]) -> list[str]:
         return {"unspent": counts * (row.budget - row.pairs.size(1)), "detour": detour}
 
     found += check_attacks(outcomes(suite.metric), clean.metrics[suite.metric], suite.metric, noise)
-    if "roc_auc" in clean.metrics:  # accuracy says little where one class is rare
+    if (
+        "roc_auc" in clean.metrics and suite.metric != "roc_auc"
+    ):  # accuracy says little where one class is rare
         yours = [
             its._replace(family="other", notes={}) for its in outcomes("roc_auc") if "(yours" in its.attack
         ]
@@ -200,9 +205,8 @@ def _doubts(suite: Suite, clean: Row, rows: list[Row]) -> list[str]:
 
 def _title(name: str, graph: Graph, settings: Settings, is_random: bool) -> str:
     threat = settings.threat
-    parts = [
-        f"{name[0].upper()}{name[1:]} on {int(graph.test_mask.sum()):,} test nodes and {graph.num_edges:,} edges"
-    ]
+    tested = f"{len(graph.examples('test')[1]):,} test {threat.examples}"
+    parts = [f"{name[0].upper()}{name[1:]} on {tested} and {graph.num_edges:,} edges"]
     parts += ["mean of its random draws"] * is_random
     if settings.rates:
         parts += [f"the attacker {'knows' if threat.knows_labels else 'guesses'} the test labels"]

@@ -23,7 +23,8 @@ class Evaluation:
 
     Attributes:
         title: The model and the threat, in words.
-        metric: The metric that the attacker lowers: accuracy, or the recall of the target class.
+        metric: The metric that the attacker lowers: accuracy, the target class's recall, or for links and several
+            labels the ROC AUC.
         clean: Each metric on the clean graph.
         worst: Each metric at its worst over all attacks and rates, and over no attack.
         attacks: A row for each attack and rate: `attack`, `rate`, `flips` and the metrics.
@@ -72,7 +73,15 @@ class Evaluation:
         """The clean graph and the attacks, with the main metrics only."""
         from pandas import DataFrame
 
-        main = (self.metric, "accuracy", "balanced_accuracy", "macro_f1", "roc_auc", "average_precision")
+        main: tuple[str, ...] = (
+            self.metric,
+            "accuracy",
+            "balanced_accuracy",
+            "macro_f1",
+            "roc_auc",
+            "average_precision",
+        )
+        main += ("micro_f1", "hits@20")
         rows = [{"attack": "none", "rate": 0.0, "flips": 0, **self.clean}, *self.attacks.to_dict("records")]
         return DataFrame(rows)[
             ["attack", "rate", "flips", *filter(self.clean.__contains__, dict.fromkeys(main))]

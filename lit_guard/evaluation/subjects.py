@@ -10,6 +10,7 @@ from torch import Tensor
 from lit_guard._utils.console import format_count, silence
 from lit_guard._utils.descriptions import class_name
 from lit_guard.data.graph import UNLABELLED, Batch, Graph
+from lit_guard.data.kinds import LABELS, LINKS
 from lit_guard.data.provider import GraphProvider
 from lit_guard.defenses.base import Defense
 from lit_guard.defenses.victim import Victim
@@ -65,6 +66,10 @@ class Subject:
         return self._prepare_task(self.model) if isinstance(self.model, Task) else self._prepare_own()
 
     def _prepare_own(self) -> Target:
+        if self.graph.kind == LABELS:
+            raise LitGuardError(
+                f"model: for {LABELS}, evaluate takes a result, a checkpoint or a MultiLabelClassifier."
+            )
         # A split that we draw says nothing of the nodes that the user's model was trained on.
         has_split = not hasattr(self.given, "edge_index") or any(hasattr(self.given, key) for key in _MASKS)
         graph, warnings = _with_scored_nodes(self.graph, has_split)
@@ -78,9 +83,11 @@ class Subject:
         return Target(name_of(self.model), victim, graph, measure, view, [*self.source.warnings, *warnings])
 
     def _prepare_task(self, module: Task) -> Target:
+        if self.graph.kind in (LABELS, LINKS):
+            return self._prepare_ranker(module)
         if not isinstance(module, NodeClassifier):
             raise LitGuardError(
-                f"model: evaluate attacks node classifiers, and this is a {type(module).__name__}."
+                f"model: {type(module).__name__} subclasses no task that evaluate can attack."
             )
         graph = self.graph.with_classes(tuple(self.classes or self.graph.class_names))
         foreign = int((self.graph.test_mask & (self.graph.y != UNLABELLED) & (graph.y == UNLABELLED)).sum())
@@ -111,13 +118,41 @@ class Subject:
             logits = scores if module.decision is None else module.decision.invert(scores)
             return module.measure(logits[nodes], graph.y[nodes], graph)
 
-        name = str(module.settings()["backbone"]).rpartition(".")[2].split()[0]
-        if type(module.defense) is not Defense:
-            name += f" with {class_name(type(module.defense)).rpartition('.')[2].split()[0]}"
         view = DataView(self.given, self.graph, self.source.after_attack)
         own = module.victim(known)
         victim = replace(own, predict=lambda pairs: own.head(predict(pairs)))
-        return Target(name, victim, graph, measure, view, [*self.source.warnings, *warnings])
+        return Target(_name_task(module), victim, graph, measure, view, [*self.source.warnings, *warnings])
+
+    def _prepare_ranker(self, module: Task) -> Target:
+        """For a task whose examples are no nodes' classes. The attacks see the outputs, and its readout scores them."""
+        graph = self.graph.with_classes(tuple(self.classes or self.graph.class_names))
+        known, (asked, labels) = graph.as_known(), graph.examples("test")
+        if not ((labels == 0).any(0) & (labels == 1).any(0)).any():
+            raise LitGuardError(
+                "data: no test example has a label of the model's, so nothing can be scored. Add some."
+            )
+        victim = module.eval().victim(known)
+
+        def predict(pairs: Tensor) -> Tensor:
+            changed = self.source.after_attack(known.flipped(pairs)) if pairs.numel() else known
+            with silence():
+                return module.evaluate(changed, unseen=True).cpu()
+
+        def measure(outputs: Tensor) -> dict[str, float]:
+            assert victim.readout is not None
+            return module.measure(victim.readout(outputs, asked), labels, graph)
+
+        # The user's own Data still has the held-out links.
+        view = DataView(None if graph.task_tensors() else self.given, self.graph, self.source.after_attack)
+        warnings = [*self.source.warnings]
+        return Target(_name_task(module), replace(victim, predict=predict), graph, measure, view, warnings)
+
+
+def _name_task(module: Task) -> str:
+    name = str(module.settings()["backbone"]).rpartition(".")[2].split()[0]
+    if type(module.defense) is not Defense:
+        name += f" with {class_name(type(module.defense)).rpartition('.')[2].split()[0]}"
+    return name
 
 
 def _with_scored_nodes(graph: Graph, has_split: bool = True) -> tuple[Graph, list[str]]:

@@ -68,7 +68,7 @@ class Suite:
     @property
     def metric(self) -> str:
         """The metric that the attacker lowers."""
-        return "accuracy" if self.threat.target_class is None else f"recall/{self.threat.target_class}"
+        return self.threat.metric
 
     @property
     def gradient(self) -> Gradient | None:
@@ -93,9 +93,9 @@ class Suite:
         yield Row("Random", rate, budget, pairs, self.score(pairs), "random")
         if self.ignores_edges:
             return
-        counts = metrics.class_counts(self.graph, self.graph.test_mask)
+        counts = self.graph.count_examples("test").values()
         # Where one class is most of the nodes, the attack on accuracy may spare the others.
-        is_skewed = self.threat.target_class is None and counts.max() >= metrics.MAJORITY * counts.sum()
+        is_skewed = self.metric == "accuracy" and max(counts) >= metrics.MAJORITY * sum(counts)
         for balanced in (False, True) if is_skewed else (False,):
             objective = self.threat.objective(self.graph, self.oracle(Flips().pairs), balanced)
             problem = Problem(space, objective, self.oracle, self.oracle.draws)

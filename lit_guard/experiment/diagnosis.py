@@ -9,7 +9,7 @@ from torch import Tensor
 from lit_guard.data.graph import Graph
 from lit_guard.gnnguard import GuardedModel
 from lit_guard.tasks import Task
-from lit_guard.tasks.metrics import class_counts
+from lit_guard.tasks.metrics import class_counts, majority_share
 
 _NEARLY_ALL = 0.9
 #: Nine in ten of the similarities lie within this of one another.
@@ -17,18 +17,16 @@ _ALIKE = 0.02
 _CLEAR_MARGIN = 0.05
 
 
-def majority_share(graph: Graph) -> float:
-    """The test accuracy of always naming the commonest class of the test nodes."""
-    counts = class_counts(graph, graph.test_mask)
-    return int(counts.max()) / max(int(counts.sum()), 1)
-
-
 def diagnose(module: Task, graph: Graph, predicted: Tensor, record: dict[str, Any]) -> list[str]:
     """`graph` has every label, and `predicted` is each node's class."""
     scores = record["metrics"]
-    found = [*_of_predictions(module, graph, predicted, scores), *_of_guard(module, graph)]
+    found = [
+        *module.find_warnings(graph, scores),
+        *_of_predictions(module, graph, predicted, scores),
+        *_of_guard(module, graph),
+    ]
     found += _of_edge_features(module, graph)
-    solved = scores.get("test/balanced_accuracy", 0) >= _NEARLY_ALL
+    solved = scores.get("test/balanced_accuracy", scores.get(f"test/{module.headline}", 0)) >= _NEARLY_ALL
     if module.learns and record["best_epoch"] == 0 < record["epochs"] - 1 and not solved:
         found.append(
             "The first epoch won on validation, so the tested model is all but untrained. Try "
@@ -38,8 +36,10 @@ def diagnose(module: Task, graph: Graph, predicted: Tensor, record: dict[str, An
 
 
 def _of_predictions(module: Task, graph: Graph, predicted: Tensor, scores: dict[str, float]) -> list[str]:
-    present = int((class_counts(graph, graph.test_mask) > 0).sum())
-    if "test/accuracy" not in scores or present < 2:
+    if (
+        "test/accuracy" not in scores
+        or (present := int(class_counts(graph, graph.test_mask).count_nonzero())) < 2
+    ):
         return []
     share, size = majority_share(graph), int(graph.test_mask.sum())
     weights = "" if module.weighs_classes or share < 0.6 else "--model.class_weights=balanced, "

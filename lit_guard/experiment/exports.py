@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from lit_guard.data.graph import UNLABELLED, Graph
+from lit_guard.data.kinds import NODES
 from lit_guard.data.provider import GraphProvider
 from lit_guard.data.splits import split_digest, stratified_split
 from lit_guard.data.structure import is_identity
@@ -32,6 +33,8 @@ def graph_to_classify(
 
 def _is_export(data: GraphProvider, about: dict[str, Any]) -> bool:
     """Whether the graph is the user's own to classify: no experiment's, and not what an earlier release trained on."""
+    if data.loaded_kind != NODES:
+        return False
     if not data.is_users_graph or data.attack is not None or data.scenario.flips.changes_graph:
         return False
     if "split" in (about["encoding"] or {}):

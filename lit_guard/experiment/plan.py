@@ -2,10 +2,13 @@
 
 import re
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, NamedTuple
 
+from lit_guard._utils.class_lookup import shipped_classes
 from lit_guard.data.datamodule import GraphDataModule
+from lit_guard.data.kinds import NODES
 from lit_guard.tasks import Task
 
 
@@ -37,6 +40,14 @@ class Experiment:
     @property
     def seeds(self) -> range:
         return range(self.config["seed_everything"], self.config["seed_everything"] + self.config["runs"])
+
+    def with_task_of_graph(self) -> "Experiment":
+        """Load the graph and, unless the config names a model, choose the task that the graph is for."""
+        kind = self.data.clean().kind
+        if "class_path" in self.config["model"] or kind == NODES:
+            return self
+        task: Any = next(its for _, its in shipped_classes("model") if vars(its).get("kind") == kind)
+        return replace(self, make_module=partial(self.make_module, task_class=task))
 
     def jobs(self) -> list[Job]:
         """List the jobs. The seeds of one graph follow one another, so that it is poisoned and defended once.

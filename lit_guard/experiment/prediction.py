@@ -1,14 +1,15 @@
-"""Classifies a graph's nodes with a checkpoint's weights."""
+"""Predicts on a graph with a checkpoint's weights."""
 
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
+import torch
 from lightning import Fabric
 from lightning.fabric.plugins.environments import LightningEnvironment
 
 from lit_guard._utils.console import say
-from lit_guard.data.frames import as_given, ids_of
-from lit_guard.data.graph import Batch, Graph
+from lit_guard.data.graph import Graph
 from lit_guard.errors import LitGuardError
 from lit_guard.experiment.exports import graph_to_classify
 from lit_guard.experiment.plan import Experiment
@@ -16,13 +17,15 @@ from lit_guard.experiment.testing import radii_and_warnings
 from lit_guard.experiment.trainers import quiet_lightning, trainer_errors
 from lit_guard.tasks import Task
 from lit_guard.tasks.decision import Wanted
+from lit_guard.tasks.tables import Query
 
 
 def classify(
-    experiment: Experiment, checkpoint: dict[str, Any], source: object, same_graph: bool, per_class: bool
+    experiment: Experiment, checkpoint: dict[str, Any], source: object, same_graph: bool, query: Query
 ) -> pd.DataFrame:
-    """Return a row for each node. `same_graph` says that the caller named no other graph."""
+    """Return the task's table of predictions. `same_graph` says that the caller named no other graph."""
     data, module = experiment.data, _make_module(experiment, checkpoint)
+    data.holds_out = same_graph
     select_graph(experiment, checkpoint, source, same_graph)
     if data.aims_at_model:
         data.aim_at(restore_module(experiment, checkpoint, data.known_graph))
@@ -33,26 +36,18 @@ def classify(
     with quiet_lightning(), trainer_errors():
         options = {key: experiment.trainer_options[key] for key in ("accelerator", "precision")}
         fabric = Fabric(**options, devices=1, plugins=[LightningEnvironment()])
-    with fabric.autocast():
-        every_node = Batch(graph, rows, graph.y[rows])
-        probabilities = module.to(fabric.device).eval().predict_step(every_node).double()
-    predicted = module.decide(probabilities)
-    confidence = probabilities.gather(1, predicted[:, None])[:, 0]
-    columns = {
-        "id": ids_of(data.tested_graph),
-        "class": as_given(graph.class_names)[predicted.numpy()],
-        "confidence": confidence.numpy().round(6),
-    }
+    with fabric.autocast(), torch.no_grad():
+        columns = (
+            module.to(fabric.device).eval().tabulate(graph, rows, replace(query, whole=data.scenario.graph))
+        )
     defended = module.prepare(graph)
     radii, warnings = radii_and_warnings(module, module.model, defended, data.scenario)
     for warning in [*data.warnings, *warnings]:
         say(f"warning: {warning}")
+    table = pd.DataFrame(columns)
     if radii is not None:
-        columns["radius"] = radii.cpu()[rows].numpy()
-    if per_class:
-        names = (f"probability_{name}" for name in graph.class_names)
-        columns |= dict(zip(names, probabilities.numpy().round(6).T, strict=True))
-    return pd.DataFrame(columns)
+        table.insert(3, "radius", radii.cpu()[rows].numpy())
+    return table
 
 
 def restore_module(experiment: Experiment, checkpoint: dict[str, Any], graph: Graph) -> Task:

@@ -88,6 +88,7 @@ class _Runner:
         data = self.experiment.data
         with self._requeue_together(), self.cluster.requeue.at_once():
             self.graphs = graphs = [data.clean(task).fingerprint() for task in data.tasks()]
+            self.experiment = self.experiment.with_task_of_graph()
             self.jobs = self.experiment.jobs()
         if self.config.get("ckpt_path") and len(self.jobs) > 1:
             raise LitGuardError(

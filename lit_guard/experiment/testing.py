@@ -9,12 +9,12 @@ from lit_guard._utils.console import progress
 from lit_guard.callbacks import CoefficientLogger
 from lit_guard.callbacks.coefficients import histograms_of, numbers_of
 from lit_guard.data.datamodule import GraphDataModule
-from lit_guard.data.graph import Graph
+from lit_guard.data.graph import Batch, Graph
 from lit_guard.data.scenario import Scenario
 from lit_guard.errors import LitGuardError
 from lit_guard.experiment.aggregation import Record
 from lit_guard.experiment.certificates import certified_scores
-from lit_guard.experiment.diagnosis import diagnose, majority_share
+from lit_guard.experiment.diagnosis import diagnose
 from lit_guard.experiment.plan import Job
 from lit_guard.tasks import Task
 from lit_guard.tasks.restoring import fingerprint_of
@@ -74,7 +74,7 @@ class Tester:
         model = module.model_for(tested, unseen=tested is not data.known_graph)
         radii, warnings = radii_and_warnings(module, model, module.prepare(tested), scenario)
         predicted, mask, latest = module.decide(probabilities), graph.test_mask, self.coefficients.latest
-        scores = module.scores | {"test/majority_share": majority_share(graph)} | numbers_of(latest)
+        scores = module.scores | module.baseline_scores(graph) | numbers_of(latest)
         if radii is not None:
             scores |= certified_scores(radii.cpu()[mask], (predicted == graph.y)[mask], graph.num_edges)
         targets = list(flips.targets) or data.targets(task)
@@ -95,20 +95,17 @@ class Tester:
         }
 
     def _clean_scores(self, clean: Graph) -> dict[str, float]:
-        if not clean.test_mask.any():
+        if not (examples := clean.examples("test"))[0].numel():
             return {}
         unseen = self.data.training_scenario.graph is not clean
-        graph = clean.with_labels_of(clean.train_mask | clean.val_mask) if unseen else self.data.known_graph
+        graph = clean.as_known() if unseen else self.data.known_graph
         self.module.model_for(graph, unseen)
         # The Trainer has put the module back on the CPU.
         self.module.to(self.trainer.strategy.root_device).eval()
         with self.trainer.precision_plugin.forward_context():
-            right = (
-                self.module.decide(self.module.probabilities(self.module.evaluate(graph, unseen))).cpu()
-                == clean.y
-            )
+            scores = self.module.headline_score(Batch(graph, *examples, unseen))
         self.module.cpu()
-        return {"test/clean_accuracy": float(right[clean.test_mask].float().mean())}
+        return {f"test/clean_{name}": value for name, value in scores.items()}
 
 
 def _margin(probabilities: Tensor, label: int) -> float:

@@ -88,8 +88,9 @@ def train_alone(experiment: Experiment, job: Job) -> Task:
     """Return the model that `lit-guard train` would make for this job, with nothing kept on disk."""
     cluster = Cluster(experiment.trainer_options, shares_jobs=False)
     with TemporaryDirectory() as folder:
+        checkpoint = Path(folder, "run", "last.ckpt")
         try:
-            return train_job(experiment, job, cluster, Path(folder, "run", "last.ckpt"))[1].cpu().eval()
+            return train_job(experiment.with_task_of_graph(), job, cluster, checkpoint)[1].cpu().eval()
         except Interrupted:
             raise KeyboardInterrupt from None
 

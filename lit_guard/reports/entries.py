@@ -7,6 +7,7 @@ from statistics import fmean
 from typing import Any, NamedTuple, TypeVar
 
 from lit_guard.errors import LitGuardError, nearest
+from lit_guard.experiment.results import headline_metric
 from lit_guard.reports.measurements import Measurement
 from lit_guard.reports.statistics import Estimate, over_seeds, over_targets
 from lit_guard.reports.variants import Name, Variants
@@ -225,7 +226,11 @@ def pool_seeds(measurements: list[Measurement], metric: str | None = None) -> tu
         # The one with the most seeds first: it gives the histograms.
         group = sorted((measurement for _, measurement in pairs), key=lambda its: -len(its.seeds))
         targeted = group[0].targets or "data.attack.num_targets" in group[0].settings
-        entry = Entry(protocol, group[0].settings, metric or (TARGET if targeted else TEST))
+        entry = Entry(
+            protocol,
+            group[0].settings,
+            metric or (TARGET if targeted else headline_metric(group[0].metrics, False)),
+        )
         entry.histograms, entry.clean_graph = group[0].histograms, group[0].clean_graph
         entry.means = {name: fmean(runs) for name, runs in group[0].metrics.items() if runs}
         for warning in dict.fromkeys(warning for measurement in group for warning in measurement.warnings):

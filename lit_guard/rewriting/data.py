@@ -22,7 +22,7 @@ def as_data(graph: Graph, read: Graph, source: Any, injected: int, **extras: Ten
     A `Data` comes back as a copy with other edges: its own labels, masks, self-loops and node attributes stay.
     The last `injected` nodes of `graph` are new. Extras named edge_* have a value for each edge.
     """
-    values = {key: getattr(graph, key) for key in _EDGE_KEYS} | extras
+    values = {key: getattr(graph, key) for key in _EDGE_KEYS} | graph.task_tensors() | extras
     is_data = isinstance(source, Data) and source.num_nodes == read.num_nodes
     if is_data and graph.x is not read.x and not graph.derived_features and not _equal(source.x, read.x):
         say("x holds the features as they were read for a model: filled in or scaled.")
@@ -41,7 +41,7 @@ def as_data(graph: Graph, read: Graph, source: Any, injected: int, **extras: Ten
         }
         return data.update({key: value for key, value in values.items() if value is not None})
     data = copy.copy(source)
-    others = [key for key in source.edge_attrs() if key not in (*_EDGE_KEYS, *_RESULT_KEYS)]
+    others = [key for key in source.edge_attrs() if key not in (*_EDGE_KEYS, *_RESULT_KEYS, *values)]
     if others:
         say(f"Left out, since the edges have changed: {', '.join(others)}.")
     for key in (*others, *_EDGE_KEYS, *_RESULT_KEYS, "adj_t"):

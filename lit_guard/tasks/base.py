@@ -2,8 +2,9 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection
+from dataclasses import replace
 from functools import partial
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 import torch
 from torch import Tensor, nn
@@ -13,17 +14,21 @@ from lit_guard._utils.building import instantiate
 from lit_guard._utils.descriptions import describe
 from lit_guard.backbones.building import BackboneRecipe
 from lit_guard.backbones.calling import total_penalty
+from lit_guard.data.frames import as_given, ids_of
 from lit_guard.data.graph import Batch, Graph
+from lit_guard.data.kinds import require_support
 from lit_guard.data.neighbour_loader import NeighbourLoader
 from lit_guard.data.neighbourhoods import Neighbourhoods
 from lit_guard.data.sampling import NeighborSampler, RandomWalkSampler, Sampler
 from lit_guard.defenses import Defense, GNNGuard, TrainingStep
+from lit_guard.defenses.victim import Victim
 from lit_guard.errors import LitGuardError, require_range
 from lit_guard.tasks import metrics
 from lit_guard.tasks.decision import Wanted
 from lit_guard.tasks.defended import DefendedModule
 from lit_guard.tasks.large import from_rank_zero, is_running_together
 from lit_guard.tasks.optimization import Optimization
+from lit_guard.tasks.tables import Query, probability_columns
 
 _DEFAULT_DEFENSE = GNNGuard()
 _SAMPLED_CHUNK_EDGES = 2**20
@@ -65,6 +70,8 @@ class Task(DefendedModule, ABC):
         ...         return {"kappa": MulticlassCohenKappa(graph.num_classes)}
     """
 
+    #: The metric that stands for a run.
+    headline: ClassVar[str] = "accuracy"
     #: Whether the task applies `calibrate`, `min_precision` and `min_recall`.
     calibrates = False
 
@@ -106,6 +113,9 @@ class Task(DefendedModule, ABC):
             GNNGuard() if defense is _DEFAULT_DEFENSE else instantiate("model.defense", defense) or Defense(),
             chunk_edges or (_SAMPLED_CHUNK_EDGES if sampler else None),
         )
+        require_support("model.defense", self.defense, self.kind)
+        self.defense = self.defense.for_kind(self.kind)
+        require_support("model.sampler", sampler, self.kind)
         self.lr, self.weight_decay, self.sampler = lr, weight_decay, sampler
         self.class_weights = metrics.check_weights(class_weights)
         self._optimization = Optimization(optimizer, lr_scheduler, loss)
@@ -130,9 +140,19 @@ class Task(DefendedModule, ABC):
         """Return the predictions for a batch, from the outputs for all nodes. By default, its nodes' rows."""
         return outputs.index_select(0, batch.nodes)
 
+    def victim(self, graph: Graph) -> Victim:
+        def readout(outputs: Tensor, asked: Tensor) -> Tensor:
+            return self.readout(outputs.to(self.device), Batch(graph, asked.to(self.device), graph.y)).cpu()
+
+        return replace(super().victim(graph), readout=readout)
+
     def defend_batch(self, batch: Batch) -> Batch:
         """Return a training batch with the graph that the defense hands on. It runs once a batch, on the CPU."""
         return Batch(self.prepare(batch.graph), batch.nodes, batch.labels)
+
+    def draw_batch(self, batch: Batch, batch_idx: int) -> Batch:
+        """Return what one step learns from, given the defended batch on the device. By default, all of it."""
+        return batch
 
     @abstractmethod
     def default_loss(self, predictions: Tensor, labels: Tensor, **options: Any) -> Tensor:
@@ -156,6 +176,26 @@ class Task(DefendedModule, ABC):
         """Return more metrics for validation and test: torchmetrics of (probabilities, labels), by name."""
         return {}
 
+    def baseline_scores(self, graph: Graph) -> dict[str, float]:
+        """Return the test scores of guesses that need no model. `graph` has every label."""
+        return {}
+
+    def find_warnings(self, graph: Graph, scores: dict[str, float]) -> list[str]:
+        """Return sentences on what is doubtful about a tested run. `graph` has every label."""
+        return []
+
+    def tabulate(self, graph: Graph, rows: Tensor, query: Query) -> dict[str, Any]:
+        """Return the columns of `predict`'s table. By default the nodes `rows`, each with its class."""
+        query.refuse_pairs(self.kind)
+        probabilities = self.predict_step(Batch(graph, rows, graph.y[rows])).double()
+        predicted = self.decide(probabilities)
+        columns = {
+            "id": ids_of(graph)[rows.numpy()],
+            "class": as_given(graph.class_names)[predicted.numpy()],
+            "confidence": probabilities.gather(1, predicted[:, None])[:, 0].numpy().round(6),
+        }
+        return columns | (probability_columns(probabilities, graph) if query.probabilities else {})
+
     def training_scores(self, predictions: Tensor, labels: Tensor) -> dict[str, Tensor]:
         """Return cheap scores to record beside the loss of each training step."""
         return {}
@@ -176,11 +216,12 @@ class Task(DefendedModule, ABC):
         return self.class_weights != "equal"
 
     def settings(self) -> dict[str, Any]:
-        names = ("defense", "lr", "weight_decay", "sampler", "chunk_edges", "class_weights")
+        names = ("lr", "weight_decay", "sampler", "chunk_edges", "class_weights")
         return (
             self._fixed_settings
             | vars(self._wanted)
             | {name: describe(getattr(self, name)) for name in names}
+            | {"defense": describe(getattr(self.defense, "stands_for", self.defense))}
         )
 
     def setup(self, stage: str) -> None:
@@ -233,7 +274,7 @@ class Task(DefendedModule, ABC):
             sampler,
             seed,
         )
-        latest = {}
+        placed, latest = self.draw_batch(placed, batch_idx), {}
 
         def loss_on(graph: Graph) -> Tensor:
             predictions = self.readout(self(graph), placed)
@@ -276,6 +317,11 @@ class Task(DefendedModule, ABC):
         Every rank scores the whole batch, with the same weights.
         """
         self._record_metrics(split, *self._predict(batch), batch.graph, None if with_f1 else also)
+
+    def headline_score(self, batch: Batch) -> dict[str, float]:
+        """Return the `headline` metric of a batch, if it has one, and record nothing."""
+        scores = self.measure(*self._predict(batch), batch.graph, [self.headline])
+        return {name: value for name, value in scores.items() if name == self.headline}
 
     def _predict(self, batch: Batch) -> tuple[Tensor, Tensor]:
         def predict() -> Tensor:

@@ -7,7 +7,7 @@ import warnings
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import IO, Any, Self
+from typing import IO, Any, ClassVar, Self
 
 import torch
 from lightning import LightningModule
@@ -21,6 +21,7 @@ from lit_guard.backbones.building import BackboneRecipe
 from lit_guard.backbones.calling import HOW_IT_IS_CALLED, ignores_edges
 from lit_guard.backbones.weights import load_weights, with_weights_of
 from lit_guard.data.graph import Batch, Graph
+from lit_guard.data.kinds import NODES, Framing
 from lit_guard.defenses import Defense
 from lit_guard.defenses.fitting import forward
 from lit_guard.defenses.preparing import prepare_once
@@ -39,6 +40,10 @@ _PROBED_EDGES = 100_000
 class DefendedModule(LightningModule):
     """The half of `Task` that knows nothing of losses and metrics."""
 
+    #: The kind of task, which is that of the graphs that it takes.
+    kind: ClassVar[str] = NODES
+    #: Whether `readout` takes outputs of any width.
+    takes_any_width: ClassVar[bool] = False
     scores: dict[str, float]
 
     def __init__(self, recipe: BackboneRecipe, defense: Defense, chunk_edges: int | None) -> None:
@@ -73,6 +78,15 @@ class DefendedModule(LightningModule):
         graph = self._placed.built_for
         return self._restored.about | ({} if graph is None else {"classes": graph.class_names})
 
+    @property
+    def framing(self) -> Framing | None:
+        """What makes this task's graph from one that was loaded for node classification, if anything can."""
+        return None
+
+    def make_backbone(self, defended: Graph) -> nn.Module:
+        """Return a new backbone for a prepared graph."""
+        return self._recipe.build(defended.x.size(1), self.output_width(defended))
+
     def output_width(self, graph: Graph) -> int:
         """Return how many values the backbone gives for each node. By default, one for each class."""
         return graph.num_classes
@@ -85,6 +99,11 @@ class DefendedModule(LightningModule):
         """Make the model for a graph. A Trainer does this itself."""
         if hasattr(self, "model") and not self._restored.awaits_graph:
             return
+        if graph.kind != self.kind:
+            raise LitGuardError(
+                f"model: {type(self).__name__} is for {self.kind}, but this graph is for {graph.kind}. Name the "
+                "model that fits, and give a Trainer of your own the graph as datamodules.GraphObject(data)."
+            )
         self._restored.require_same_widths(graph)
         weights = self.state_dict(keep_vars=True) if hasattr(self, "model") else self._restored.weights
         self._make_model(self.prepare(graph))
@@ -100,9 +119,7 @@ class DefendedModule(LightningModule):
         self._restored = replace(self._restored, weights={})
 
     def _make_model(self, defended: Graph) -> None:
-        self.model = self.defense.wrap(
-            self._recipe.build(defended.x.size(1), self.output_width(defended)), defended
-        )
+        self.model = self.defense.wrap(self.make_backbone(defended), defended)
         self._inputs = defended.x.size(1)
         self._sampling_seed = int(torch.randint(2**31, ()))
         parameters = list(self.model.parameters())
@@ -119,6 +136,8 @@ class DefendedModule(LightningModule):
                 "classes"
             )
             data = LoaderData.of(self.trainer, stage, classes and tuple(classes))
+        else:
+            data.frame(self.framing)
         self._hand_encoding_to(data)
         self.build(data.known_graph)
         self._restored = restoring.Restored({"encoding": data.fitted_encoding()})
@@ -173,8 +192,7 @@ class DefendedModule(LightningModule):
     def _wrapped(self, graph: Graph) -> nn.Module:
         defended = self.prepare(graph)
         with isolate_state():
-            backbone = self._recipe.build(defended.x.size(1), self.output_width(defended))
-            return self.defense.wrap(copy.deepcopy(backbone), defended)
+            return self.defense.wrap(copy.deepcopy(self.make_backbone(defended)), defended)
 
     def is_chunked(self, graph: Graph) -> bool:
         """Whether the graph is evaluated layer by layer."""
@@ -236,6 +254,8 @@ class DefendedModule(LightningModule):
             raise LitGuardError(
                 f"model.backbone: {name} failed ({cause:.200}). {HOW_IT_IS_CALLED}"
             ) from error
+        if self.takes_any_width and isinstance(outputs, Tensor) and outputs.dim() == 2:
+            shape = shape[0], outputs.size(1)
         if not isinstance(outputs, Tensor) or outputs.shape != shape:
             raise LitGuardError(
                 f"model.backbone: {name} must return one tensor of shape "

@@ -12,10 +12,10 @@ from lit_guard.data.graph import Graph
 from lit_guard.errors import LitGuardError, nearest, require_range
 
 #: What can pick the best epoch.
-MONITORS = ("accuracy", "balanced_accuracy", "macro_f1", "roc_auc", "average_precision", "loss")
+MONITORS = ("accuracy", "balanced_accuracy", "macro_f1", "micro_f1", "roc_auc", "average_precision", "loss")
 #: From this share of the labels in one class, plain accuracy rewards a model that ignores the others.
 MAJORITY = 0.75
-_RANKINGS: dict[str, Callable[..., Tensor]] = {
+RANKINGS: dict[str, Callable[..., Tensor]] = {
     "roc_auc": binary_auroc,
     "average_precision": binary_average_precision,
 }
@@ -25,7 +25,15 @@ def class_counts(graph: Graph, mask: Tensor) -> Tensor:
     return graph.y[mask & (graph.y >= 0)].bincount(minlength=graph.num_classes)
 
 
+def majority_share(graph: Graph) -> float:
+    """Return the test accuracy of always naming the commonest class of the test nodes."""
+    counts = class_counts(graph, graph.test_mask)
+    return int(counts.max()) / max(int(counts.sum()), 1)
+
+
 def has_rare_classes(graph: Graph) -> bool:
+    if graph.y.dim() > 1:
+        return False
     counts = class_counts(graph, graph.train_mask | graph.val_mask)
     return bool(counts.sum() > 0 and counts.max() >= MAJORITY * counts.sum())
 
@@ -55,18 +63,19 @@ def check_weights(given: Any) -> str | dict[str, float] | None:
     return given
 
 
+def weights_by_name(wanted: dict[str, float], graph: Graph) -> Tensor:
+    for name in wanted:
+        if name not in graph.class_names:
+            raise LitGuardError(
+                f"model.class_weights: there is no class {name!r}. {nearest(name, graph.class_names)}"
+            )
+    return torch.tensor([float(wanted.get(name, 1)) for name in graph.class_names])
+
+
 def loss_weights(wanted: str | dict[str, float], graph: Graph) -> Tensor:
     """Each class's weight. Their mean over the training nodes is 1, so that weight decay keeps its strength."""
     counts = class_counts(graph, graph.train_mask).float()
-    if isinstance(wanted, str):
-        weights = 1 / counts.clamp_min(1)
-    else:
-        for name in wanted:
-            if name not in graph.class_names:
-                raise LitGuardError(
-                    f"model.class_weights: there is no class {name!r}. {nearest(name, graph.class_names)}"
-                )
-        weights = torch.tensor([float(wanted.get(name, 1)) for name in graph.class_names])
+    weights = 1 / counts.clamp_min(1) if isinstance(wanted, str) else weights_by_name(wanted, graph)
     return weights * counts.sum().clamp_min(1) / (weights @ counts).clamp_min(1e-30)
 
 
@@ -97,13 +106,13 @@ def scores_of(
         scores["balanced_accuracy"] = (hits / true.clamp_min(1)).sum() / present
         scores["balanced_loss"] = (lost / true.clamp_min(1)).sum() / present
         by_class = [hits / guessed.clamp_min(1), hits / true] if wanted is None else []
-    rankings = [name for name in _RANKINGS if wanted is None or name in wanted]
+    rankings = [name for name in RANKINGS if wanted is None or name in wanted]
     if size == 2 and rankings and 0 < int(labels.sum()) < len(labels):
         positive = positive_class(graph)
         # Double precision keeps confident nodes from tying at 1.
         probabilities = logits.double().softmax(1)[:, positive]
         for name in rankings:
-            scores[name] = _RANKINGS[name](probabilities, (labels == positive).long(), validate_args=False)
+            scores[name] = RANKINGS[name](probabilities, (labels == positive).long(), validate_args=False)
     names = [
         *scores,
         *(f"{kind}/{name}" for kind in ("precision", "recall") if by_class for name in graph.class_names),

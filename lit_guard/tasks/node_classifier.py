@@ -65,6 +65,9 @@ class NodeClassifier(Task):
     def default_loss(self, predictions: Tensor, labels: Tensor, **options: Any) -> Tensor:
         return F.cross_entropy(predictions, labels, **options)
 
+    def baseline_scores(self, graph: Graph) -> dict[str, float]:
+        return {"test/majority_share": metrics.majority_share(graph)}
+
     def training_scores(self, predictions: Tensor, labels: Tensor) -> dict[str, Tensor]:
         return {"accuracy": predictions.argmax(1).eq(labels).sum() / max(len(labels), 1)}
 

@@ -73,7 +73,7 @@ class FlipSpace:
 
     def allows(self, pairs: Tensor) -> Tensor:
         """Return a mask of the pairs that may be flipped, each on its own."""
-        allowed = pairs[0] != pairs[1]
+        allowed = (pairs[0] != pairs[1]) & self.graph.may_flip(pairs)
         if self.groups is not None:
             allowed &= self.groups[pairs[0]] == self.groups[pairs[1]]
         if self.controlled is not None:

@@ -1,4 +1,4 @@
-"""Surrogates that learn a node classifier's behaviour from its scores, for attacks to transfer from."""
+"""Surrogates that learn a model's behaviour from its scores, for attacks to transfer from."""
 
 from collections.abc import Callable
 
@@ -11,6 +11,7 @@ from lit_guard.attacks.common.flip_space import FlipSpace, distinct_pairs
 from lit_guard.attacks.evasion.ascent import Relaxation
 from lit_guard.attacks.evasion.proposals import Neighbourhoods, Proposals
 from lit_guard.data.graph import Graph
+from lit_guard.data.kinds import LABELS, LINKS
 from lit_guard.data.scenario import Flips
 from lit_guard.defenses.repair.relaxed import typical_margin
 from lit_guard.sparse.edges import Edges
@@ -73,14 +74,17 @@ class Distillation:
         count = max(round(_PROBE_RATE * graph.num_edges), graph.num_nodes // 4)
         proposals, none = Proposals(FlipSpace.of(graph, count), near), Flips().pairs
         clean = predict(none)
-        sharpness = _MARGIN / typical_margin(clean)
+        # Outputs that are no classes' logits are learnt as they are, in units of their spread.
+        self._has_classes, self._unit = graph.kind not in (LABELS, LINKS), float(clean.std().clamp_min(1e-12))
+        sharpness = _MARGIN / typical_margin(clean) if self._has_classes else 1 / self._unit
         self._examples = []
         for number in range(1 + max(2, round(_PROBES * effort**2))):
             pairs = proposals.draw(count, torch.ones(graph.num_nodes), none)[0] if number else none
             pairs = pairs[:, distinct_pairs(graph, pairs)]
             flipped = graph.flipped(pairs)
             edges = Edges.merged(flipped.edge_index, flipped.edge_weight, graph.num_nodes)
-            target = (sharpness * (predict(pairs) if number else clean)).softmax(1)
+            target = sharpness * (predict(pairs) if number else clean)
+            target = target.softmax(1) if self._has_classes else target
             self._examples.append((edges, near.of_pairs(torch.stack([edges.col, edges.row])), target))
 
     def fit(self, defended: bool = False) -> Relaxation:
@@ -95,12 +99,14 @@ class Distillation:
             edges, cosines, target = self._examples[step % len(self._examples)]
             weight = model.gate(cosines) * (1 if edges.weight is None else edges.weight)
             optimizer.zero_grad()
-            F.cross_entropy(model(model.embed(), edges, weight), target).backward()
+            (F.cross_entropy if self._has_classes else F.mse_loss)(
+                model(model.embed(), edges, weight), target
+            ).backward()
             optimizer.step()
         embedded = model.requires_grad_(False).embed()
 
         def scores(edge_index: Tensor, edge_weight: Tensor, cosines: Tensor) -> Tensor:
             edges = Edges.merged(edge_index, edge_weight * model.gate(cosines), len(embedded))
-            return model(embedded, edges, edges.weight)
+            return model(embedded, edges, edges.weight) * (1 if self._has_classes else self._unit)
 
         return Relaxation(scores, self._near)

@@ -21,6 +21,10 @@ class Objective(ABC):
     def margins(self, scores: Tensor) -> Tensor:
         """Return each prediction's margin [K], positive while it is right, and differentiable in the scores."""
 
+    def wrongness(self, margins: Tensor, sharpness: float) -> Tensor:
+        """Return how far each prediction is wrong [K], from 0 to 1: a step that is smooth at a low `sharpness`."""
+        return (-sharpness * margins).sigmoid()
+
     def metric(self, scores: Tensor) -> float:
         """Return the figure to lower: by default the weighted share of the predictions that are right."""
         return float(self.weights @ (self.margins(scores) > 0).float())

@@ -56,7 +56,9 @@ def _harm(problem: Problem, trial: Trial) -> Tensor:
     """Return how far each prediction is wrong: a smooth step, so that flips which only come close count too."""
     weights = problem.objective.weights
     return (
-        weights * len(weights) * (0.7 * (-_SHARPNESS * trial.margins).sigmoid() + 0.3 * (trial.margins < 0))
+        weights
+        * len(weights)
+        * (0.7 * problem.objective.wrongness(trial.margins, _SHARPNESS) + 0.3 * (trial.margins < 0))
     )
 
 

@@ -174,9 +174,9 @@ def _read_tables(
     if not options.unencoded:
         features = features or folder.find("features", ARRAYS + TABLES)
         names = [] if raw is None else raw.header or raw.sample[0]
-        has_labels = (
-            any(column_key(name) in roles.LABEL_NAMES for name in names) or options.label_column in names
-        )
+        has_labels = any(column_key(name) in roles.LABEL_NAMES for name in names) or not set(
+            names
+        ).isdisjoint(options.words("label_column"))
         labels = labels or (None if has_labels else folder.find("labels", ARRAYS + TABLES))
     if raw is None and not (labels or features) and options.needs_labels:
         unread = format_list([file.name for file in folder.unread])

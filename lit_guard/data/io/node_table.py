@@ -8,8 +8,9 @@ import numpy as np
 
 from lit_guard._utils.console import format_list
 from lit_guard.data.io import roles
+from lit_guard.data.io.label_lists import find_label_columns
 from lit_guard.data.io.split_files import part_of, split_names
-from lit_guard.data.options import Options
+from lit_guard.data.options import Name, Options
 from lit_guard.data.read_log import ReadLog
 from lit_guard.data.splits import split_from_names, split_part
 from lit_guard.data.tables import BaseTable, column_key, is_number, number_matrix
@@ -27,12 +28,14 @@ class NodeTable:
 
     Attributes:
         nodes: The node of each row, or -1. By default, they are in order.
+        labels: The columns that are each one of several labels.
         unused: The columns that are no features, though they have no role.
     """
 
     raw: BaseTable
     id: int | None = None
     label: int | None = None
+    labels: list[int] = field(default_factory=list)
     split: int | None = None
     masks: list[int] = field(default_factory=list)
     unused: list[int] = field(default_factory=list)
@@ -40,7 +43,7 @@ class NodeTable:
 
     @property
     def taken(self) -> set[int | None]:
-        return {self.id, self.label, self.split, *self.masks, *self.unused}
+        return {self.id, self.label, *self.labels, self.split, *self.masks, *self.unused}
 
     def of_rows(self, rows: np.ndarray) -> np.ndarray:
         nodes = rows if self.nodes is None else self.nodes[rows]
@@ -64,6 +67,7 @@ class NodeTable:
         found = [
             f"{role} is {self.raw.heading(column)}" for role, column in named.items() if column is not None
         ]
+        found += [f"labels are {format_list(list(map(self.raw.heading, self.labels)))}"] * bool(self.labels)
         found += ["split by its masks"] * (self.split is None and len(self.masks) == 3)
         others = [] if has_features else sorted(set(range(self.raw.width)) - self.taken)
         unused = format_list(list(map(self.raw.heading, self.unused + others)))
@@ -103,7 +107,10 @@ def find_label_and_split(table: NodeTable, options: Options, log: ReadLog, seeks
     with log.collect_problem():
         table.split = roles.given_column(raw, options, "split_column", may_lack=True)
         label = roles.given_column(raw, options, "label_column", may_lack=True)
-        given = [column for column in (table.id, label, table.split) if column is not None]
+        if len(names := options.names("label_column", [raw])) > 1:
+            table.labels = _find_labels(raw, names, options)
+            table.label = None if table.labels else table.label
+        given = [column for column in (table.id, label, *table.labels, table.split) if column is not None]
         if len(set(given)) < len(given):
             raise LitGuardError(f"{raw.source}: the id, the label and the split must be different columns.")
         table.label = table.label if label is None else label
@@ -130,8 +137,21 @@ def find_label_and_split(table: NodeTable, options: Options, log: ReadLog, seeks
             # Where another file has the labels, a category is a feature.
             kept = [] if seeks_label else [raw.find(["category"])]
             table.label = roles.label_column(raw, {*table.taken, *features, *kept}, options)
+            if table.label is None and seeks_label and not options.unencoded:
+                found = find_label_columns(raw, table.taken)
+                table.labels = [column for column in found if not options.trained_step(raw.heading(column))]
         if not raw.header[0] and 0 not in table.taken:
             table.unused.append(0)
+
+
+def _find_labels(raw: BaseTable, names: list[Name], options: Options) -> list[int]:
+    """Return the columns of several labels. They are all in one table, but a graph to predict on may lack any."""
+    found = [column for name in names if (column := raw.lookup(name)) is not None]
+    return (
+        [raw.column(name, "data.label_column") for name in names]
+        if found and not options.predicting
+        else found
+    )
 
 
 def _find_split(table: NodeTable, options: Options, log: ReadLog) -> None:
@@ -174,7 +194,7 @@ def _find_without_header(table: NodeTable, options: Options, seeks_label: bool) 
 
 def _starts_with_names(table: BaseTable, options: Options) -> bool:
     first, *rest = table.sample
-    if {options.id_column, options.label_column} & set(first):
+    if {options.id_column, *options.as_list("label_column")} & set(first):
         return True
     for column, name in enumerate(first):
         is_name = roles.is_id_name(name) if column == 0 else roles.is_label_name(name)

@@ -8,6 +8,7 @@ from scipy.sparse import coo_array
 from lit_guard._utils.files import require_format
 from lit_guard.data.conversion import dense_features, encode_labels
 from lit_guard.data.io.arrays import Archive, MatFile
+from lit_guard.data.io.pairs import HELD_OUT_KEYS, read_held_out
 from lit_guard.data.io.split_files import part_of, read_splits
 from lit_guard.data.limits import require_size
 from lit_guard.data.options import Options
@@ -50,7 +51,9 @@ def read_archive(archive: Archive, options: Options | None = None, needs_labels:
     elif not options.unencoded:
         _add_names(parts, archive)
     if not options.unencoded:
-        parts.splits = read_splits(path, archive.names, archive.__getitem__, parts.num_nodes)
+        read_held_out(parts, archive.first)
+        names = [name for name in archive.names if name not in HELD_OUT_KEYS]
+        parts.splits = read_splits(path, names, archive.__getitem__, parts.num_nodes)
     parts.log.warn_of_unused(path.name, [name for name in archive.names if name not in archive.used])
     return parts
 
@@ -94,7 +97,9 @@ def _add_names(parts: GraphParts, archive: Archive) -> None:
         else:
             archive.used.discard(key)
     names = archive.text("class_names") or ()
-    if len(set(names)) == len(names) > 0 and all(
+    if parts.label_sets is not None and len(set(names)) == len(names) == len(parts.label_sets.names):
+        parts.set_labels(parts.label_sets.matrix, names)
+    elif len(set(names)) == len(names) > 0 and all(
         its.isdecimal() and int(its) < len(names) for its in parts.class_names
     ):
         parts.class_names = tuple(names[int(number)] for number in parts.class_names)

@@ -49,11 +49,11 @@ def add_side_files(parts: GraphParts, files: dict[str, Path | None], options: Op
     elif features is not None:
         parts.features = read_matrix(features, encoding=options.encoding, decimal=options.mark)
     if labels is not None:
-        codes, parts.class_names = read_labels(labels, parts.num_nodes, options.encoding)
+        codes, names = read_labels(labels, parts.num_nodes, options.encoding)
         if len(codes) != parts.num_nodes:
             raise LitGuardError(
                 f"{labels}: has {len(codes):,} labels for {parts.num_nodes:,} nodes. Give one for each."
             )
-        parts.labels = codes
+        parts.set_labels(codes, names)
     for role, file in (("features", features), ("labels", labels)):
         parts.log.notes += [f"{file.name}: the {role}"] if file else []

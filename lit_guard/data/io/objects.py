@@ -13,6 +13,7 @@ from lit_guard.data.io import roles
 from lit_guard.data.io.edge_layouts import as_edge_list
 from lit_guard.data.io.graph_tables import networkx_tables
 from lit_guard.data.io.npz import WEIGHTS, from_adjacency, require_one_graph
+from lit_guard.data.io.pairs import HELD_OUT_KEYS, read_held_out
 from lit_guard.data.io.split_files import part_of, read_splits, split_names
 from lit_guard.data.io.table_graph import read_tables
 from lit_guard.data.limits import is_too_large
@@ -28,7 +29,7 @@ _DATA = "the Data object"
 #: What is read from a `Data`, and what `poison` and `repair` leave on one.
 _KNOWN_KEYS = (
     *("edge_index", "adj_t", "edge_attr", "num_nodes", "batch", "ptr"),
-    *("node_ids", "class_names", "derived_features"),
+    *("node_ids", "class_names", "derived_features", *HELD_OUT_KEYS),
     *("flips", "targets", "edge_forged", "changed_features", "node_injected", "pseudo_y", "pseudo_mask"),
 )
 
@@ -83,11 +84,9 @@ def _from_pyg(data: Any, options: Options) -> GraphParts:
         return _array(getattr(data, name, None))
 
     require_one_graph(f"the {type(data).__name__} object", field("batch"), field("ptr"))
-    label, names = (
-        str(options.label_column or "y"),
-        list(map(str, options.as_list("feature_columns"))) or ["x"],
-    )
-    needed = [label] * (options.needs_labels or (label != "y" and not options.predicting))
+    label_names = list(map(str, options.as_list("label_column"))) or ["y"]
+    label, names = label_names[0], list(map(str, options.as_list("feature_columns"))) or ["x"]
+    needed = label_names * (options.needs_labels or (label != "y" and not options.predicting))
     for name in (*needed, *(name for name in names if name != "x")):
         if getattr(data, name, None) is None:
             raise LitGuardError(f"{_DATA}: has no {name}. Set it, or name another attribute.")
@@ -97,9 +96,12 @@ def _from_pyg(data: Any, options: Options) -> GraphParts:
     if len({its.shape[0] for its in columns}) > 1:
         raise LitGuardError(f"{_DATA}: {' and '.join(names)} differ in their rows. Give one for each node.")
     labels = field(label)
+    if several := label_names[1:] and [name for name in label_names if field(name) is not None]:
+        labels = _stack_flags([field(name) for name in several])
     if labels is None:
         labels = np.full(columns[0].shape[0] if columns else _count_nodes(data, edges), -1)
-    parts = GraphParts(_DATA, edges, *encode_labels(_DATA, labels), weights=weights)
+    codes, classes = (labels, tuple(several)) if several else encode_labels(_DATA, labels)
+    parts = GraphParts(_DATA, edges, codes, classes, weights=weights)
     parts.origin.encoded = True
     if columns:
         parts.features = hstack(columns, "csr") if any(map(issparse, columns)) else np.hstack(columns)
@@ -110,14 +112,15 @@ def _from_pyg(data: Any, options: Options) -> GraphParts:
                 "edge_attr is one feature for each edge, and is not used as its weight. If it is one, give "
                 "weight_column='edge_attr'."
             )
-    given = [name for name in getattr(data, "keys", list)() if name != "y"]
+    given = [name for name in getattr(data, "keys", list)() if name != "y" and name not in HELD_OUT_KEYS]
     parts.splits = read_splits(_DATA, given, field, parts.num_nodes, may_lack=not options.needs_labels)
     keys, reverses = edges[0] * parts.num_nodes + edges[1], edges[1] * parts.num_nodes + edges[0]
     parts.directed = not np.isin(reverses, keys).all()
+    read_held_out(parts, field)
     parts.tables.options |= {"label_column", "feature_columns", "weight_column"}
     _add_names(parts, data, labels if label == "y" else None)
     times = _add_times(parts, data, options)
-    used = {label, "x", weight, *names, *times, *_KNOWN_KEYS, *split_names(given).values()}
+    used = {*label_names, "x", weight, *names, *times, *_KNOWN_KEYS, *split_names(given).values()}
     parts.log.warn_of_unused(_DATA, sorted(set(given) - used))
     return parts
 
@@ -133,6 +136,15 @@ def _add_times(parts: GraphParts, data: Any, options: Options) -> list[str]:
         elif name is not None and options.needs_labels:
             raise LitGuardError(f"{_DATA}: has no {name}. Set it, or name another attribute.")
     return [str(name) for name in names.values() if name is not None]
+
+
+def _stack_flags(columns: list[np.ndarray]) -> np.ndarray:
+    flags = [np.nan_to_num(column.reshape(-1).astype(np.float32), nan=-1) for column in columns]
+    if len(set(map(len, flags))) > 1 or not np.isin(flags, (-1, 0, 1)).all():
+        raise LitGuardError(
+            f"{_DATA}: each of several labels must be a 0 or 1 for each node, or -1 if unknown."
+        )
+    return np.stack(flags, axis=1).astype(np.int8)
 
 
 def _count_nodes(data: Any, edges: np.ndarray) -> int:
@@ -207,8 +219,9 @@ def _from_deeprobust(dataset: Any, options: Options) -> GraphParts:
 def _from_networkx(graph: Any, options: Options) -> GraphParts:
     source = "the NetworkX graph"
     present = {str(name) for _, values in graph.nodes(data=True) for name in values}
-    label = options.label_column
-    if options.needs_labels and not (label in present if label else any(map(roles.is_label_name, present))):
+    label = next(iter(options.as_list("label_column")), None)
+    is_named = not present.isdisjoint(options.words("label_column")) or label in present
+    if options.needs_labels and not (is_named if label else any(map(roles.is_label_name, present))):
         raise LitGuardError(
             f"{source}: no node has the attribute {label or 'label'!r}, only {sorted(present)[:12]}. "
             "Name the one with the classes, as in label='club'."
@@ -230,7 +243,7 @@ def _from_networkx(graph: Any, options: Options) -> GraphParts:
         if column is not None
     ]
     present |= {str(name) for *_, values in graph.edges(data=True) for name in values}
-    unused = present - {*named, *columns, *parts.tables.roles.values()}
+    unused = present - {*named, *columns, *options.words("label_column"), *parts.tables.roles.values()}
     parts.log.warn_of_unused(
         source, sorted(its for its in unused if not (parts.splits and _is_split_name(its)))
     )

@@ -6,6 +6,7 @@ from collections.abc import Callable, Collection, Sequence
 import numpy as np
 
 from lit_guard._utils.console import format_list
+from lit_guard.data.io.label_lists import find_separator
 from lit_guard.data.options import Options
 from lit_guard.data.tables import BaseTable, column_key, id_key
 from lit_guard.data.tables.layout import name_words
@@ -42,6 +43,7 @@ NODE_HEADER = (*ID_NAMES, *LABEL_NAMES, "category", "y", "split", ":LABEL")
 _OTHER_END_NAMES = ("sender", "receiver", "node1", "node2", "id1", "id2")
 EDGE_HEADER = (*END_NAMES[0], *END_NAMES[1], *_OTHER_END_NAMES, *WEIGHT_NAMES)
 
+_LISTS_TRIED = 10_000
 _ID_WORDS = frozenset(
     {"id", "key", "uuid", "guid", "account", "user", "username", "vertex", "address", "number", "no"}
 )
@@ -85,6 +87,10 @@ def given_column(table: BaseTable, options: Options, option: str, may_lack: bool
     """Return the column that the user named, or else the one that had this role in training."""
     if (wanted := getattr(options, option)) is None:
         return table.find(options.trained_name(option))
+    if option == "label_column":
+        wanted, *more = options.names(option, [table]) or [""]
+        if more:
+            return None
     # The option may come from the checkpoint, and the new graph be of another kind.
     if may_lack or (options.predicting and options.trained_name(option) == [wanted]):
         return table.lookup(wanted)
@@ -183,7 +189,7 @@ def _classes_in(table: BaseTable, column: int) -> int | None:
     codes, texts = table.distinct(column)
     counts = np.bincount(codes, minlength=len(texts))[[bool(text.strip()) for text in texts]]
     too_many = len(counts) == counts.sum() > 2 or len(counts) > max(8, 0.8 * counts.sum())
-    return None if too_many else len(counts)
+    return None if too_many and not find_separator(texts[:_LISTS_TRIED]) else len(counts)
 
 
 def no_label_error(table: BaseTable, taken: Collection[int | None]) -> LitGuardError:

@@ -63,6 +63,10 @@ class SideFiles:
         size = self._listed or len(self._nodes.ids)
         codes, names = read_labels(path, size, self._options.encoding) if one_hot is None else one_hot
         nodes = self._by_row(path, len(codes))
+        if codes.ndim == 2:
+            flags = np.full((len(self._nodes.ids), len(names)), np.nan, np.float32)
+            flags[nodes] = np.where(codes < 0, np.nan, codes)
+            return flags
         labels = np.full(len(self._nodes.ids), "", dtype=object)
         labels[nodes] = np.array([*names, ""], dtype=object)[codes]
         return labels

@@ -12,12 +12,13 @@ from lit_guard.data.io import roles
 from lit_guard.data.io.edge_table import end_coverage, id_hint, read_edges
 from lit_guard.data.io.feature_columns import drop_ignored, set_columns
 from lit_guard.data.io.graph_tables import Tables
+from lit_guard.data.io.label_lists import choose_separator, read_label_columns, read_label_lists
 from lit_guard.data.io.labels import unify_spelling
 from lit_guard.data.io.node_ids import NodeIds, id_keys, nodes_of_rows
 from lit_guard.data.io.node_table import NodeTable, find_id, find_label_and_split, open_node_table
 from lit_guard.data.io.side_files import SideFiles
 from lit_guard.data.options import FOR_COLUMNS, FOR_EDGES, FOR_NODES, Options
-from lit_guard.data.parts import GraphParts
+from lit_guard.data.parts import GraphParts, LabelSets
 from lit_guard.data.tables import TextTable, column_key, unescape
 from lit_guard.data.tables.column import Column
 from lit_guard.data.tables.formats import suffix_of
@@ -156,21 +157,29 @@ def _set_labels(
             table.unused.append(table.label)
             table.label = None
     if array is not None:
-        parts.labels, parts.class_names = encode_labels(parts.source, array)
+        parts.set_labels(*encode_labels(parts.source, array))
+    elif several := next(
+        (table for table in node_tables if table.labels and table is (holder or table)), None
+    ):
+        _set_label_sets(parts, several, read_label_columns(several.raw, several.labels, options))
     elif holder is not None and holder.label is not None:
         raw = holder.raw
-        if any(len(its or ()) > 1 for its in raw.lists(holder.label) or ()):
-            raise LitGuardError(
-                f"{raw.source}: a node has several values in {raw.name(holder.label)}. Give each one class."
-            )
+        parts.tables.roles |= {"label_column": raw.heading(holder.label)} if raw.header else {}
         codes, texts = raw.distinct(holder.label)
+        if separator := choose_separator(texts, options):
+            parts.tables.roles["label_separator"] = separator
+            _set_label_sets(parts, holder, read_label_lists(raw, holder.label, separator))
+            parts.log.notes.append(
+                f"{raw.name(holder.label)} lists several labels (if not: --data.label_separator=none)"
+            )
+            return
         names = unify_spelling(list(map(unescape, texts)))
         classes, parts.class_names = encode_labels(raw.source, names, is_text=not tables.has_array_labels)
         nodes = np.arange(len(codes)) if holder.nodes is None else holder.nodes
         parts.labels[nodes[nodes >= 0]] = classes[codes][nodes >= 0]
-        parts.tables.roles |= {"label_column": raw.heading(holder.label)} if raw.header else {}
     elif node_tables and options.label_column is not None and not options.predicting:
-        node_tables[0].raw.column(options.label_column, "data.label_column")
+        for name in options.names("label_column", [node_tables[0].raw]):
+            node_tables[0].raw.column(name, "data.label_column")
     elif (
         node_tables and options.needs_labels and not any("label_column" in its for its in parts.log.problems)
     ):
@@ -179,6 +188,13 @@ def _set_labels(
         raise LitGuardError(
             f"{parts.source}: has edges alone. To train, give a table of nodes with their labels."
         )
+
+
+def _set_label_sets(parts: GraphParts, table: NodeTable, of_rows: LabelSets) -> None:
+    nodes = np.arange(len(of_rows.matrix)) if table.nodes is None else table.nodes
+    matrix = np.full((parts.num_nodes, len(of_rows.names)), -1, np.int8)
+    matrix[nodes[nodes >= 0]] = of_rows.matrix[nodes >= 0]
+    parts.set_labels(matrix, of_rows.names)
 
 
 def _set_split(parts: GraphParts, tables: list[NodeTable], options: Options) -> None:

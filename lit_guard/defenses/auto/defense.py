@@ -8,7 +8,9 @@ import torch
 from torch import Tensor, nn
 
 from lit_guard.data.graph import Graph
+from lit_guard.data.kinds import LINKS, NODES
 from lit_guard.defenses.anchor import AnchorGuard
+from lit_guard.defenses.auto import links
 from lit_guard.defenses.auto.committee import Committee
 from lit_guard.defenses.auto.findings import describe_scores, describe_shift
 from lit_guard.defenses.auto.members import BACKBONE, GUARDED, MEMBERS
@@ -42,6 +44,8 @@ class AutoGuard(Defense):
         >>> result.metrics["members/backbone/weight"].mean, result["findings"]
     """
 
+    serves = (NODES, LINKS)
+
     def __init__(self, without: list[str] | None = None, label_free_test: bool = True) -> None:
         optional = [name for name in MEMBERS if name != BACKBONE]
         for name in without or ():
@@ -51,13 +55,19 @@ class AutoGuard(Defense):
                 )
         self.without, self.label_free_test = sorted(set(without or ())), label_free_test
 
+    def for_kind(self, kind: str) -> Defense:
+        return links.AutoGuard(self, self._make_networks) if kind == LINKS else self
+
     def wrap(self, backbone: nn.Module, graph: Graph) -> nn.Module:
+        return Committee(self._make_networks(backbone, graph), graph, self.without, self.label_free_test)
+
+    def _make_networks(self, backbone: nn.Module, graph: Graph) -> dict[str, nn.Module]:
         networks: dict[str, nn.Module] = {BACKBONE: accelerate(backbone)}
         if GUARDED not in self.without:
             with suppress(UnguardableLayer):
                 if isinstance(guarded := GNNGuard().wrap(copy.deepcopy(backbone), graph), GuardedModel):
                     networks[GUARDED] = guarded
-        return Committee(networks, graph, self.without, self.label_free_test)
+        return networks
 
     def training_step(self, step: TrainingStep) -> Tensor:
         """Give each network the gradient that it would have alone."""

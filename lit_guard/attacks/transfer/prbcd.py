@@ -18,7 +18,10 @@ from lit_guard.attacks.common.surrogate import (
     train_blended_surrogate,
     train_surrogate,
 )
+from lit_guard.attacks.common.task_surrogate import TASK_LOSSES, train_task_surrogate
+from lit_guard.attacks.evasion.white_box import WhiteBoxPRBCD
 from lit_guard.data.graph import Graph
+from lit_guard.data.kinds import LABELS, LINKS, NODES
 from lit_guard.data.scenario import Flips
 from lit_guard.errors import LitGuardError
 
@@ -31,6 +34,8 @@ _MARGIN = 3.0
 
 class PRBCD(BudgetedAttack):
     """Gradient descent on a random block of pairs (Geisler et al. 2021). It knows the training labels.
+
+    For links and for several labels it lowers a surrogate's ROC AUC, and takes no `loss` or `lr`.
 
     Args:
         rate: The most flips, as a share of the clean graph's edges, rounded down.
@@ -45,6 +50,8 @@ class PRBCD(BudgetedAttack):
         >>> graph = Synthetic(nodes=100, features=40).clean()
         >>> poisoned = graph.flipped(PRBCD(rate=0.05, epochs=5, block_size=500).flips(graph, seed=0).pairs)
     """
+
+    serves = (NODES, LABELS, LINKS)
 
     def __init__(
         self,
@@ -80,6 +87,8 @@ class PRBCD(BudgetedAttack):
         budget = self.budget(graph)
         if budget == 0:
             return Flips()
+        if graph.kind in TASK_LOSSES:
+            return self._attack_task(graph.with_validation_as_test(), seed)
         block_size = self._block_size(graph, budget)
         with fork_seed(seed):
             model = self.surrogate(graph, seed).eval()
@@ -96,6 +105,14 @@ class PRBCD(BudgetedAttack):
             scored = torch.from_numpy(held_out_nodes(graph))
             _, pairs = attack.attack(graph.x, graph.edge_index, guessed_labels(graph, model), budget, scored)
         return Flips(pairs, notes={"block_size": block_size, "unspent": budget - pairs.size(1)})
+
+    def _attack_task(self, graph: Graph, seed: int) -> Flips:
+        """Lower the ROC AUC of a surrogate's test examples, by the ascent that goes through a task's objective."""
+        for name, default in (("loss", "prob_margin"), ("lr", 1000.0)):
+            if getattr(self, name) != default:
+                raise LitGuardError(f"data.attack.{name} is for node classification alone. Leave it out.")
+        ascent = WhiteBoxPRBCD(self.rate, self.num_flips, self.epochs, self.block_size)
+        return ascent.flips(graph, train_task_surrogate(graph, seed), seed)
 
     def _block_size(self, graph: Graph, budget: int) -> int:
         pairs = graph.num_nodes * (graph.num_nodes - 1) // (1 if graph.directed else 2)
@@ -131,6 +148,8 @@ class EvadingPRBCD(PRBCD):
         return self._model
 
     def flips(self, graph: Graph, seed: int) -> Flips:
+        if graph.kind in TASK_LOSSES:
+            return self._attack_task(graph, seed)
         graph = replace(graph, val_mask=torch.zeros_like(graph.val_mask))
         nodes = torch.from_numpy(held_out_nodes(graph))
         self._model = train_blended_surrogate(graph, seed, _MARGIN)
