@@ -28,7 +28,7 @@ from lit_guard.attacks import (
     NodeInjection,
     WhiteBoxPRBCD,
 )
-from lit_guard.attacks.adaptive import attacker, candidates
+from lit_guard.attacks.adaptive import attacker, trust
 from lit_guard.attacks.common import surrogate
 from lit_guard.attacks.common.columns import Columns
 from lit_guard.attacks.common.edge_weights import add_edge_weights
@@ -154,8 +154,8 @@ def test_a_white_box_attack_keeps_its_budget(graph, budget, epochs, defense):
 
 @pytest.mark.parametrize("whole", [1000, 50], ids=["whole", "in parts"])
 def test_a_white_box_attack_spends_nothing_on_pairs_that_the_defense_drops(monkeypatch, whole):
-    monkeypatch.setattr(candidates, "MAX_WHOLE", whole)
-    monkeypatch.setattr(candidates, "PART", 30)
+    monkeypatch.setattr(trust, "MAX_TABLE_NODES", whole)
+    monkeypatch.setattr(trust, "PART", 30)
     graph, defense = graph_of(), Jaccard(0.15)
     pairs = WhiteBoxPRBCD(epochs=5, block_size=300).flips(graph, victim_of(graph, defense), 0).pairs
     assert (~graph.has_edges(pairs)).sum() > 10

@@ -186,6 +186,23 @@ def test_the_python_functions_take_a_graph_that_is_on_the_gpu():
     assert answers("cuda") == answers("cpu")
 
 
+@pytest.mark.parametrize("form", ["module", "function", "task"])
+def test_evaluate_takes_a_model_that_is_on_the_gpu(form):
+    torch.manual_seed(0)
+    graph, model = (
+        users_graph("cuda"),
+        backbones.GCN(data().clean().x.size(1), 8, 2, data().clean().num_classes),
+    )
+    if form == "task":
+        fit(model := lit_guard.NodeClassifier("GCN", None))
+    model = model.eval().to("cuda")
+    given = (lambda its: model(its.x, its.edge_index).detach()) if form == "function" else model
+    found = lit_guard.evaluate(given, graph, rate=0.05, queries=2)
+    assert found.worst["accuracy"] < found.clean["accuracy"]
+    assert ("WhiteBoxPRBCD" in set(found.attacks["attack"])) == (form != "function")
+    assert found.graph.edge_index.device.type == next(model.parameters()).device.type == "cuda"
+
+
 class Forgetful(backbones.GCN):
     """Its noise is made on the host, which works on a CPU only."""
 

@@ -14,9 +14,16 @@ from lit_guard.defenses import Defense
 from tests.evaluation.small import BRIEF, small_data, small_gcn
 
 
+@pytest.fixture(autouse=True)
+def small_blocks(monkeypatch):
+    monkeypatch.setattr("lit_guard.attacks.evasion.ascent.MIN_BLOCK", 2000)
+    monkeypatch.setattr("lit_guard.attacks.evasion.distillation._STEPS", 80)
+    monkeypatch.setattr("lit_guard.evaluation.suite.STEPS", 24)
+
+
 @cache
 def verdict(name):
-    return lit_guard.evaluate(hide(small_gcn(), name), small_data(), rate=0.1, queries=30)
+    return lit_guard.evaluate(hide(small_gcn(), name), small_data(), rate=0.1, queries=40)
 
 
 def test_the_twin_is_harmed_and_raises_no_doubt():

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn import functional as F
 
 from lit_guard._utils.console import progress
 from lit_guard.attacks.adaptive.block import Block, PairValues
@@ -23,6 +24,8 @@ _ROUNDS, _WARM_UP = 8, 0.5
 #: The loss starts smooth, so that every prediction has a gradient, and ends close to the metric itself.
 _FIRST_SHARPNESS, _LAST_SHARPNESS = 1.0, 8.0
 _RIVALS = 4
+#: So many blocks of pairs are proposed at most, for a defense to choose one from.
+_MOST_BLOCKS = 3
 
 
 class Relaxation(NamedTuple):
@@ -31,12 +34,12 @@ class Relaxation(NamedTuple):
     Attributes:
         scores: From `edge_index`, `edge_weight` and each edge's value to scores like the model's.
         values: Gives each pair's value, such as a defense's trust in it.
-        draw: From a count and each node's urgency to new pairs, if `values` knows only those that it drew.
+        draw: If a defense drops most pairs: from a count, and a way to propose so many, to pairs that it may keep.
     """
 
     scores: Relaxed
     values: PairValues
-    draw: Callable[[int, Tensor], Tensor] | None = None
+    draw: Callable[[int, Callable[[int], Tensor]], Tensor] | None = None
 
 
 class _SpaceBlock(Block):
@@ -85,6 +88,11 @@ def ascend(
     }
     promise = partial(objective.promise, problem.clean.scores)
 
+    def propose(count: int) -> Tensor:
+        urgency, successes = problem.urgency(margins.detach()), block.pairs[:, block.amount > 0]
+        pairs, _ = proposals.draw(min(count, _MOST_BLOCKS * size), urgency, successes, promise, _RIVALS)
+        return F.pad(pairs, (0, count - pairs.size(1)))  # a self-loop is never drawn
+
     def relaxed_margins(amount: Tensor) -> Tensor:
         with own_randomness():
             return objective.margins(relaxation.scores(*block.edges(amount, relaxation.values)))
@@ -98,12 +106,8 @@ def ascend(
     shift = _correction(problem, trial, margins / unit)
     margins = margins / unit + shift
     for step in progress(range(1, steps + 1), what="Gradient ascent", unit="step"):
-        urgency = problem.urgency(margins.detach())
-        if relaxation.draw is None:
-            drawn, _ = proposals.draw(size, urgency, block.pairs[:, block.amount > 0], promise, _RIVALS)
-        else:
-            drawn = relaxation.draw(size, urgency)
-        block.refill(space.graph.pair_keys(drawn).unique())
+        drawn = propose(size) if relaxation.draw is None else relaxation.draw(size, propose)
+        block.refill(space.graph.pair_keys(drawn[:, space.allows(drawn)]).unique())
         amount = block.amount.clone().requires_grad_()
         margins = relaxed_margins(amount) / unit + shift
         sharpness = _FIRST_SHARPNESS + (_LAST_SHARPNESS - _FIRST_SHARPNESS) * step / steps

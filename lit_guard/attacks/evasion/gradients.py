@@ -13,9 +13,9 @@ from torch.overrides import TorchFunctionMode
 from lit_guard._utils.console import silence
 from lit_guard._utils.resource_errors import explain_resource_error
 from lit_guard.attacks.adaptive.block import Block
-from lit_guard.attacks.adaptive.candidates import Candidates
+from lit_guard.attacks.adaptive.probing import describes_itself
+from lit_guard.attacks.adaptive.trust import PairTrust
 from lit_guard.attacks.common.edge_weights import add_edge_weights
-from lit_guard.attacks.common.flip_space import orient
 from lit_guard.attacks.evasion.ascent import Relaxation, ascend
 from lit_guard.attacks.evasion.oracle import own_randomness
 from lit_guard.attacks.evasion.problem import Problem
@@ -27,6 +27,13 @@ _TRIAL_STEPS, _TRIAL_STEP_SIZE = 5, 0.4
 #: A model hides its gradient if the plain way does less than this share of the best way's harm.
 _CLEARLY_WEAKER = 0.7
 _CHECKED_PAIRS = 2000
+#: Whether the weights go straight to the layers, whether the scores are read before the end, and the words for that.
+_WAYS = (
+    (False, False, None),
+    (True, False, "at the layers' own edge weights"),
+    (False, True, "from before the output's last steps"),
+    (True, True, "at the layers' own edge weights, and from before the output's last steps"),
+)
 _ROUNDINGS = frozenset({"round", "floor", "ceil", "trunc", "sign"})
 
 
@@ -39,11 +46,11 @@ class Gradient(NamedTuple):
 
 def find_gradient(problem: Problem, victim: Victim, near: Neighbourhoods) -> Gradient | None:
     """Return the plainest relaxation that does about as much harm as any in a short trial. Seed torch first."""
-    candidates = Candidates(victim)
-    draw = candidates.draw if candidates.is_selective else None
+    trust = _find_trust(victim)
+    draw = None if trust.trusts_all else trust.draw
     found = [
-        Gradient(Relaxation(scores, candidates, draw), detour)
-        for scores, detour in _usable_relaxations(problem, victim, candidates)
+        Gradient(Relaxation(scores, trust, draw), detour)
+        for scores, detour in _usable_relaxations(problem, victim, trust)
     ]
     if len(found) < 2:
         return next(iter(found), None)
@@ -56,23 +63,29 @@ def find_gradient(problem: Problem, victim: Victim, near: Neighbourhoods) -> Gra
     return best._replace(detour=None) if is_plain_usable else best
 
 
+def _find_trust(victim: Victim) -> PairTrust:
+    try:
+        return PairTrust(victim.defense, victim.graph)
+    except Exception as error:  # `prepare` may need the validation labels, which a probe lacks
+        if describes_itself(victim.defense) or explain_resource_error(error):
+            raise
+        return PairTrust(Defense(), victim.graph)
+
+
 def _usable_relaxations(
-    problem: Problem, victim: Victim, candidates: Candidates
+    problem: Problem, victim: Victim, trust: PairTrust
 ) -> Iterator[tuple[Relaxed, str | None]]:
     """Yield the relaxations that pass a gradient on the clean graph, but none that passes the same as another."""
     block, seen = Block(victim.graph, 1), list[Tensor]()
     # A model may pass a gradient to its edges and none to new ones.
-    drawn = orient(victim.graph, torch.randint(victim.graph.num_nodes, (2, _CHECKED_PAIRS)))
-    if candidates.is_selective:
-        drawn = candidates.draw(_CHECKED_PAIRS, torch.ones(victim.graph.num_nodes))
-    block.refill(victim.graph.pair_keys(drawn[:, drawn[0] != drawn[1]]).unique())
-    for at_layers, inner in ((False, False), (True, False), (False, True), (True, True)):
+    block.refill(victim.graph.pair_keys(trust.draw(_CHECKED_PAIRS)))
+    for at_layers, inner, detour in _WAYS:
         amount = torch.full_like(block.amount, 0.01, requires_grad=True)
         try:
             with silence(), own_randomness():
                 scores = _relax(victim, at_layers, inner)
                 torch.default_generator.manual_seed(0)  # so that a random model's gradients can be compared
-                margins = problem.objective.margins(scores(*block.edges(amount, candidates)))
+                margins = problem.objective.margins(scores(*block.edges(amount, trust)))
                 (gradient,) = torch.autograd.grad(margins.sum(), amount)
         except Exception as error:  # a model may fail in any way on weights that it was not written for
             if explain_resource_error(error):
@@ -81,10 +94,7 @@ def _usable_relaxations(
         gradient = F.normalize(gradient.nan_to_num(0, 0, 0).double(), dim=0, eps=1e-300)
         if gradient.any() and not any(gradient @ other > 0.99 for other in seen):
             seen.append(gradient)
-            places = ["at the layers' own edge weights"] * at_layers + [
-                "from before the output's last steps"
-            ] * inner
-            yield scores, " and ".join(places) or None
+            yield scores, detour
 
 
 def _relax(victim: Victim, at_layers: bool, inner: bool) -> Relaxed:
