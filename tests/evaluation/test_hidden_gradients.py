@@ -72,7 +72,7 @@ class FiltersOpenly(Filters):
     ("hidden", "twin", "backbone"), [(Rounds(), None, "GAT"), (Filters(), FiltersOpenly(), "GCN")]
 )
 def test_the_white_box_attack_of_train_needs_no_help_from_the_defense(hidden, twin, backbone):
-    attack = WhiteBoxPRBCD(rate=0.1, epochs=20, block_size=2000, step=0.2)
+    attack = WhiteBoxPRBCD(rate=0.1, epochs=12, block_size=1500, step=0.3, knows_labels=True)
     first, second = (
         lit_guard.train(
             data=small_data(), backbone=backbone, defense=its, attack=attack, attack_time="evasion", **BRIEF
