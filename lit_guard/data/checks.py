@@ -73,7 +73,7 @@ def check_classes(graph: Graph, options: Options, log: ReadLog) -> None:
         )
     slips, alike = [], dict[str, str]()
     for name, size in zip(graph.class_names, sizes, strict=True):
-        twin = alike.setdefault(re.sub(r"(?<=\d)\.0$", "", name.casefold()), name)
+        twin = alike.setdefault(name.casefold().removesuffix("."), name)
         if name.lower() in MAYBE_MISSING and name not in outside and set(graph.class_names) != {"-1", "1"}:
             log.warnings.append(f"{name!r} is a class. If it means no label, give --data.no_label={name}.")
         elif twin != name:

@@ -9,7 +9,7 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from scipy import io, sparse
 
@@ -57,6 +57,15 @@ class Sample:
     def by_id(self, folder):
         self.nodes[["id", "a", "b"]].to_csv(folder / "features.csv", index=False)
         self.nodes[["id", "label"]].to_csv(folder / "labels.csv", index=False)
+
+    def by_pandas(self, folder):
+        pd.DataFrame(self.x).to_csv(folder / "features.csv", index=False)
+        pd.get_dummies(self.y, dtype=int).to_csv(folder / "labels.csv", index=False)
+
+    def word2vec(self, folder):
+        self.nodes[["id", "a", "b"]].to_csv(folder / "features.txt", sep=" ", header=False, index=False)
+        (folder / "features.txt").write_text(f"{self.size} 2\n" + (folder / "features.txt").read_text())
+        self.nodes[["id", "label"]].to_csv(folder / "labels.txt", sep=" ", header=False, index=False)
 
     def one_hot(self, folder):
         io.mmwrite(folder / "features.mtx", sparse.coo_array(self.x))
@@ -161,6 +170,12 @@ EDGES = {
     "three rows": lambda s, f: np.savetxt(f / "edges.csv", s.edges.T, delimiter=","),
     "named rows": lambda s, f: s.edges.T.to_csv(f / "edges.csv"),
     "two rows, no weights": lambda s, f: pd.DataFrame(s.index).to_csv(f / "edge_index.csv"),
+    "rows in json, no weights": lambda s, f: write_json(f / "edges.json", s.index.tolist()),
+    "dicts in json": lambda s, f: write_json(f / "edges.json", nx.to_dict_of_dicts(s.bare)),
+    "array by pandas": lambda s, f: pd.DataFrame(s.edges.to_numpy()).to_csv(f / "edges.csv"),
+    "size first, no weights": lambda s, f: np.savetxt(
+        f / "edges.txt", [[s.size, len(s.weights)], *s.index.T], "%d"
+    ),
     "npy, no weights": lambda s, f: np.save(f / "edges.npy", s.index),
     "adjlist, no weights": lambda s, f: nx.write_adjlist(s.bare, f / "g.adjlist"),
     "adjlist as text, no weights": lambda s, f: nx.write_adjlist(s.bare, f / "edges.csv", delimiter=","),
@@ -178,7 +193,15 @@ EDGES = {
     "matrix in another order": lambda s, f: s.named.sort_index().to_csv(f / "adjacency.csv"),
     "matrix in parquet": lambda s, f: s.named.rename(columns=str).to_parquet(f / "adj.parquet"),
 }
-NODES = (Sample.node_table, Sample.arrays, Sample.text_rows, Sample.by_id, Sample.one_hot)
+NODES = (
+    Sample.node_table,
+    Sample.arrays,
+    Sample.text_rows,
+    Sample.by_id,
+    Sample.one_hot,
+    Sample.by_pandas,
+    Sample.word2vec,
+)
 
 
 def assert_same(sample, graph, name):
@@ -196,7 +219,7 @@ def assert_same(sample, graph, name):
 
 
 @pytest.mark.parametrize("name", WHOLE)
-@settings(max_examples=3)
+@settings(max_examples=3, phases=[Phase.generate])
 @given(st.integers(0, 999), st.integers(12, 25))
 def test_a_whole_graph_reads_back(name, seed, size):
     sample = Sample(seed, size)
@@ -208,7 +231,7 @@ def test_a_whole_graph_reads_back(name, seed, size):
 
 
 @pytest.mark.parametrize("name", EDGES)
-@settings(max_examples=2)
+@settings(max_examples=2, phases=[Phase.generate])
 @given(st.integers(0, 999), st.integers(12, 25))
 def test_edges_read_back_with_the_nodes_in_any_form(name, seed, size):
     sample = Sample(seed, size)
@@ -264,6 +287,11 @@ BY_HAND = [
     ("g.csv", "id,neighbor1,neighbor2\na,b,c\nb,c,\nd,,\n", TRIANGLE),
     ("g.csv", '"","V1","V2","V3","V4"\n"a",0,1,1,0\n"b",1,0,1,0\n"c",1,1,0,0\n"d",0,0,0,0\n', TRIANGLE),
     ("g.txt", '"a" "b" "c" "d"\n"a" 0 1 1 0\n"b" 1 0 1 0\n"c" 1 1 0 0\n"d" 0 0 0 0\n', TRIANGLE),
+    ("g.csv", 'Friends\n\nneighbors,note,node\n"[b, c]",x,a\n[c],x,b\n[],x,d\n', TRIANGLE),
+    ("g.txt", "c by hand\np edge 4 3\ne 1 2\ne 1 3\ne 1 4\n", ["12", "13", "14", "21", "31", "41"]),
+    ("g.txt", "a -> b\nc -> d\nb -> a\n", ["ab", "ba", "cd", "dc"]),
+    ("g.txt", "('a', 'b')\n('c', 'd')\n", ["ab", "ba", "cd", "dc"]),
+    ("g.csv", "0,1\na,b\nc,d\n", ["ab", "ba", "cd", "dc"]),
     ("g.csv", "id,a,b,c,d\na,,1,1,\nb,,,1,\nc,,,,\nd,,,,\n", TRIANGLE),
 ]
 
@@ -288,6 +316,9 @@ REFUSED = [
     ("g.csv", ",x,y,z\na,0,1,1\nb,1,0,0\nc,1,1,0\n", "name different nodes"),
     ("g.csv", "0,1,0,0,0,1,0,0,0,0,1,0\n" * 30, "not square"),
     ("g.csv", "".join(f"{n},{n + 1}," + "5," * 10 + "7\n" for n in range(30)), "may be no list of edges"),
+    ("g.csv", "".join(f"{n},{n % 12},{n * 5 % 12}\n" for n in range(40)), "more like ids than like weights"),
+    ("g.csv", "".join(f"n{n},0.{n}1\n" for n in range(12)), "holds fractions"),
+    ("g.csv", "From Bank,Account,To Bank,Account\n1,a,2,b\n", "the two columns Account"),
     ("out.rated", "% bip unweighted\n1 1\n1 2\n2 1\n", "bipartite"),
 ]
 

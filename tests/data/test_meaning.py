@@ -346,3 +346,19 @@ def test_an_ogb_folder_whose_split_is_a_pickle(tmp_path):
         data = GraphFiles(str(tmp_path), **options)
         assert pairs(data.clean()) == RING
         assert ["split_dict.pt is a pickle" in its for its in data.warnings] == [True] * count
+
+
+def test_one_value_in_several_spellings(tmp_path):
+    graph = load(
+        tmp_path, nodes(label=["0", "1", "0.0", "\uff11"] * 3, country=["US", "FR", "us."] * 4)
+    ).clean()
+    assert (graph.class_names, graph.x.size(1)) == (("0", "1"), 2)
+
+
+def test_a_first_row_that_may_be_a_header(tmp_path):
+    for row, count, warnings in (("n{0},n{1}", 26, 0), ("{0:c},{1:c}", 28, 1)):
+        lines = [row.format(97 + n, 97 + (n + 1) % 26) for n in range(26)]
+        (tmp_path / "g.csv").write_text("\n".join(["Absender,Empfaenger", *lines]))
+        data = GraphFiles(str(tmp_path / "g.csv"))
+        data.needs_labels = False
+        assert (data.clean().num_nodes, len(data.warnings)) == (count, warnings)

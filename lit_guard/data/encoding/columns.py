@@ -214,7 +214,13 @@ def _categories(table: BaseTable, index: int, options: Options) -> Values:
     codes, cells = table.distinct(index)
     gaps = _NO_CATEGORY | (options.gaps - Options().gaps)
     numbers: dict[str, int] = {}
-    names = ("" if name in gaps else name for name in map(_category_name, cells))
+    names = ["" if name in gaps else name for name in map(_category_name, cells)]
+    # A full stop after a category that is also there without one is a slip.
+    trained = (options.trained_step(table.heading(index)) or {}).get("names", ())
+    known = {*names, *trained} - {""}
+    names = [
+        its[:-1] if its.endswith(".") and its[:-1] in known and its not in trained else its for its in names
+    ]
     columns = np.array([numbers.setdefault(name, len(numbers)) for name in names], dtype=np.int64)[codes]
     ones, starts = np.ones(len(codes), np.float32), np.arange(len(codes) + 1)
     return Values(

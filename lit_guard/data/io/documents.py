@@ -6,11 +6,12 @@ from typing import Any
 
 from lit_guard._utils.console import format_list
 from lit_guard.data.io import roles
-from lit_guard.data.io.edge_layouts import ADJACENCY_LISTS, as_edge_list, neighbour_tables
+from lit_guard.data.io.edge_layouts import as_edge_list
 from lit_guard.data.io.edge_table import ROLES
 from lit_guard.data.io.folder import role_of
 from lit_guard.data.io.graph_files import GRAPH_FILES, read_graph_file
 from lit_guard.data.io.graph_tables import Tables, networkx_tables, records_tables
+from lit_guard.data.io.neighbour_lists import ADJACENCY_LISTS, neighbour_tables
 from lit_guard.data.options import Options
 from lit_guard.data.tables import BaseTable, FrameTable, id_key, open_table
 from lit_guard.data.tables.formats import (
@@ -20,7 +21,7 @@ from lit_guard.data.tables.formats import (
     suffix_of,
 )
 from lit_guard.data.tables.frames import as_text, records_table
-from lit_guard.data.tables.libraries import parsing
+from lit_guard.data.tables.libraries import import_for, parsing
 from lit_guard.data.tables.workbooks import sheet_names
 from lit_guard.errors import LitGuardError
 
@@ -63,6 +64,10 @@ def _from_json(path: Path, options: Options) -> Tables:
     if _is_neighbour_mapping(content):
         lists = {id_key(node): [id_key(as_text(its)) for its in others] for node, others in content.items()}
         return neighbour_tables(lists, str(path), path.name)
+    if _is_dict_of_dicts(content):
+        networkx = import_for("networkx", path)
+        graph = networkx.from_dict_of_dicts(content, create_using=networkx.DiGraph)
+        return Tables(networkx_tables(graph, str(path), path.name).edges, node_ids=list(graph))
     with parsing(path, "a graph in node-link JSON"):
         graph = content.get("elements", content)  # Cytoscape's
         if "adjacency" in graph:  # As networkx.adjacency_data writes it.
@@ -92,6 +97,19 @@ def _is_neighbour_mapping(content: Any) -> bool:
     return bool(is_mapping) and all(
         isinstance(others, list) and all(type(its) in (int, str) for its in others)
         for others in content.values()
+    )
+
+
+def _is_dict_of_dicts(content: Any) -> bool:
+    """Return whether each node has a dict of its neighbours, with a dict for each edge."""
+    return (
+        isinstance(content, dict)
+        and all(
+            isinstance(others, dict)
+            and all(name in content and isinstance(its, dict) for name, its in others.items())
+            for others in content.values()
+        )
+        and any(content.values())
     )
 
 

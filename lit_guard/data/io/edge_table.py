@@ -1,5 +1,7 @@
 """A table with a row for each edge: its ends, and perhaps a weight and features."""
 
+import re
+from collections import Counter
 from collections.abc import Callable, Collection
 from typing import TYPE_CHECKING
 
@@ -7,7 +9,14 @@ import numpy as np
 
 from lit_guard._utils.console import format_count, format_list
 from lit_guard.data.io import roles
-from lit_guard.data.io.end_types import names_a_type, require_one_type
+from lit_guard.data.io.end_types import require_one_type
+from lit_guard.data.io.headerless import (
+    ENOUGH,
+    marker_columns,
+    require_plausible_ends,
+    skip_size_row,
+    starts_with_names,
+)
 from lit_guard.data.io.node_ids import NodeIds, id_keys
 from lit_guard.data.options import Options
 from lit_guard.data.parts import EdgeRows, GraphParts
@@ -22,8 +31,6 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 ROLES = ("source_column", "target_column", "weight_column")
-#: The columns that a table with no header may have besides those that are used.
-MAX_UNUSED = 8
 
 
 def end_coverage(table: BaseTable, options: Options) -> Callable[[list[str]], float]:
@@ -61,13 +68,17 @@ def read_edges(table: BaseTable, nodes: NodeIds, options: Options, parts: GraphP
             "Separate them by a comma, a semicolon, a tab or spaces."
         )
     ids = nodes.numbers if nodes.title else None
-    if table.header is None and _starts_with_names(table, ids, options):
+    if table.header is None and starts_with_names(table, ids, options):
         table.take_header()
     if options.predicting and ids and not table.sample:
         return []  # a day with no transfers can still be scored
     ends, weight, features, time = _columns(table, ids, options, parts)
-    table.read([*ends, *features, *(column for column in (weight, time) if column is not None)])
+    table.read(columns := [*ends, *features, *(column for column in (weight, time) if column is not None)])
     are_named = None not in (options.source_column, options.target_column)
+    if table.header is None:
+        skip_size_row(table, columns)
+    if table.header is None and not are_named:
+        require_plausible_ends(table, ends, None if options.weight_column else weight)
     require_one_type(table, ends, nodes, parts.tables.roles.get("id_column", ""), are_named, parts.log)
     if not are_named and table.unit not in ("edge", "entry"):
         parts.tables.guessed_ends = f"{table.name(ends[0])} and {table.name(ends[1])} of {table.title}"
@@ -82,6 +93,12 @@ def read_edges(table: BaseTable, nodes: NodeIds, options: Options, parts: GraphP
     if options.unknown_nodes == "add" and listed and kept.any() and found[:, kept].min() >= listed:
         parts.log.warnings.append(
             f"No edge in {table.title} touches a node of {nodes.title}. Check that both tables write the ids alike."
+        )
+    is_words = table.header is None and not nodes.title and not is_number(table.sample[0][ends[0]])
+    if is_words and len(kept) >= 2 * ENOUGH and not np.isin(found[:, 0], found[:, 1:]).any():
+        parts.log.warnings.append(
+            f"The first row of {table.title} is read as an edge, though no other names its nodes. If it is a header, "
+            "give its names as --data.source_column and --data.target_column."
         )
     parts.edges = found if kept.all() else found[:, kept]
     with parts.log.collect_problem():
@@ -104,24 +121,6 @@ def read_edges(table: BaseTable, nodes: NodeIds, options: Options, parts: GraphP
     return [Column(table.heading(index), table, index, nodes=edges, wanted=True) for index in features]
 
 
-def _starts_with_names(table: BaseTable, ids: Collection[str] | None, options: Options) -> bool:
-    first, *rest = table.sample
-    if any(map(is_number, first)) or (ids is not None and any(id_key(cell) in ids for cell in first)):
-        return False
-    if ids is not None or {options.source_column, options.target_column} & set(first):
-        return True
-    # Words above numbers are a header. Other words above words are an edge, lest one be lost.
-    is_named = all(
-        any(first[c].replace("_", "").isalpha() and len(first[c]) > 3 for c in side)
-        for side in roles.named_ends(first)
-    )
-    return (
-        is_named
-        or all(map(names_a_type, first[:2]))
-        or (bool(rest) and any(all(is_number(row[c]) for row in rest) for c in range(table.width)))
-    )
-
-
 def _columns(
     table: BaseTable, ids: Collection[str] | None, options: Options, parts: GraphParts
 ) -> tuple[list[int], int | None, list[int], int | None]:
@@ -141,21 +140,25 @@ def _columns(
     ignored = [column for name in named if (column := table.lookup(name)) is not None]
     if weight is None and (usual := table.find(roles.WEIGHT_NAMES)) not in (*given, *ignored):
         weight = usual
-    ends = roles.end_columns(table, given, [weight, *features], ids)
+    markers = marker_columns(table) if table.header is None and given == [None, None] else []
+    ends = roles.end_columns(table, given, [weight, *features, *markers], ids)
     free = [
         c
         for c in range(table.width)
-        if c not in (*ends, weight, *features) and (not table.header or table.header[c])
+        if c not in (*ends, weight, *features, *markers) and (not table.header or table.header[c])
     ]
     time = _time_column(table, [*free, *features], options)
     free = [column for column in free if column != time]
     if table.header is None and weight is None and len(free) == 1 and given[0] is None:
         weight = free.pop()
         table.remarks.append(f"{table.title} has no header, so column {weight + 1} is the weight")
-    if table.header is None and len(free) > MAX_UNUSED and None in given:
+    # Banks export From Bank, Account, To Bank, Account.
+    repeated = Counter(re.sub(r"\.1$", "", table.heading(column)) for column in free)
+    twice = [name for name, count in repeated.items() if count == 2 and roles.is_id_name(name)]
+    if twice and None in given and ids is None:
         raise LitGuardError(
-            f"{table.source}: has {table.width:,} columns and no header, so it may be no list of edges. If each row "
-            "is one edge, give the numbers of its ends as --data.source_column and --data.target_column."
+            f"{table.header_place}: an edge's ends may be {table.heading(ends[0])} and {table.heading(ends[1])}, "
+            f"or the two columns {twice[0]}. Give their numbers as --data.source_column and --data.target_column."
         )
     likely = [c for c in free if c not in ignored and _may_be_weight(table, c)]
     if weight is None and likely and options.stored is None:

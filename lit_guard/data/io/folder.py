@@ -5,8 +5,8 @@ from pathlib import Path
 
 from lit_guard._utils.console import format_list
 from lit_guard.data.io.arrays import ARRAYS
-from lit_guard.data.io.edge_layouts import ADJACENCY_LISTS
 from lit_guard.data.io.graph_files import GRAPH_FILES
+from lit_guard.data.io.neighbour_lists import ADJACENCY_LISTS
 from lit_guard.data.tables.formats import JSON_LINES, PARQUET, TEXT, WORKBOOKS, is_table_folder, suffix_of
 from lit_guard.data.tables.layout import name_words
 from lit_guard.errors import LitGuardError, nearest
@@ -14,7 +14,22 @@ from lit_guard.errors import LitGuardError, nearest
 TABLES: tuple[str, ...] = (*TEXT, *PARQUET, *WORKBOOKS, *JSON_LINES, ".json", *ADJACENCY_LISTS)
 TABLES += (".edges", ".edgelist", ".cites", ".content", ".clu")
 PICKLES = (".pkl", ".pickle", ".gpickle", ".pt", ".pth", ".joblib")
-UNREAD = (".xls", ".ods", ".feather", ".arrow", ".orc", ".avro", ".dot", ".h5", ".db", ".zip")
+UNREAD = (
+    ".xls",
+    ".ods",
+    ".feather",
+    ".arrow",
+    ".orc",
+    ".avro",
+    ".dot",
+    ".gv",
+    ".tgf",
+    ".lgl",
+    ".metis",
+    ".h5",
+    ".db",
+    ".zip",
+)
 #: The whole names, which come first, and the words that give a longer name its role.
 _STEMS = {
     "edges": ("edges", "edge", "edgelist", "edge_list", "edge_index", "adjlist"),

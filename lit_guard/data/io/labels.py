@@ -8,16 +8,16 @@ import numpy as np
 
 from lit_guard.data.conversion import encode_labels
 from lit_guard.data.io.arrays import is_array_file, read_array
-from lit_guard.data.tables import canonical, is_number, read_column
+from lit_guard.data.tables import id_key, is_number, read_column
 from lit_guard.errors import LitGuardError
 
-_WHOLE_FLOAT = re.compile(r"-?\d+\.\d+e[-+]\d+|-?\d+\.0|nan|")
+_WHOLE_FLOAT = re.compile(r"-?\d+(\.\d+)?[eE][-+]\d+|-?\d+\.0|nan|")
 
 
 def unify_spelling(labels: list[str]) -> np.ndarray:
-    """Return the labels, each in the Unicode form in which it first appears."""
+    """Return the labels, each as it is first written: 1 and 1.0 are one, as are two forms of an accent."""
     first: dict[str, str] = {}
-    spelling = {label: first.setdefault(canonical(label), label) for label in dict.fromkeys(labels)}
+    spelling = {label: first.setdefault(id_key(label), label) for label in dict.fromkeys(labels)}
     return np.array([spelling[label] for label in labels], dtype=object)
 
 

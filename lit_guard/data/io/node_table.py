@@ -194,7 +194,9 @@ def _find_without_header(table: NodeTable, options: Options, seeks_label: bool) 
 
 def _starts_with_names(table: BaseTable, options: Options) -> bool:
     first, *rest = table.sample
-    if {options.id_column, *options.as_list("label_column")} & set(first):
+    # pandas numbers the columns of an array, and leaves the name of its index empty.
+    is_counted = first == ["", *map(str, range(table.width - 1))]
+    if is_counted or {options.id_column, *options.as_list("label_column")} & set(first):
         return True
     for column, name in enumerate(first):
         is_name = roles.is_id_name(name) if column == 0 else roles.is_label_name(name)

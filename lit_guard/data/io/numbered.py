@@ -7,6 +7,7 @@ from lit_guard.data.io import roles
 from lit_guard.data.io.arrays import is_array_file, read_array
 from lit_guard.data.io.documents import open_nodes
 from lit_guard.data.io.labels import read_labels
+from lit_guard.data.io.side_files import is_counter
 from lit_guard.data.options import Options
 from lit_guard.data.parts import GraphParts
 from lit_guard.data.tables import id_key, is_number, read_matrix
@@ -47,7 +48,10 @@ def add_side_files(parts: GraphParts, files: dict[str, Path | None], options: Op
     if features is not None and is_array_file(features):
         parts.features = dense_features(features, read_array(features))
     elif features is not None:
-        parts.features = read_matrix(features, encoding=options.encoding, decimal=options.mark)
+        matrix = read_matrix(features, encoding=options.encoding, decimal=options.mark)
+        parts.features = (
+            matrix[1:] if len(matrix) == parts.num_nodes + 1 and is_counter(matrix[0]) else matrix
+        )
     if labels is not None:
         codes, names = read_labels(labels, parts.num_nodes, options.encoding)
         if len(codes) != parts.num_nodes:

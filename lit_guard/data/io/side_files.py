@@ -1,5 +1,6 @@
 """Features and labels in files of their own, beside the tables: by id where they have ids, else by row."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -51,17 +52,17 @@ class SideFiles:
     def labels(self, path: Path) -> NodeTable | np.ndarray:
         """Return a table, or a label for each node."""
         raw = None if is_array_file(path) else self._open(path, "label")
-        one_hot = None if raw is None else _one_hot_rows(raw)
+        by_row = None if raw is None else _labels_without_ids(raw, len(self._nodes.ids))
         is_column = suffix_of(path) == ".clu" or (
             isinstance(raw, TextTable) and raw.width == 1 and path.is_file()
         )
-        if raw is not None and one_hot is None and not is_column:
+        if raw is not None and by_row is None and not is_column:
             table = self._table(path, raw)
             others = [column for column in range(raw.width) if column != table.id]
             table.label = others[0] if len(others) == 1 and raw.header else None
             return table
         size = self._listed or len(self._nodes.ids)
-        codes, names = read_labels(path, size, self._options.encoding) if one_hot is None else one_hot
+        codes, names = read_labels(path, size, self._options.encoding) if by_row is None else by_row
         nodes = self._by_row(path, len(codes))
         if codes.ndim == 2:
             flags = np.full((len(self._nodes.ids), len(names)), np.nan, np.float32)
@@ -87,6 +88,9 @@ class SideFiles:
     def _table(self, path: Path, raw: BaseTable) -> NodeTable:
         table = open_node_table(raw, self._options)
         numbers = self._nodes.numbers
+        if raw.header is None and len(raw.lines) == len(numbers) + 1 and is_counter(raw.sample[0]):
+            raw.take_header()
+            raw.read(range(raw.width))
 
         def coverage(cells: list[str]) -> float:
             different = set(map(id_key, cells))
@@ -101,7 +105,12 @@ class SideFiles:
             # A column with no name may as well be the first feature.
             cells = raw.cells(table.id)
             others = set(map(id_key, cells)) - numbers.keys()
-            if coverage(cells) < 0.5 or any(is_number(its) and not its.isdecimal() for its in others):
+            repeats = len(set(cells)) < 0.9 * len(cells) and len(cells) == len(numbers)
+            if (
+                repeats
+                or coverage(cells) < 0.5
+                or any(is_number(its) and not its.isdecimal() for its in others)
+            ):
                 table.id = None
         table.nodes = self._by_row(path, len(raw.lines)) if table.id is None else self._by_id(raw, table.id)
         return table
@@ -148,13 +157,29 @@ class SideFiles:
         return np.arange(rows) if order is None else order
 
 
-def _one_hot_rows(table: BaseTable) -> tuple[np.ndarray, tuple[str, ...]] | None:
-    """Return class indices and names, if a table with no header has a column of 0 and 1 for each class."""
+def is_counter(row: Sequence[object]) -> bool:
+    """Return whether a row is 0, 1, 2 and so on: the header that pandas gives an array."""
+    return len(row) > 1 and list(map(as_text, row)) == list(map(str, range(len(row))))
+
+
+def _labels_without_ids(table: BaseTable, size: int) -> tuple[np.ndarray, tuple[str, ...]] | None:
+    """Return class indices and names, if a table is one row of labels or a column of 0 and 1 for each class."""
     rows = [list(map(id_key, row)) for row in table.sample]
-    if table.header or table.width < 2 or len(rows) < 3 or any(set(row) - {"0", "1"} for row in rows):
+    if table.header is None and len(rows) == 1 and table.width > 2:
+        return encode_labels(table.source, np.array(rows[0], dtype=object))
+    if (
+        table.width < 2
+        or len(rows) < 4
+        or any(set(row) - {"0", "1"} or row.count("1") > 1 for row in rows[1:])
+    ):
         return None
+    table.read([0])
+    has_extra_row = len(table.lines) == size + 1
+    if table.header is None and (set(rows[0]) - {"0", "1"} or (is_counter(rows[0]) and has_extra_row)):
+        table.take_header()
     table.read(range(table.width))
-    return encode_labels(table.source, number_matrix(table, range(table.width)))
+    codes, names = encode_labels(table.source, number_matrix(table, range(table.width)))
+    return codes, names if table.header is None else tuple(table.heading(int(name)) for name in names)
 
 
 def _from_mapping(path: Path, rows: list[Any], options: Options) -> Values:

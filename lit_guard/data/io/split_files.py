@@ -116,13 +116,18 @@ def _from_table(path: Path) -> SplitFile:
     table = open_table(path, ("id", "node_id", "node", "split", "set"))
     if table.header is None and split_part(table.sample[0][-1]) is None:
         table.take_header()
-    if table.width != 2:
-        raise LitGuardError(f"{path}: has {table.width} columns. A table of a split has two: id and split.")
-    table.read(range(2))
-    words = 0 if all(split_part(row[0]) is not None for row in table.sample) else 1
-    ids = np.array(list(map(id_key, table.cells(1 - words))), dtype=object)
+    ids_at, words = table.find(("id", "node_id", "node")), table.find(("split", "set"))
+    if ids_at is None or words is None:
+        if table.width != 2:
+            raise LitGuardError(
+                f"{path}: has {table.width} columns. A table of a split has two: id and split."
+            )
+        ids_at, words = (1, 0) if all(split_part(row[0]) is not None for row in table.sample) else (0, 1)
+    table.read([ids_at, words])
+    ids = np.array(list(map(id_key, table.cells(ids_at))), dtype=object)
     split = split_from_names(table.cells(words), table.place) or [np.empty(0, np.int64)] * 3
-    return SplitFile([[ids[rows] for rows in split]])
+    unused = [table.heading(column) for column in range(table.width) if column not in (ids_at, words)]
+    return SplitFile([[ids[rows] for rows in split]], unused=unused)
 
 
 def split_names(names: Iterable[str]) -> dict[int, str]:

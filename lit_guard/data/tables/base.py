@@ -160,6 +160,8 @@ def canonical(cell: str) -> str:
 def id_key(cell: str) -> str:
     """Return the form in which ids are compared: `canonical`, and 7 for 7.0."""
     name = canonical(cell)
+    if not name.isascii() and name.isdecimal() and (digits := unicodedata.normalize("NFKC", name)).isascii():
+        return digits
     if (
         ("." in name or "+" in name)
         and _FLOAT_ID.fullmatch(name)

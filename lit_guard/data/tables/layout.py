@@ -83,6 +83,9 @@ def _collapse_spaces(line: str, width: int) -> str:
 def find_layout(head: list[tuple[int, str]], names: Collection[str]) -> Layout:
     """Return the layout of the numbered lines `head`. A row with two of the column `names` is the header."""
     keys = {column_key(name) for name in names}
+    # DIMACS has comments and then the graph's size above the edges.
+    start = next((n + 1 for n, (_, line) in enumerate(head) if re.fullmatch(r"p \w+ \d+ \d+\s*", line)), 0)
+    head = head[start:] if all(line.startswith("c") for _, line in head[: max(0, start - 1)]) else head
     readings = {separator: _rows(head, separator) for separator in SEPARATORS}
     for separator, rows in readings.items():
         if layout := _with_header(rows, separator, keys):
@@ -182,7 +185,9 @@ def _without_header(rows: list[_Row], separator: str) -> Layout:
     for row, following in pairwise(data[: MAX_TITLE_LINES + 1]):
         # A spreadsheet pads a title to the table's width.
         padded = _used_width(row.cells) == 1 and usual > 1 and (usual > 2 or following.line > row.line + 1)
-        if is_number(row.cells[0]) or (len(row.cells) == usual and not padded):
+        # word2vec and its kin start with the number of rows and their length.
+        is_size = usual > 2 and row is data[0] and row.cells[1:] == [str(usual - 1)]
+        if (is_number(row.cells[0]) and not is_size) or (len(row.cells) == usual and not padded):
             break
         titles += 1
     regular = [row.cells for row in data[titles:] if len(row.cells) == usual] or [data[-1].cells]

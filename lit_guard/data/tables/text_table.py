@@ -84,6 +84,10 @@ class TextTable(BaseTable):
             raise LitGuardError(f"{self.source}: has a header but no rows. Export the table again.")
         self.lines = np.concatenate(lines)
 
+    def skip_row(self) -> None:
+        """Leave out the first row, which is neither data nor a header."""
+        self.sample, self._skip = self.sample[1:], self._skip + 1
+
     def release(self) -> None:
         self._columns = {}
 
@@ -107,7 +111,11 @@ class TextTable(BaseTable):
     def text_lines(self) -> Iterator[str]:
         """Yield all the file's lines, trimmed, but for comments and blank ones."""
         with self._text.open() as text:
-            yield from (line for line in map(str.strip, text) if line and not line.startswith(("#", "%")))
+            yield from (
+                line
+                for line in map(str.strip, text)
+                if line and not line.startswith(("#", "%", "```", "sep="))
+            )
 
     def error(self, line: int, message: str) -> LitGuardError:
         return LitGuardError(f"{self.source}, {self.unit} {line}: {message}")
@@ -171,7 +179,7 @@ class TextTable(BaseTable):
             return [*row, ""]  # Editors trim the white space before an empty last cell.
         advice = "Put quotes around cells that hold the separator" if len(row) > self.width else "Complete it"
         if self.header is None and len({len(its.split(self.separator)) for _, its in self._head()}) > 2:
-            advice = "Many rows differ. If each has a node and then its neighbours, name the file .adjlist"
+            advice = "Many rows differ. If each starts with a node's id, before its neighbours', name the file .adjlist"
         found = f"{len(row)} cell{'s' * (len(row) > 1)}"
         raise self.error(line, f"has {found}, but the table has {self.width} columns. {advice}.")
 
@@ -195,7 +203,8 @@ def read_column(path: Path, encoding: str | None = None) -> list[str]:
     cells = []
     with TextFile(path, encoding).open() as text:
         for number, line in enumerate(text, 1):
-            cell = line.strip().rstrip(",;")
+            if (cell := line.strip().rstrip(",;")).startswith("```"):
+                continue
             if cell.startswith('"') and cell.endswith('"') and '"' not in cell[1:-1].replace('""', ""):
                 cell = cell[1:-1].replace('""', '"')
             elif re.search("[,;\t]", cell) and not cell.startswith("#"):
