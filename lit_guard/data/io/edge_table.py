@@ -149,9 +149,10 @@ def _columns(
     ]
     time = _time_column(table, [*free, *features], options)
     free = [column for column in free if column != time]
-    if table.header is None and weight is None and len(free) == 1 and given[0] is None:
+    is_unnamed = table.header in (None, ["", "0", "1", "2"], ["0", "1", "2"])
+    if is_unnamed and weight is None and len(free) == 1 and given[0] is None:
         weight = free.pop()
-        table.remarks.append(f"{table.title} has no header, so column {weight + 1} is the weight")
+        table.remarks.append(f"{table.title} has no header, so {table.name(weight)} is the weight")
     # Banks export From Bank, Account, To Bank, Account.
     repeated = Counter(re.sub(r"\.1$", "", table.heading(column)) for column in free)
     twice = [name for name, count in repeated.items() if count == 2 and roles.is_id_name(name)]

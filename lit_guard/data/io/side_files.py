@@ -88,7 +88,12 @@ class SideFiles:
     def _table(self, path: Path, raw: BaseTable) -> NodeTable:
         table = open_node_table(raw, self._options)
         numbers = self._nodes.numbers
-        if raw.header is None and len(raw.lines) == len(numbers) + 1 and is_counter(raw.sample[0]):
+        has_extra_row = len(raw.lines) == len(numbers) + 1
+        if (
+            raw.header is None
+            and is_counter(raw.sample[0])
+            and (has_extra_row or all("." in row[0] for row in raw.sample[1:]))
+        ):
             raw.take_header()
             raw.read(range(raw.width))
 
