@@ -319,6 +319,7 @@ REFUSED = [
     ("g.csv", "".join(f"{n},{n % 12},{n * 5 % 12}\n" for n in range(40)), "more like ids than like weights"),
     ("g.csv", "".join(f"n{n},0.{n}1\n" for n in range(12)), "holds fractions"),
     ("g.csv", "From Bank,Account,To Bank,Account\n1,a,2,b\n", "the two columns Account"),
+    ("g.csv", pd.DataFrame(np.arange(60).reshape(5, 12) + 2).to_csv(), "may be no list of edges"),
     ("out.rated", "% bip unweighted\n1 1\n1 2\n2 1\n", "bipartite"),
 ]
 

@@ -12,6 +12,7 @@ from lit_guard.data.io import roles
 from lit_guard.data.io.end_types import require_one_type
 from lit_guard.data.io.headerless import (
     ENOUGH,
+    has_no_names,
     marker_columns,
     require_plausible_ends,
     skip_size_row,
@@ -77,7 +78,7 @@ def read_edges(table: BaseTable, nodes: NodeIds, options: Options, parts: GraphP
     are_named = None not in (options.source_column, options.target_column)
     if table.header is None:
         skip_size_row(table, columns)
-    if table.header is None and not are_named:
+    if has_no_names(table) and not are_named:
         require_plausible_ends(table, ends, None if options.weight_column else weight)
     require_one_type(table, ends, nodes, parts.tables.roles.get("id_column", ""), are_named, parts.log)
     if not are_named and table.unit not in ("edge", "entry"):
@@ -149,8 +150,7 @@ def _columns(
     ]
     time = _time_column(table, [*free, *features], options)
     free = [column for column in free if column != time]
-    is_unnamed = table.header in (None, ["", "0", "1", "2"], ["0", "1", "2"])
-    if is_unnamed and weight is None and len(free) == 1 and given[0] is None:
+    if has_no_names(table) and weight is None and len(free) == 1 and given[0] is None:
         weight = free.pop()
         table.remarks.append(f"{table.title} has no header, so {table.name(weight)} is the weight")
     # Banks export From Bank, Account, To Bank, Account.

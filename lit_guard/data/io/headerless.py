@@ -16,6 +16,12 @@ MAX_UNUSED = 8
 _ASK = "Give the numbers of an edge's ends as --data.source_column and --data.target_column."
 
 
+def has_no_names(table: BaseTable) -> bool:
+    """Return whether a table has no header, or one that only counts the columns as pandas does."""
+    names = [name for name in table.header or () if name]
+    return names == list(map(str, range(len(names))))
+
+
 def starts_with_names(table: BaseTable, ids: Collection[str] | None, options: Options) -> bool:
     first, *rest = table.sample
     # pandas numbers the columns of an array, and leaves the name of its index empty.

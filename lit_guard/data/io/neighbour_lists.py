@@ -45,7 +45,8 @@ def from_adjacency_list(table: TextTable, is_declared: bool) -> Tables | None:
     # A title or a header: words above numbers, or a line that speaks of neighbours.
     start = next((n for n, row in enumerate(rows) if all(map(str.isdecimal, row))), 0)
     if start > 3 or not all(name.isdecimal() for row in rows[start:] for name in row):
-        start = int(bool(rows) and any(_means_neighbours(its) and its not in heads for its in rows[0][1:]))
+        named = [any(_means_neighbours(its) and its not in heads for its in row[1:]) for row in rows[:3]]
+        start = named.index(True) + 1 if any(named) else 0
     rows = rows[start:]
     if not (is_declared or _are_neighbour_lists(rows, {row[0] for row in rows})):
         return None

@@ -131,7 +131,7 @@ class NodeIds:
 def id_keys(ids: list[str]) -> list[str]:
     """Return the `id_key` of each trimmed id, quickly if none can have another spelling."""
     joined = "\n".join(ids)
-    is_plain = joined.isascii() and not re.search(r"\.0+$|\+", joined, re.MULTILINE)
+    is_plain = joined.isascii() and not re.search(r"\.0+$|\+|[eE]-\d\d?$", joined, re.MULTILINE)
     return ids if is_plain else list(map(id_key, ids))
 
 

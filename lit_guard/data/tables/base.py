@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 #: A whole number that passed through a float: 7.0 from pandas, 7.000e+00 from NumPy, 1e+05 from R.
-_FLOAT_ID = re.compile(r"(0|-?[1-9]\d*)\.0+|-?\d(\.\d+)?[eE]\+\d\d?")
+_FLOAT_ID = re.compile(r"(0|-?[1-9]\d*)\.0+|-?\d(\.\d+)?[eE]\+\d\d?|0(\.0+)?[eE]-\d\d?")
 #: A spreadsheet keeps six digits of a long id, and a float sixteen.
 _ROUNDED_ID = re.compile(r"\d([.,]\d{1,5})?E\+(1[1-9]|[2-9]\d)|\d\.\d+e\+(1[6-9]|[2-9]\d)")
 
@@ -163,7 +163,7 @@ def id_key(cell: str) -> str:
     if not name.isascii() and name.isdecimal() and (digits := unicodedata.normalize("NFKC", name)).isascii():
         return digits
     if (
-        ("." in name or "+" in name)
+        ("." in name or "+" in name or name[:1] == "0")
         and _FLOAT_ID.fullmatch(name)
         and (number := Decimal(name)) == int(number)
     ):
