@@ -157,7 +157,7 @@ def test_a_wrong_ogb_folder(tmp_path, graph, name, rows, message):
         ({"labels": np.linspace(0, 1, 60)}, "is no class"),
         ({"labels": np.arange(59) % 3}, "there are 59 labels"),
         ({"adj_shape": [10**12, 10**12]}, "declares 1,000,000,000,000 nodes"),
-        ({"attr_shape": [60, 10**8]}, "60 nodes with 100,000,000 values each"),
+        ({"attr_shape": [60, 10**8]}, "declares 100,000,000 features"),
         ({"attr_shape": [60, 10**7]}, "declares 10,000,000 features"),
         ({"adj_indices": np.full(240, 60)}, "corrupt"),
         ({"adj_data": np.full(240, -1)}, "has the weight -1"),
