@@ -111,7 +111,7 @@ def ascend(
         amount = block.amount.clone().requires_grad_()
         margins = relaxed_margins(amount) / unit + shift
         sharpness = _FIRST_SHARPNESS + (_LAST_SHARPNESS - _FIRST_SHARPNESS) * step / steps
-        loss = objective.weights @ (-sharpness * margins).sigmoid()
+        loss = objective.weights @ objective.wrongness(margins, sharpness)
         gradient = torch.autograd.grad(loss, amount, allow_unused=True)[0] if loss.requires_grad else None
         if gradient is None:
             break
