@@ -363,7 +363,8 @@ def report(
     Args:
         results: A folder of results at any depth, or a packed file; or a list of those.
         out: A folder to write report.html, .md, .tex and .csv in.
-        metric: By default target/accuracy where there are targets, and otherwise test/accuracy.
+        metric: By default target/accuracy where there are targets, and otherwise test/accuracy; if one
+            class has three quarters of the test nodes, test/roc_auc or test/macro_f1.
         paper: Set the GNNGuard paper's figures beside these.
         pack: A JSON file to pack the results into, small and portable.
 

@@ -16,7 +16,8 @@ Examples:
 
 Options:
   --out=DIR                By default the first DIR, or runs/report for a file
-  --metric=NAME            By default target/accuracy where there are targets, else test/accuracy
+  --metric=NAME            By default target/accuracy where there are targets, else test/accuracy or, with
+                           rare classes, test/roc_auc or test/macro_f1
   --paper                  Set the GNNGuard paper's figures beside these
   --pack=FILE.json         Also pack the results into one small, portable file""")
 FLAGS.add_argument("paths", nargs="+", metavar="DIR")

@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 
 from lit_guard.data.graph import Graph
+from lit_guard.data.kinds import NODES
+from lit_guard.experiment.baselines import find_defeat
 from lit_guard.gnnguard import GuardedModel
 from lit_guard.tasks import Task
 from lit_guard.tasks.metrics import class_counts, majority_share
@@ -15,19 +17,30 @@ _NEARLY_ALL = 0.9
 #: Nine in ten of the similarities lie within this of one another.
 _ALIKE = 0.02
 _CLEAR_MARGIN = 0.05
+#: From this share of the majority class on, accuracy is the wrong metric to compare with it.
+_SKEWED = 0.6
+_TITLES = {
+    "accuracy": "accuracy",
+    "balanced_accuracy": "balanced accuracy",
+    "roc_auc": "ROC AUC",
+    "macro_f1": "macro F1",
+}
 
 
-def diagnose(module: Task, graph: Graph, predicted: Tensor, record: dict[str, Any]) -> list[str]:
-    """`graph` has every label, and `predicted` is each node's class."""
+def diagnose(module: Task, graph: Graph, probabilities: Tensor, record: dict[str, Any]) -> list[str]:
+    """Return the warnings for a run. `graph` has every label, and `probabilities` are the model's on it."""
     scores = record["metrics"]
+    # AutoGuard's findings say how its members do, and none of them has to do well.
+    alone = not any(name.startswith("members/") for name in scores)
     found = [
         *module.find_warnings(graph, scores),
-        *_of_predictions(module, graph, predicted, scores),
-        *_of_guard(module, graph),
+        *_of_predictions(module, graph, probabilities, scores),
+        *(_of_guard(module, graph) if alone else ()),
+        *(_of_baselines(graph, probabilities) if alone and record["target"] is None else ()),
+        *_of_edge_features(module, graph),
     ]
-    found += _of_edge_features(module, graph)
     solved = scores.get("test/balanced_accuracy", scores.get(f"test/{module.headline}", 0)) >= _NEARLY_ALL
-    if module.learns and record["best_epoch"] == 0 < record["epochs"] - 1 and not solved:
+    if alone and module.learns and record["best_epoch"] == 0 < record["epochs"] - 1 and not solved:
         found.append(
             "The first epoch won on validation, so the tested model is all but untrained. Try "
             "--monitor=loss, another --model.lr, or more validation labels."
@@ -35,27 +48,39 @@ def diagnose(module: Task, graph: Graph, predicted: Tensor, record: dict[str, An
     return found
 
 
-def _of_predictions(module: Task, graph: Graph, predicted: Tensor, scores: dict[str, float]) -> list[str]:
+def _of_predictions(module: Task, graph: Graph, probabilities: Tensor, scores: dict[str, float]) -> list[str]:
     if (
         "test/accuracy" not in scores
         or (present := int(class_counts(graph, graph.test_mask).count_nonzero())) < 2
     ):
         return []
-    share, size = majority_share(graph), int(graph.test_mask.sum())
-    weights = "" if module.weighs_classes or share < 0.6 else "--model.class_weights=balanced, "
+    share, counts = majority_share(graph), class_counts(graph, graph.test_mask)
+    weights = "" if module.weighs_classes or share < _SKEWED else "--model.class_weights=balanced, "
     advice = (
         f"Try {weights}--model.defense=null or more labels, and check that the features tell classes apart."
     )
-    if len(classes := predicted[graph.test_mask].unique()) == 1:
+    if len(classes := module.decide(probabilities)[graph.test_mask].unique()) == 1:
         return [
             f"One class, {graph.class_names[int(classes)]!r:.40}, is predicted for every test node. {advice}"
         ]
-    margin = min(2 * math.sqrt(share * (1 - share) / size), _CLEAR_MARGIN)
     # A model that finds a rare class may well be less accurate than one that never names it.
-    finds_the_others = share >= 0.6 and scores["test/balanced_accuracy"] > 1 / present + 3 * _CLEAR_MARGIN
-    if scores["test/accuracy"] <= share + margin and not finds_the_others:
-        return [f"The test accuracy is no better than the majority class's share, {share:.3f}. {advice}"]
-    return []
+    metric, chance, size = "accuracy", share, int(counts.sum())
+    if share >= _SKEWED:
+        metric, chance = ("roc_auc", 0.5) if "test/roc_auc" in scores else ("balanced_accuracy", 1 / present)
+        size = present * int(counts[counts > 0].min())
+    if scores[f"test/{metric}"] > chance + min(2 * math.sqrt(chance * (1 - chance) / size), _CLEAR_MARGIN):
+        return []
+    whose = "the majority class's share" if metric == "accuracy" else "the majority class's"
+    return [f"The test {_TITLES[metric]} is no better than {whose}, {chance:.3f}. {advice}"]
+
+
+def _of_baselines(graph: Graph, probabilities: Tensor) -> list[str]:
+    if graph.kind != NODES or (defeat := find_defeat(graph, probabilities)) is None:
+        return []
+    return [
+        f"On the validation nodes, the model's {_TITLES[defeat.metric]} is clearly below that of {defeat.baseline}. "
+        "Try --model.defense=AutoGuard, which mixes your backbone with such models."
+    ]
 
 
 def _of_guard(module: Task, graph: Graph) -> list[str]:

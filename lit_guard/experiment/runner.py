@@ -249,6 +249,8 @@ class _Runner:
         try:
             for name, metric in content["metrics"].items():
                 self.wandb.summary.update({name: metric["mean"], f"{name}_std": metric["std"]})
+            if "findings" in content:
+                self.wandb.summary.update({"findings": "\n".join(content["findings"])})
         finally:
             finish_run(self.wandb, failed=not content["complete"])
 

@@ -1,5 +1,6 @@
 """Tests a trained model on the graph that its datamodule serves, and under evasion on each target's."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from lightning import Trainer
@@ -17,6 +18,7 @@ from lit_guard.experiment.certificates import certified_scores
 from lit_guard.experiment.diagnosis import diagnose
 from lit_guard.experiment.plan import Job
 from lit_guard.tasks import Task
+from lit_guard.tasks.metrics import has_rare_classes, scores_of
 from lit_guard.tasks.restoring import fingerprint_of
 
 
@@ -77,11 +79,14 @@ class Tester:
         scores = module.scores | module.baseline_scores(graph) | numbers_of(latest)
         if radii is not None:
             scores |= certified_scores(radii.cpu()[mask], (predicted == graph.y)[mask], graph.num_edges)
+        findings = module.defense.findings(module.evaluated_model, module.prepare(tested))
+        scores |= {**findings.metrics, **self._member_scores(findings.members, graph)}
         targets = list(flips.targets) or data.targets(task)
         record = {
             # A white-box attack's graph is another in each run, and must not keep runs from being pooled.
             "graph": fingerprint_of(scenario.clean if data.aims_at_model else graph),
             "metrics": scores,
+            "findings": list(findings.sentences),
             "histograms": histograms_of(latest),
             "flips": flips.pairs.size(1),
             "attack_notes": flips.notes,
@@ -91,7 +96,25 @@ class Tester:
         if flips.beyond_edges:
             record |= {"changed_features": scenario.changed_cells.size(1), "injected_nodes": flips.injected}
         return record | {
-            "warnings": [*module.warnings, *warnings, *diagnose(module, graph, predicted, training | record)]
+            "warnings": [
+                *module.warnings,
+                *warnings,
+                *diagnose(module, graph, probabilities, training | record),
+            ]
+        }
+
+    def _member_scores(self, members: Mapping[str, Tensor], graph: Graph) -> dict[str, float]:
+        """Return the test scores of an ensemble's members, each by its own likeliest class."""
+        if not members or not graph.test_mask.any():
+            return {}
+        nodes, wanted = graph.test_mask, ["accuracy"]
+        if has_rare_classes(graph):
+            wanted.append("roc_auc" if graph.num_classes == 2 else "macro_f1")
+        return {
+            f"members/{name}/test_{metric}": value
+            for name, logits in members.items()
+            for metric, value in scores_of(logits.cpu()[nodes], graph.y[nodes], graph, wanted).items()
+            if metric in wanted
         }
 
     def _clean_scores(self, clean: Graph) -> dict[str, float]:

@@ -17,10 +17,13 @@ K = TypeVar("K", bound=Hashable)
 
 NONE, MLP, EDGE_FREE = "none", "MLP", "EdgeFree"
 TEST, TARGET = "test/accuracy", "target/accuracy"
+#: The paper gives these by accuracy, whatever the classes' shares.
+_PAPERS_DATASETS = ("DiseasePathways", "Houses")
+_MAJORITY = 0.75
 _USUAL_ORDER = (
     *(NONE, "Cora", "Citeseer", "GCN", "GAT", "GIN", "JKNet", "GraphSAINT", "GraphSAGE"),
     *("Jaccard", "SVD", "RobustGCN", "SoftMedian", "GRAND", "RUNG"),
-    *("GNNGuard", "RepairGuard", "AnchorGuard", EDGE_FREE),
+    *("GNNGuard", "RepairGuard", "AnchorGuard", "AutoGuard", EDGE_FREE),
 )
 
 
@@ -227,9 +230,7 @@ def pool_seeds(measurements: list[Measurement], metric: str | None = None) -> tu
         group = sorted((measurement for _, measurement in pairs), key=lambda its: -len(its.seeds))
         targeted = group[0].targets or "data.attack.num_targets" in group[0].settings
         entry = Entry(
-            protocol,
-            group[0].settings,
-            metric or (TARGET if targeted else headline_metric(group[0].metrics, False)),
+            protocol, group[0].settings, metric or (TARGET if targeted else _default_metric(group[0]))
         )
         entry.histograms, entry.clean_graph = group[0].histograms, group[0].clean_graph
         entry.means = {name: fmean(runs) for name, runs in group[0].metrics.items() if runs}
@@ -248,6 +249,15 @@ def pool_seeds(measurements: list[Measurement], metric: str | None = None) -> tu
     if len(releases) > 1:
         notes.append(f"These results come from different releases of lit-guard: {', '.join(releases)}.")
     return sorted(entries, key=lambda entry: entry.protocol.order()), notes
+
+
+def _default_metric(measurement: Measurement) -> str:
+    """Return the headline metric; but where one class dominates, one that it cannot win alone."""
+    metrics = measurement.metrics
+    is_papers = measurement.settings["data"].rpartition(".")[2] in _PAPERS_DATASETS
+    if not is_papers and fmean(metrics.get("test/majority_share") or [0]) >= _MAJORITY:
+        return next((name for name in ("test/roc_auc", "test/macro_f1") if name in metrics), TEST)
+    return headline_metric(metrics, targeted=False)
 
 
 def _add(entry: Entry, measurement: Measurement) -> list[int]:

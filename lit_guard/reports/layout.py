@@ -6,7 +6,12 @@ from typing import NamedTuple
 from lit_guard.reports import paper
 from lit_guard.reports.entries import TARGET, TEST, Entry
 
-_METRIC_TITLES = {TEST: "Test accuracy", TARGET: "Target accuracy", "test/roc_auc": "Test ROC AUC"}
+_METRIC_TITLES = {
+    TEST: "Test accuracy",
+    TARGET: "Target accuracy",
+    "test/roc_auc": "Test ROC AUC",
+    "test/macro_f1": "Test macro F1",
+}
 
 
 class Field(NamedTuple):

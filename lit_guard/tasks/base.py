@@ -316,11 +316,11 @@ class Task(DefendedModule, ABC):
 
         Every rank scores the whole batch, with the same weights.
         """
-        self._record_metrics(split, *self._predict(batch), batch.graph, None if with_f1 else also)
+        self._record_metrics(split, *self._predict_for_scores(batch), batch.graph, None if with_f1 else also)
 
     def headline_score(self, batch: Batch) -> dict[str, float]:
         """Return the `headline` metric of a batch, if it has one, and record nothing."""
-        scores = self.measure(*self._predict(batch), batch.graph, [self.headline])
+        scores = self.measure(*self._predict_for_scores(batch), batch.graph, [self.headline])
         return {name: value for name, value in scores.items() if name == self.headline}
 
     def _predict(self, batch: Batch) -> tuple[Tensor, Tensor]:
@@ -332,10 +332,22 @@ class Task(DefendedModule, ABC):
         predictions = from_rank_zero(self._trainer, predict) if is_large else predict()
         return predictions, self._placed.for_scoring(batch, predictions.device).labels
 
+    def _predict_for_scores(self, batch: Batch) -> tuple[Tensor, Tensor]:
+        self._chooses_epoch = self._is_fitting
+        try:
+            return self._predict(batch)
+        finally:
+            self._chooses_epoch = False
+
+    @property
+    def _is_fitting(self) -> bool:
+        trainer = self._trainer
+        return trainer is not None and trainer.state.fn == "fit" and not trainer.state.stopped
+
     def _score_batch(self, split: str, given: Any, batch_idx: int) -> None:
         """A metric such as ROC AUC is no mean of batches, so the last batch scores them all."""
         batch, trainer = self._as_batch(given, split), self._trainer
-        self._scored = [*(self._scored if batch_idx else ()), self._predict(batch)]
+        self._scored = [*(self._scored if batch_idx else ()), self._predict_for_scores(batch)]
         counts: Any = 1
         if trainer is not None and (trainer.evaluating or trainer.sanity_checking):
             counts = trainer.num_sanity_val_batches if trainer.sanity_checking else trainer.num_val_batches

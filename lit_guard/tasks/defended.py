@@ -4,6 +4,7 @@ import copy
 import io
 import traceback
 import warnings
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -23,6 +24,7 @@ from lit_guard.backbones.weights import load_weights, with_weights_of
 from lit_guard.data.graph import Batch, Graph
 from lit_guard.data.kinds import NODES, Framing
 from lit_guard.defenses import Defense
+from lit_guard.defenses.auto.committee import Committee
 from lit_guard.defenses.fitting import forward
 from lit_guard.defenses.preparing import prepare_once
 from lit_guard.defenses.victim import Victim
@@ -50,6 +52,7 @@ class DefendedModule(LightningModule):
         super().__init__()
         self._recipe, self.defense, self.chunk_edges = recipe, defense, chunk_edges
         self._placed, self._restored = Placement(), restoring.Restored()
+        self._chooses_epoch = False
         self._seed = torch.initial_seed() % 2**32
         #: What is doubtful about the model itself, for the result.
         self.warnings: list[str] = []
@@ -214,16 +217,20 @@ class DefendedModule(LightningModule):
         self._placed.carried = model if unseen else None
         whole = not self.is_chunked(defended)
         model = self._placed.for_evaluating(model, on_host=not whole and self.device.type != "cpu")
-        with torch.no_grad():
+        with torch.no_grad(), self.defense.choosing_epoch(model) if self._chooses_epoch else nullcontext():
             if whole:
                 placed = self._placed.whole(defended, self.device)
                 return (self._run(model, placed) if unseen else self(placed)).float()
-            chunks = isinstance(model, AcceleratedModel) and self.chunk_edges
+            chunks = isinstance(model, AcceleratedModel | Committee) and self.chunk_edges
             if chunks and not every_coefficient and reads_in_parts(model, defended):
                 return self._placed.layerwise.of(model, defended, Chunking(chunks, self.device))
-            return self._run(
+            outputs = self._run(
                 model, defended, **{"chunking": Chunking(chunks, self.device)} if chunks else {}
-            ).float()
+            )
+        if self._chooses_epoch and isinstance(model, Committee) and model is not self.model:
+            # What the copy in main memory recorded belongs in the checkpoint.
+            self.model.get_submodule("record").load_state_dict(model.record.state_dict())
+        return outputs.float()
 
     @torch.no_grad()
     def reads_edge_features(self) -> bool:

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from lit_guard.data.graph import Batch, Graph
+from lit_guard.defenses import Defense
 from lit_guard.defenses.recipe import Recipe
 from lit_guard.defenses.victim import Victim
 from lit_guard.errors import LitGuardError
@@ -97,20 +98,17 @@ class NodeClassifier(Task):
         """Fit the decision to the final weights, which need not be those of a validated epoch."""
         if self.decision is None:
             return
+        self.eval()
+        self.decision.fit(*self._predict_validation())
+        self.warnings += self.decision.find_warnings(self._placed.data.known_graph.class_names)
+
+    def _predict_validation(self) -> tuple[Tensor, Tensor]:
         graph = self._placed.data.known_graph
         if not len(nodes := (graph.val_mask & (graph.y >= 0)).nonzero().view(-1)):
             raise LitGuardError(
                 "A calibration or a threshold is fitted to the validation nodes, and there are none."
             )
-        self.eval()
-        self.decision.fit(*self._predict(Batch(graph, nodes, graph.y[nodes])))
-        self.warnings += self.decision.find_warnings(graph.class_names)
-
-    @property
-    def _is_fitting(self) -> bool:
-        return (
-            self._trainer is not None and self._trainer.state.fn == "fit" and not self._trainer.state.stopped
-        )
+        return self._predict(Batch(graph, nodes, graph.y[nodes]))
 
     def _make_model(self, defended: Graph) -> None:
         super()._make_model(defended)
@@ -122,5 +120,6 @@ class NodeClassifier(Task):
     ) -> None:
         # At every validation, so that any epoch's checkpoint holds a decision that fits its weights.
         if self.decision is not None and split == "val" and self._is_fitting:
-            self.decision.fit(predictions, labels)
+            shows_a_part = type(self.defense).choosing_epoch is not Defense.choosing_epoch
+            self.decision.fit(*self._predict_validation() if shows_a_part else (predictions, labels))
         super()._record_metrics(split, predictions, labels, graph, wanted)

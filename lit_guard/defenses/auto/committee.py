@@ -42,6 +42,11 @@ class Record(ResizableBuffers):
             self.logits[with_labels, MEMBERS.index(name)] = its.detach()[nodes.to(its.device)].to(self.logits)
             self.present[with_labels, MEMBERS.index(name)] = True
 
+    def is_of(self, labels: Tensor, profile: Tensor) -> bool:
+        """Return whether it was written, and for validation nodes with these labels and this mean profile."""
+        same_profile = self.profile.cpu().equal(profile.to(self.profile.dtype))
+        return bool(self.present.any()) and same_profile and self.labels.cpu().equal(labels)
+
     def names(self, with_labels: bool) -> list[str]:
         return [
             name for name, its in zip(MEMBERS, self.present[int(with_labels)].tolist(), strict=True) if its
@@ -75,11 +80,11 @@ class Committee(nn.Module):
         validates = graph.val_mask & ~graph.train_mask
         self.validation = draw_nodes(validates & (graph.y >= 0), graph)
         self.unlabelled = draw_nodes(~graph.train_mask & ~(validates & (graph.y >= 0)), graph)
+        self._memo = TensorMemo()
         self.record = Record(graph.y[self.validation], self._mean_profile(), graph.num_classes)
         self.logits: dict[str, Tensor] = {}
         self.mix: Mix | None = None
-        self._mixes, self._records, self._has_recorded_fixed = True, True, False
-        self._memo = TensorMemo()
+        self._mixes, self._records = True, True
         self.register_load_state_dict_post_hook(Committee._after_loading)
 
     @property
@@ -96,7 +101,7 @@ class Committee(nn.Module):
     def networks_only(self, *names: str) -> Iterator[None]:
         """Within this, a call returns the mean prediction of the named networks; by default, of all."""
         before = self.networks, self._mixes
-        self._mixes = False
+        self._mixes, self._records = False, self._records or not names
         if names:
             self._modules["networks"] = nn.ModuleDict({name: self.networks[name] for name in names})
         try:
@@ -164,29 +169,32 @@ class Committee(nn.Module):
             )
 
     def _mean_profile(self) -> Tensor:
-        return self.fixed.votes.anchor.profile()[self.validation].mean(0).nan_to_num()
+        def derive() -> Tensor:
+            return self.fixed.votes.anchor.profile()[self.validation].mean(0).nan_to_num()
+
+        return self._memo.get("profile", (), derive)
 
     def _record(self, networks: dict[str, Tensor]) -> None:
         """Keep the record in step with the weights, so that a checkpoint of any validated epoch is whole."""
         self._records = False
         if not len(self.validation) or not self.graph.train_mask.any():
             return
-        if not self._has_recorded_fixed:
+        labels, profile = self.graph.y[self.validation], self._mean_profile()
+        if not self.record.is_of(labels, profile):
             self.record.present.zero_()
             with torch.inference_mode(False), torch.no_grad(), torch.autocast("cpu", enabled=False):
                 shape = (2, len(MEMBERS), len(self.validation), self.graph.num_classes)
                 self.record.logits = self.record.logits.new_zeros(shape)
-                self.record.labels = self.graph.y[self.validation].to(self.record.labels)
-                self.record.profile = self._mean_profile().to(self.record.profile)
+                self.record.labels = labels.to(self.record.labels)
+                self.record.profile = profile.to(self.record.profile)
                 edges = self.graph.edge_index, self.graph.edge_weight
                 for with_labels in (False, True):
                     self.record.write(self.fixed(*edges, with_labels), self.validation, int(with_labels))
-            self._has_recorded_fixed = True
         self.record.write(networks, self.validation)
 
     def _after_loading(self, _: Any) -> None:
         self._memo, self.mix = TensorMemo(), None
-        self._records, self._has_recorded_fixed = not self.record.present.any(), False
+        self._records = not self.record.present.any()
 
 
 def draw_nodes(mask: Tensor, graph: Graph) -> Tensor:
