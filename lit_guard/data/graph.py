@@ -122,7 +122,10 @@ class Graph:
 
     def with_classes(self, class_names: tuple[str, ...]) -> "Graph":
         """Return the graph with its labels numbered as in `class_names`. A node of another class loses its label."""
-        numbers = {name: number for number, name in enumerate(class_names)}
+        # An export writes the class 1 as 1.0 as soon as one label is missing.
+        whole = {name.removesuffix(".0"): number for number, name in enumerate(class_names)}
+        numbers = whole | {f"{name}.0": number for name, number in whole.items()}
+        numbers |= {name: number for number, name in enumerate(class_names)}
         y = torch.tensor([*(numbers.get(name, UNLABELLED) for name in self.class_names), UNLABELLED])[self.y]
         train, val = self.train_mask & (y != UNLABELLED), self.val_mask & (y != UNLABELLED)
         return replace(self, y=y, class_names=class_names, train_mask=train, val_mask=val)

@@ -46,7 +46,7 @@ class UserGraph(GraphProvider):
         target_column: Their targets.
         weight_column: Their weights.
         edge_feature_columns: The columns of the edge table that are features.
-        ignore_columns: The columns of the node table that are not features.
+        ignore_columns: The columns that are no features, or of the edge table no weight.
         no_label: What stands for no label, besides an empty cell.
         decimal: The decimal mark of the numbers that allow either, such as 1,200.
         unknown_nodes: For edges to nodes that the node table lacks: drop them, or add the nodes.

@@ -362,3 +362,8 @@ def test_a_first_row_that_may_be_a_header(tmp_path):
         data = GraphFiles(str(tmp_path / "g.csv"))
         data.needs_labels = False
         assert (data.clean().num_nodes, len(data.warnings)) == (count, warnings)
+
+
+def test_a_checkpoint_knows_its_classes_when_they_are_written_as_floats(tmp_path):
+    graph = load(tmp_path, nodes(label=[1, 0] * 5 + [1, None])).clean()
+    assert graph.with_classes(("0", "1")).y.tolist() == [1, 0] * 5 + [1, -1]

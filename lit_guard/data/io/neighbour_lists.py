@@ -83,7 +83,12 @@ def _are_neighbour_lists(rows: list[list[str]], heads: set[str]) -> bool:
 
 def from_neighbour_columns(table: BaseTable) -> Tables | None:
     """Read a node in each row, with its neighbours as a list in one column or in columns of their own."""
-    names = table.header or (table.sample[0] if table.sample else [])
+    firsts = {row[0] for row in table.sample}
+    # The header may stand below a title, or below a row of group names.
+    tops = [] if table.header else table.sample[:3]
+    is_header = [any(_means_neighbours(its) and its not in firsts for its in row[1:]) for row in tops]
+    top = is_header.index(True) if any(is_header) else 0
+    names = table.header or (tops[top] if tops else [])
     named = [column for column, name in enumerate(names) if _means_neighbours(name)]
     others = [column for column in range(table.width) if column not in named]
     if not others or not (named or table.width == 2):
@@ -97,7 +102,7 @@ def from_neighbour_columns(table: BaseTable) -> Tables | None:
     if len({row[node] for row in table.sample}) < len(table.sample):
         return None
     body = copy.copy(table)
-    if named and table.header is None:
+    for _ in range(top + 1 if named and table.header is None else 0):
         body.take_header()
     body.read([node, column, *named])
     heads = list(map(id_key, body.cells(node)))
