@@ -11,7 +11,8 @@ from torch.optim import Optimizer
 
 import lit_guard
 from lit_guard import Graph
-from lit_guard.defenses import Defense, TrainingStep
+from lit_guard.defenses import Defense
+from lit_guard.tasks import TrainingStep
 
 
 class Reweighted(nn.Module):

@@ -12,7 +12,7 @@ from lit_guard.defenses.robust_gcn import RobustGCN
 from lit_guard.defenses.rung import RUNG
 from lit_guard.defenses.soft_median import SoftMedian
 from lit_guard.defenses.svd import SVD
-from lit_guard.defenses.training_step import TrainingStep
+from lit_guard.defenses.training_step import TrainingStep as TrainingStep
 
 __all__ = [
     "GRAND",
@@ -28,5 +28,4 @@ __all__ = [
     "RepairGuard",
     "RobustGCN",
     "SoftMedian",
-    "TrainingStep",
 ]

@@ -255,7 +255,8 @@ class DefendedModule(LightningModule):
         except (TypeError, AttributeError, IndexError, RuntimeError) as error:
             callers = (frame.f_locals.get("self") for frame, _ in traceback.walk_tb(error.__traceback__))
             is_users = "." in class_name(self._recipe.kind)
-            if not (is_users and self._recipe.kind in map(type, callers)) or explain_resource_error(error):
+            is_of_the_machine = "device" in str(error) or explain_resource_error(error)
+            if is_of_the_machine or not (is_users and self._recipe.kind in map(type, callers)):
                 raise
             cause = str(error).partition("\n")[0].rstrip(".")
             raise LitGuardError(
