@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from lit_guard._utils.moved import keep_importable
+from lit_guard._utils.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from lit_guard.api import (

@@ -8,6 +8,8 @@ from pathlib import Path
 
 import pytest
 
+from lit_guard import __version__
+
 pytestmark = pytest.mark.slow
 ROOT = Path(__file__).parent.parent
 PIP = [sys.executable, "-m", "pip", "--quiet"]
@@ -38,5 +40,6 @@ def test_an_installed_copy_trains_from_a_shipped_config(source, tmp_path):
     done = run(command, cwd=tmp_path, env=os.environ | {"PYTHONPATH": str(site)})
     assert "GIN with GNNGuard" in done.stdout
     assert "warn" not in done.stderr.lower()
+    assert (site / f"lit_guard-{__version__}.dist-info").exists()
     assert (site / "datamodules/cora.py").exists()
     assert len(list(tmp_path.glob("runs/*/result.json"))) == 1

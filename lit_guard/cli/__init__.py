@@ -8,6 +8,7 @@ from importlib import import_module
 from pathlib import Path
 
 from lit_guard._utils.resource_errors import explain_resource_error
+from lit_guard._utils.version import __version__
 from lit_guard.errors import LitGuardError, nearest
 
 __all__ = ["main"]
@@ -43,9 +44,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if command in ("-h", "--help"):
             print(_usage())
         elif command == "--version":
-            from importlib.metadata import version
-
-            print(version("lit-guard"))
+            print(__version__)
         elif command not in _COMMANDS:
             raise LitGuardError(f"there is no command {command!r}. {nearest(command, _COMMANDS)}")
         else:

@@ -6,6 +6,7 @@ from importlib import metadata
 from statistics import fmean, pstdev
 from typing import Any
 
+from lit_guard._utils.version import __version__
 from lit_guard.experiment.attack_checks import check_result
 from lit_guard.experiment.plan import Experiment, Job
 from lit_guard.experiment.results import FORMAT, labels_of
@@ -158,11 +159,8 @@ def _summarize(rows: list[dict[str, float]]) -> dict[str, Any]:
     }
 
 
-def _versions() -> dict[str, str | None]:
-    versions: dict[str, str | None] = {"python": platform.python_version()}
-    for package in ("lit-guard", "torch", "torch-geometric", "lightning", "torchmetrics"):
-        try:
-            versions[package] = metadata.version(package)
-        except metadata.PackageNotFoundError:  # run from a checkout that is not installed
-            versions[package] = None
-    return versions
+def _versions() -> dict[str, str]:
+    libraries = ("torch", "torch-geometric", "lightning", "torchmetrics")
+    return {"python": platform.python_version(), "lit-guard": __version__} | {
+        name: metadata.version(name) for name in libraries
+    }
