@@ -95,7 +95,9 @@ class LinkPredictor(Task):
         return Batch(defended, links, torch.ones_like(links[0]))
 
     def draw_batch(self, batch: Batch, batch_idx: int) -> Batch:
-        return Batch(batch.graph, *draw_examples(batch.nodes, batch.graph.num_nodes))
+        """With a sampler, the links are the subgraph's. If it has none, a node and itself keep the loss defined."""
+        links = batch.nodes if self.sampler is None else batch.graph.edge_index
+        return Batch(batch.graph, *draw_examples(links if links.numel() else links.new_zeros(2, 1), batch.graph.num_nodes))
 
     def default_loss(self, predictions: Tensor, labels: Tensor, **options: Any) -> Tensor:
         return F.binary_cross_entropy_with_logits(predictions, labels.to(predictions.dtype), **options)

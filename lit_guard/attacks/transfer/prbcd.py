@@ -111,6 +111,8 @@ class PRBCD(BudgetedAttack):
         for name, default in (("loss", "prob_margin"), ("lr", 1000.0)):
             if getattr(self, name) != default:
                 raise LitGuardError(f"data.attack.{name} is for node classification alone. Leave it out.")
+        if type(self).surrogate not in (PRBCD.surrogate, EvadingPRBCD.surrogate):
+            raise LitGuardError(f"data.attack: {type(self).__name__}'s own surrogate does not serve {graph.kind}.")
         ascent = WhiteBoxPRBCD(self.rate, self.num_flips, self.epochs, self.block_size)
         return ascent.flips(graph, train_task_surrogate(graph, seed), seed)
 
@@ -142,6 +144,7 @@ def _attack_class(name: str) -> Any:
 class EvadingPRBCD(PRBCD):
     """PRBCD for evasion. With no retraining it must misclassify each node itself, in a model that may stop early."""
 
+    serves = PRBCD.serves
     _model: nn.Module
 
     def surrogate(self, graph: Graph, seed: int) -> nn.Module:
