@@ -42,6 +42,8 @@ class NeighborSampler(Sampler):
         >>> result = lit_guard.train(data="Synthetic", sampler=sampler, runs=1, max_epochs=5)
     """
 
+    serves = (NODES, LABELS)
+
     def __init__(self, neighbors: int | list[int] = 10, batch_size: int = 1024, workers: int = 0) -> None:
         for count in [neighbors] if isinstance(neighbors, int) else neighbors:
             if count != -1:

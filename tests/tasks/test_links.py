@@ -289,7 +289,7 @@ def test_one_datamodule_serves_both_tasks_in_turn():
         ({"attack": "Mettack"}, "Mettack does not serve link prediction. Use .*PRBCD"),
         ({"attack": "NettackDirect"}, "NettackDirect does not serve link prediction"),
         ({"defense": "AnchorGuard"}, "AnchorGuard does not serve link prediction. Use .*GNNGuard"),
-        ({"backbone": "GraphSAINT"}, "does not serve link prediction"),
+        ({"sampler": "NeighborSampler"}, "does not serve link prediction"),
         ({"defense": Jaccard("auto")}, "auto does not serve"),
         ({"inductive": True}, "holds out edges and no nodes"),
         ({"data": Data(x=torch.eye(3), edge_index=torch.tensor([[0, 1], [1, 2]]))}, "2 links, too few"),
