@@ -28,10 +28,16 @@ def main() -> None:
                 defense, started = None if given.defense == "none" else given.defense, time.process_time()
                 result = lit_guard.train(config, data, defense=defense, seed_everything=seed)
             found[config].append((result.metrics["test/roc_auc"].mean, time.process_time() - started))
-            print(f"{config}, seed {seed}: ROC AUC {found[config][-1][0]:.3f} in {found[config][-1][1]:.1f} s", flush=True)
+            print(
+                f"{config}, seed {seed}: ROC AUC {found[config][-1][0]:.3f} in {found[config][-1][1]:.1f} s",
+                flush=True,
+            )
     for config, rows in found.items():
         scores, seconds = zip(*rows, strict=True)
-        print(f"{config}: ROC AUC {fmean(scores):.3f} ± {pstdev(scores):.3f}, {fmean(seconds):.1f} ± {pstdev(seconds):.1f} s")
+        print(
+            f"{config}: ROC AUC {fmean(scores):.3f} ± {pstdev(scores):.3f},",
+            f"{fmean(seconds):.1f} ± {pstdev(seconds):.1f} s",
+        )
 
 
 if __name__ == "__main__":

@@ -35,7 +35,12 @@ def main() -> None:
                 with silence():
                     metrics = lit_guard.train("cora_links.yaml", data, runs=given.runs, **options).metrics
                 test = metrics["test/roc_auc"]
-                names = ("val/roc_auc", "test/average_precision", "test/features_roc_auc", "test/neighbours_roc_auc")
+                names = (
+                    "val/roc_auc",
+                    "test/average_precision",
+                    "test/features_roc_auc",
+                    "test/neighbours_roc_auc",
+                )
                 others = ", ".join(f"{name} {metrics[name].mean:.3f}" for name in names)
                 print(f"{data} {case} {defense}: {test.mean:.3f} ± {test.std:.3f} ({others})", flush=True)
 

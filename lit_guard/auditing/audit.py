@@ -126,7 +126,7 @@ def audit_graph(
 ) -> Audit:
     """Audit the source's graph. `section` is its part of the config."""
     scenario = select_with_edges(source, choose_task(source, task), "audit")
-    graph = scenario.graph
+    graph = scenario.graph.with_one_class_a_node()
     # A source that derives the features from the edges makes new ones whenever it is asked.
     findings = audit(graph, flagging, not graph.derived_features and source.after_attack(graph).x is graph.x)
     attacked = source.attack is not None or scenario.flips.pairs.numel() > 0

@@ -94,6 +94,7 @@ class BestEpoch(Callback):
                     f"monitor is {metric}, which needs two classes, both among the validation nodes. Use macro_f1."
                 )
             known = [name.removeprefix("val/") for name in scores if name.startswith("val/")]
+            known += [pl_module.headline] * (pl_module.headline not in known)
             raise LitGuardError(f"monitor: there is no metric {metric!r}. {nearest(metric, known)}")
         if metric in ("accuracy", "loss"):
             return [scores["val/accuracy"] if metric == "accuracy" else -scores["val/loss"]]

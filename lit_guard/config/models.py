@@ -42,17 +42,24 @@ def choose_subject(
             "data: a module or a function has no graph of its own. Give one: evaluate(model, data)."
         )
     source, _, out = choose_graph("An evaluation", data, config, keywords)
-    source.frame(getattr(model, "framing", None) if isinstance(model, Task) else None)
+    source.frame(model.framing if isinstance(model, Task) else None)
     source.needs_labels = False
     if not isinstance(model, Task):
         graph = _served_graph(source, choose_task(source, task))
         return Subject(model, graph, source, data, str(keywords.get("label") or "y")), out
     if not model.is_built:
         raise LitGuardError(f"model: this {type(model).__name__} has no weights yet. Train it first.")
-    if model.trained_on.get("encoding") is not None:
-        source.use_encoding(model.trained_on["encoding"])
+    if (about := model.trained_on).get("encoding") is not None:
+        source.use_encoding(about["encoding"])
     graph = _served_graph(source, choose_task(source, task))
-    return Subject(_copy_task(model), graph, source, data, classes=model.trained_on.get("classes")), out
+    return Subject(
+        _copy_task(model),
+        graph,
+        source,
+        data,
+        classes=about.get("classes"),
+        trained_on=about.get("known_graph"),
+    ), out
 
 
 def _choose_stored(
@@ -77,7 +84,8 @@ def _choose_stored(
     classes = tuple(about["classes"])
     known = graph.with_classes(classes).as_known()
     given = data if isinstance(data, Data) else None
-    subject = Subject(restore_module(experiment, stored, known), graph, source, given, classes=classes)
+    module = restore_module(experiment, stored, known)
+    subject = Subject(module, graph, source, given, classes=classes, trained_on=about.get("known_graph"))
     return subject, Path(out).expanduser() if (out := experiment.config["out"]) else None
 
 

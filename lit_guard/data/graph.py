@@ -110,6 +110,10 @@ class Graph:
         """Return the graph as its defender knows it: with the training and validation labels alone."""
         return self.with_labels_of(self.train_mask | self.val_mask)
 
+    def with_one_class_a_node(self) -> "Graph":
+        """Return the graph for a job that can read only one class a node: without its labels, if they are more."""
+        return self
+
     def with_validation_as_test(self) -> "Graph":
         """Return the graph with its validation examples among the test's, for an attack that aims at both."""
         return replace(
@@ -194,6 +198,15 @@ class Graph:
         for name, value in self.tensors().items():
             digest = feed(digest, name, value)
         return digest.hexdigest()
+
+
+def unlabelled_fields(graph: Graph) -> dict[str, Any]:
+    """Return the arguments of a `Graph` like this one with no label and no split, all but `class_names`."""
+    values = {
+        field.name: getattr(graph, field.name) for field in fields(Graph) if field.name != "class_names"
+    }
+    masks = dict.fromkeys(("train_mask", "val_mask", "test_mask"), torch.zeros_like(graph.train_mask))
+    return values | masks | {"y": torch.full((graph.num_nodes,), UNLABELLED)}
 
 
 class Batch:

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from lit_guard.data.graph import UNLABELLED, Graph, Part
+from lit_guard.data.graph import UNLABELLED, Graph, Part, unlabelled_fields
 from lit_guard.data.kinds import LABELS
 
 
@@ -26,6 +26,9 @@ class MultiLabelGraph(Graph):
 
     def with_labels_of(self, visible: Tensor) -> MultiLabelGraph:
         return replace(self, y=self.y.where(visible[:, None], UNLABELLED))
+
+    def with_one_class_a_node(self) -> Graph:
+        return Graph(**unlabelled_fields(self), class_names=())
 
     def with_classes(self, class_names: tuple[str, ...]) -> MultiLabelGraph:
         """Return the graph with a column for each of these labels. One that it lacks is unknown."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import hashlib
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from lit_guard._utils.hashing import digest_of_tensors
-from lit_guard.data.graph import UNLABELLED, Graph, Part
+from lit_guard.data.graph import UNLABELLED, Graph, Part, unlabelled_fields
 from lit_guard.data.kinds import LINKS
 from lit_guard.data.non_edges import draw_non_edges
 from lit_guard.errors import LitGuardError
@@ -47,10 +47,8 @@ class LinkGraph(Graph):
     @classmethod
     def of(cls, graph: Graph, held_out: HeldOut) -> LinkGraph:
         """Return `graph` without its labels, and without any edge between a held-out pair."""
-        values: dict[str, Any] = {its.name: getattr(graph, its.name) for its in fields(Graph)}
-        values |= dict.fromkeys(("train_mask", "val_mask", "test_mask"), torch.zeros_like(graph.train_mask))
-        values |= {"y": torch.full((graph.num_nodes,), UNLABELLED), "class_names": CLASS_NAMES}
-        whole = cls(**values, held_out=held_out.select(graph.pair_keys(held_out.pairs).argsort()))
+        held_out = held_out.select(graph.pair_keys(held_out.pairs).argsort())
+        whole = cls(**unlabelled_fields(graph), class_names=CLASS_NAMES, held_out=held_out)
         return whole.with_edges(whole.may_flip(whole.edge_index))
 
     def examples(self, part: Part) -> tuple[Tensor, Tensor]:

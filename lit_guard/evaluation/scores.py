@@ -9,10 +9,13 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from lit_guard.data.graph import UNLABELLED, Graph
+from lit_guard.data.kinds import LABELS
 from lit_guard.errors import LitGuardError
 
 #: The logit of a class that a model rules out.
 _LOWEST = -1e4
+#: How far from 0 and 1 the probability of one of several labels is kept.
+_LABEL_OFFSET = 1e-12
 
 
 class ScoreReader:
@@ -30,6 +33,12 @@ class ScoreReader:
         self._offset: float | None = None
         values = self._unpack(output)
         self._shape = values.shape
+        if graph.kind == LABELS:
+            if values.shape[1] != graph.num_classes:
+                raise self._refusal(f"returned {values.shape[1]} columns")
+            values = self._as_numbers(values).detach()
+            self._offset = _LABEL_OFFSET if 0 <= values.min() <= values.max() <= 1 else None
+            return
         if values.shape[1] == 1 and self._names_classes(values):
             self._classes = {name: number for number, name in enumerate(graph.class_names)}
             return
@@ -54,6 +63,10 @@ class ScoreReader:
             numbers = torch.tensor([self._classes[_class_name(name)] for name in names])[index]
             return (F.one_hot(numbers, len(self._classes)) + 1e-6).log()
         values = self._as_numbers(values)
+        if self.graph.kind == LABELS:
+            return (
+                values.clamp(_LOWEST, 1e30) if self._offset is None else values.logit(self._offset)
+            ).float()
         if self._offset is None:
             return (F.pad(values, (1, 0)) if values.size(1) == 1 else values).clamp(_LOWEST, 1e30).float()
         values = torch.cat([1 - values, values], dim=1) if values.size(1) == 1 else values

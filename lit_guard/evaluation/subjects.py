@@ -18,6 +18,7 @@ from lit_guard.errors import LitGuardError
 from lit_guard.evaluation.models import make_victim, name_of
 from lit_guard.evaluation.views import DataView
 from lit_guard.tasks import NodeClassifier, Task, metrics
+from lit_guard.tasks.multi_label import label_scores
 
 _MASKS = ("train_mask", "val_mask", "test_mask")
 
@@ -53,6 +54,7 @@ class Subject:
         given: What the user gave as the graph.
         label: Its attribute with the labels.
         classes: The classes that a task was trained on, if it knows them.
+        trained_on: The fingerprint of the graph that it learned from, if that is known.
     """
 
     model: Any
@@ -61,15 +63,12 @@ class Subject:
     given: Any = None
     label: str = "y"
     classes: tuple[str, ...] | None = None
+    trained_on: str | None = None
 
     def prepare(self) -> Target:
         return self._prepare_task(self.model) if isinstance(self.model, Task) else self._prepare_own()
 
     def _prepare_own(self) -> Target:
-        if self.graph.kind == LABELS:
-            raise LitGuardError(
-                f"model: for {LABELS}, evaluate takes a result, a checkpoint or a MultiLabelClassifier."
-            )
         # A split that we draw says nothing of the nodes that the user's model was trained on.
         has_split = not hasattr(self.given, "edge_index") or any(hasattr(self.given, key) for key in _MASKS)
         graph, warnings = _with_scored_nodes(self.graph, has_split)
@@ -78,7 +77,8 @@ class Subject:
         nodes = graph.test_mask.nonzero().view(-1)
 
         def measure(logits: Tensor) -> dict[str, float]:
-            return metrics.scores_of(logits[nodes], graph.y[nodes], graph, None)
+            scores_of = label_scores if graph.kind == LABELS else metrics.scores_of
+            return scores_of(logits[nodes], graph.y[nodes], graph, None)
 
         return Target(name_of(self.model), victim, graph, measure, view, [*self.source.warnings, *warnings])
 
@@ -145,6 +145,15 @@ class Subject:
         # The user's own Data still has the held-out links.
         view = DataView(None if graph.task_tensors() else self.given, self.graph, self.source.after_attack)
         warnings = [*self.source.warnings]
+        if (
+            graph.kind == LINKS
+            and self.source.given_pairs() is None
+            and self.trained_on not in (None, known.fingerprint())
+        ):
+            warnings.append(
+                "These are not the links held out in training. Any that the model has learnt flatter it: on the "
+                "graph of training, give the data.seed of training."
+            )
         return Target(_name_task(module), replace(victim, predict=predict), graph, measure, view, warnings)
 
 
@@ -157,7 +166,7 @@ def _name_task(module: Task) -> str:
 
 def _with_scored_nodes(graph: Graph, has_split: bool = True) -> tuple[Graph, list[str]]:
     """Return the graph with the labelled nodes to score as its test nodes, and a warning if they are a guess."""
-    labelled = graph.y != UNLABELLED
+    labelled = (graph.y != UNLABELLED).view(graph.num_nodes, -1).any(1)
     if not labelled.any():
         raise LitGuardError(
             "data: the graph has no labels, so nothing can be scored. Add some, or use predict."

@@ -18,7 +18,7 @@ from lit_guard.experiment.certificates import certified_scores
 from lit_guard.experiment.diagnosis import diagnose
 from lit_guard.experiment.plan import Job
 from lit_guard.tasks import Task
-from lit_guard.tasks.metrics import has_rare_classes, scores_of
+from lit_guard.tasks.metrics import has_rare_classes
 from lit_guard.tasks.restoring import fingerprint_of
 
 
@@ -104,16 +104,16 @@ class Tester:
         }
 
     def _member_scores(self, members: Mapping[str, Tensor], graph: Graph) -> dict[str, float]:
-        """Return the test scores of an ensemble's members, each by its own likeliest class."""
-        if not members or not graph.test_mask.any():
+        """Return the test scores of an ensemble's members, each by its own outputs alone."""
+        if not members or not (batch := Batch(graph, *graph.examples("test"))).labels.numel():
             return {}
-        nodes, wanted = graph.test_mask, ["accuracy"]
+        module, wanted = self.module, [self.module.headline]
         if has_rare_classes(graph):
             wanted.append("roc_auc" if graph.num_classes == 2 else "macro_f1")
         return {
             f"members/{name}/test_{metric}": value
-            for name, logits in members.items()
-            for metric, value in scores_of(logits.cpu()[nodes], graph.y[nodes], graph, wanted).items()
+            for name, outputs in members.items()
+            for metric, value in module.member_scores(outputs.cpu(), batch, wanted).items()
             if metric in wanted
         }
 

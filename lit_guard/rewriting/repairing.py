@@ -15,7 +15,7 @@ from lit_guard.rewriting.data import as_data
 
 def repair_graph(source: GraphProvider, given: Any, task: str | None, without: list[str] | None) -> Data:
     scenario = select_with_edges(source, choose_task(source, task), "repair")
-    graph = scenario.graph
+    graph = scenario.graph.with_one_class_a_node()
     unlabelled = [] if graph.train_mask.any() else ["pseudo_labels"]
     known = graph.with_labels_of(graph.train_mask | graph.val_mask)
     result = prepare_once(RepairGuard([*(without or ()), *unlabelled]), known)

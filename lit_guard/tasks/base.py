@@ -318,6 +318,10 @@ class Task(DefendedModule, ABC):
         """
         self._record_metrics(split, *self._predict_for_scores(batch), batch.graph, None if with_f1 else also)
 
+    def member_scores(self, outputs: Tensor, batch: Batch, wanted: Collection[str]) -> dict[str, float]:
+        """Return the metrics of the outputs of one model in an ensemble."""
+        return self.compute_metrics(self.readout(outputs, batch), batch.labels, batch.graph, wanted)
+
     def headline_score(self, batch: Batch) -> dict[str, float]:
         """Return the `headline` metric of a batch, if it has one, and record nothing."""
         scores = self.measure(*self._predict_for_scores(batch), batch.graph, [self.headline])

@@ -77,9 +77,13 @@ class DefendedModule(LightningModule):
 
     @property
     def trained_on(self) -> dict[str, Any]:
-        """What is known of the graph that it learned from: the `encoding` of its features, and its `classes`."""
+        """What is known of the graph that it learned from: its `encoding`, `classes` and `known_graph` hash."""
         graph = self._placed.built_for
-        return self._restored.about | ({} if graph is None else {"classes": graph.class_names})
+        return self._restored.about | (
+            {}
+            if graph is None
+            else {"classes": graph.class_names, "known_graph": restoring.fingerprint_of(graph)}
+        )
 
     @property
     def framing(self) -> Framing | None:

@@ -97,7 +97,10 @@ class LinkPredictor(Task):
     def draw_batch(self, batch: Batch, batch_idx: int) -> Batch:
         """With a sampler, the links are the subgraph's. If it has none, a node and itself keep the loss defined."""
         links = batch.nodes if self.sampler is None else batch.graph.edge_index
-        return Batch(batch.graph, *draw_examples(links if links.numel() else links.new_zeros(2, 1), batch.graph.num_nodes))
+        return Batch(
+            batch.graph,
+            *draw_examples(links if links.numel() else links.new_zeros(2, 1), batch.graph.num_nodes),
+        )
 
     def default_loss(self, predictions: Tensor, labels: Tensor, **options: Any) -> Tensor:
         return F.binary_cross_entropy_with_logits(predictions, labels.to(predictions.dtype), **options)
@@ -162,9 +165,9 @@ class LinkPredictor(Task):
         own = scores.get("test/roc_auc", 1.0)
         best, name = max((scores[f"test/{name}_roc_auc"], name) for name in _BASELINES)
         if own < best - _CLEAR_MARGIN:
-            return [
-                f"The model ranks the test links worse than {_BASELINES[name]}. Try --model.defense=AutoGuard."
-            ]
+            is_auto = type(self.defense).__name__ == "AutoGuard"
+            advice = "Try another backbone." if is_auto else "Try --model.defense=AutoGuard."
+            return [f"The model ranks the test links worse than {_BASELINES[name]}. {advice}"]
         if own < 0.5 + _CLEAR_MARGIN:
             return [
                 "The model ranks the test links no better than chance. Check that linked nodes are alike."

@@ -88,7 +88,8 @@ class MultiLabelClassifier(Task):
     def compute_metrics(
         self, predictions: Tensor, labels: Tensor, graph: Graph, wanted: Collection[str] | None
     ) -> dict[str, float]:
-        return label_scores(predictions, labels, graph, wanted, self.default_loss(predictions, labels))
+        loss = float(self.default_loss(predictions, labels))
+        return {"loss": loss} | label_scores(predictions, labels, graph, wanted)
 
     def tabulate(self, graph: Graph, rows: Tensor, query: Query) -> dict[str, Any]:
         """Return each node's `labels` from a probability of 0.5, joined by |, and the probability of every label."""
@@ -121,13 +122,12 @@ class MultiLabelClassifier(Task):
 
 
 def label_scores(
-    logits: Tensor, labels: Tensor, graph: Graph, wanted: Collection[str] | None, loss: Tensor
+    logits: Tensor, labels: Tensor, graph: Graph, wanted: Collection[str] | None
 ) -> dict[str, float]:
-    """Return the loss, F1 at a probability of 0.5 and the `wanted` rankings; with None, each label's scores too."""
+    """Return F1 at a probability of 0.5 and the `wanted` rankings; with None, each label's scores too."""
     given, true = (logits > 0) & (labels != UNLABELLED), labels == 1
     hits, guessed, present = (given & true).sum(0), given.sum(0), true.sum(0)
     scores = {
-        "loss": loss,
         "micro_f1": 2 * hits.sum() / (guessed + present).sum().clamp_min(1),
         "macro_f1": (2 * hits / (guessed + present)).nanmean(),
     }

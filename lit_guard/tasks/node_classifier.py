@@ -66,6 +66,10 @@ class NodeClassifier(Task):
     def default_loss(self, predictions: Tensor, labels: Tensor, **options: Any) -> Tensor:
         return F.cross_entropy(predictions, labels, **options)
 
+    def member_scores(self, outputs: Tensor, batch: Batch, wanted: Collection[str]) -> dict[str, float]:
+        """Without the calibration and the threshold, which were fitted to the whole ensemble."""
+        return metrics.scores_of(outputs[batch.nodes], batch.labels, batch.graph, wanted)
+
     def baseline_scores(self, graph: Graph) -> dict[str, float]:
         return {"test/majority_share": metrics.majority_share(graph)}
 

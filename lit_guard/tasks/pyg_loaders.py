@@ -9,6 +9,7 @@ from torch_geometric.utils import coalesce, is_undirected, remove_self_loops
 
 from lit_guard._utils.isolation import isolate_state
 from lit_guard.data.graph import UNLABELLED, Batch, Graph
+from lit_guard.data.label_sets import MultiLabelGraph
 from lit_guard.errors import LitGuardError
 from lit_guard.tasks.restoring import fingerprint_of
 
@@ -23,7 +24,7 @@ class LoaderData:
     def __init__(self, data: Any, class_names: tuple[str, ...] | None = None) -> None:
         self._require_supported(data)
         labels = getattr(data, "y", None)
-        count = int(labels.max()) + 1 if labels is not None and labels.numel() else 0
+        count = _count_classes(labels)
         self.class_names = class_names or tuple(map(str, range(count)))
         self._first = self._latest = _Converted(data, self.class_names)
         self.known_graph = self.tested_graph = self._first.graph
@@ -36,10 +37,8 @@ class LoaderData:
         with isolate_state():
             loader = getattr(trainer, f"{getattr(stage, 'value', stage)}_loop")._data_source.dataloader()
             if isinstance(dataset := getattr(loader, "dataset", None), list) and not class_names:
-                most = max(
-                    (int(its.y.max()) for its in dataset if getattr(its, "y", None) is not None), default=-1
-                )
-                class_names = tuple(map(str, range(most + 1)))
+                count = max((_count_classes(getattr(its, "y", None)) for its in dataset), default=0)
+                class_names = tuple(map(str, range(count)))
             return cls(getattr(loader, "data", None) or next(iter(loader)), class_names)
 
     def batch_of(self, data: Any, split: str, trained_on: Graph | None) -> Batch:
@@ -71,12 +70,18 @@ class _Converted:
         self._tensors = tensors = _tensors_of(data)
         size = len(tensors["x"])
         self._y = y = (
-            tensors.get("y", torch.full((size,), UNLABELLED)).squeeze(-1).long().clamp_min(UNLABELLED)
+            tensors.get("y", torch.full((size,), UNLABELLED))
+            .squeeze(-1)
+            .nan_to_num(UNLABELLED)
+            .long()
+            .clamp_min(UNLABELLED)
         )
-        if y.shape != (size,) or int(y.max()) >= len(class_names):
+        are_flags = y.shape == (size, len(class_names)) and int(y.max()) <= 1
+        if not are_flags and (y.shape != (size,) or int(y.max()) >= len(class_names)):
             raise LitGuardError(
-                f"The loader's y must give each node one of {len(class_names)} classes, from 0."
+                f"The loader's y must give each node one of {len(class_names)} classes, from 0, or a row of 0 and 1."
             )
+        labelled = (y != UNLABELLED).view(size, -1).any(1)
         # A neighbour loader puts the nodes that it asks about first.
         self._asked = torch.arange(size) < getattr(data, "batch_size", size) if "input_id" in data else None
         masks = {name: tensors.get(name, torch.zeros(size, dtype=torch.bool)) for name in _MASKS}
@@ -85,21 +90,20 @@ class _Converted:
                 raise LitGuardError(
                     f"The loader's {name} must hold one True or False for each node. Pick one split."
                 )
-        known = (masks["train_mask"] | masks["val_mask"]) & (y != UNLABELLED)
         edge_index, order = remove_self_loops(tensors["edge_index"], torch.arange(data.num_edges))
         values = {
             name: tensors[name][order].float() for name in ("edge_weight", "edge_attr") if name in tensors
         }
         edge_index, merged = coalesce(edge_index, list(values.values()), size, reduce="mean")
-        parts: dict[str, Any] = {name: mask & (y != UNLABELLED) for name, mask in masks.items()}
-        self.graph = Graph(
+        parts: dict[str, Any] = {name: mask & labelled for name, mask in masks.items()}
+        self.graph = (MultiLabelGraph if are_flags else Graph)(
             tensors["x"].float(),
             edge_index,
-            y.where(known, UNLABELLED),
+            y,
             class_names=class_names,
             directed=not is_undirected(edge_index, num_nodes=size),
             **parts | dict(zip(values, merged, strict=True)),
-        )
+        ).as_known()
         self._batches: dict[tuple[str, bool], Batch] = {}
 
     def came_from(self, data: Any) -> bool:
@@ -120,6 +124,12 @@ class _Converted:
             nodes = torch.arange(len(self._y)) if asked is None else asked.nonzero().view(-1)
             self._batches[split, unseen] = Batch(self.graph, nodes, self._y[nodes], unseen)
         return self._batches[split, unseen]
+
+
+def _count_classes(labels: torch.Tensor | None) -> int:
+    if labels is None or not labels.numel():
+        return 0
+    return labels.size(1) if labels.squeeze(-1).dim() == 2 else int(labels.max()) + 1
 
 
 def _tensors_of(data: Any) -> dict[str, torch.Tensor]:

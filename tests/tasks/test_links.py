@@ -225,7 +225,7 @@ def test_an_attacker_is_not_told_which_asked_pairs_are_links_and_may_not_flip_th
 
 
 @pytest.mark.parametrize("defense", ["GNNGuard", "AutoGuard"])
-def test_the_white_box_attack_gets_through(defense):
+def test_the_white_box_attack_gets_through(defense, brief_attacks):
     attack = WhiteBoxPRBCD(0.3, epochs=8, block_size=1500, knows_labels=True)
     result = lit_guard.train(data=plane(), attack=attack, attack_time="evasion", defense=defense, **BRIEF)
     assert result.metrics["test/roc_auc"].mean < result.metrics["test/clean_roc_auc"].mean - 0.05
@@ -233,7 +233,7 @@ def test_the_white_box_attack_gets_through(defense):
     assert result["histograms"]["guard/layer1/forged"]
 
 
-def test_evaluate_reports_the_real_model_on_its_worst_graph(trained):
+def test_evaluate_reports_the_real_model_on_its_worst_graph(trained, brief_attacks):
     found = lit_guard.evaluate(trained, rate=0.2, queries=4)
     assert found.clean["roc_auc"] == pytest.approx(trained.metrics["test/roc_auc"].mean)
     assert found.metric == "roc_auc"
@@ -241,6 +241,12 @@ def test_evaluate_reports_the_real_model_on_its_worst_graph(trained):
     assert lit_guard.evaluate(trained, found.graph, rate=0).clean["roc_auc"] == pytest.approx(
         found.worst["roc_auc"]
     )
+
+
+def test_evaluate_warns_if_the_test_links_may_have_been_trained_on(trained):
+    assert not lit_guard.evaluate(trained, plane(), rate=0).warnings
+    (warning,) = lit_guard.evaluate(trained, plane(), rate=0, config={"data.seed": 1}).warnings
+    assert "not the links held out in training" in warning
 
 
 def test_an_edge_that_jaccard_drops_is_no_example_either():
@@ -260,6 +266,7 @@ def test_autoguard_leaves_poisoned_edges_and_keeps_its_weights_for_a_new_graph()
     scores = auto.checkpoint["state_dict"]["model.scores"]
     assert scores[0] == pytest.approx(plain.metrics["val/roc_auc"].mean, abs=0.06)
     assert scores.std() > 0
+    assert auto.metrics["members/votes/weight"].mean > auto.metrics["members/edges_only/weight"].mean
     assert len(lit_guard.predict(auto, plane(80), top=2)) == 160
 
 

@@ -6,8 +6,10 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from lightning import Trainer
 from sklearn.metrics import average_precision_score, f1_score, roc_auc_score
 from torch_geometric.data import Data
+from torch_geometric.loader import DataLoader
 from torch_geometric.utils import to_undirected
 
 import lit_guard
@@ -15,6 +17,7 @@ from datamodules import GraphFiles, GraphObject
 from lit_guard import LitGuardError
 from lit_guard._utils.ranking import ranking_scores
 from lit_guard.attacks import PRBCD, Random
+from lit_guard.experiment.trainers import quiet_lightning
 
 BRIEF = {"runs": 1, "max_epochs": 25, "lr": 0.05}
 NAMES = ("east", "middle", "north")
@@ -167,11 +170,37 @@ def test_a_poisoned_file_keeps_the_labels_and_the_gradient_beats_chance(tmp_path
     assert gradient < random - 0.03
 
 
-def test_evaluate_lowers_the_roc_auc(trained):
+def test_evaluate_lowers_the_roc_auc(trained, brief_attacks):
     found = lit_guard.evaluate(trained, rate=0.2, queries=4)
     assert found.clean["micro_f1"] == pytest.approx(trained.metrics["test/micro_f1"].mean)
     assert found.worst["roc_auc"] < found.clean["roc_auc"] - 0.05
     assert torch.equal(found.graph.y.float(), regions().y)
+
+
+def test_a_function_of_probabilities_is_evaluated_and_audit_needs_no_label():
+    data = regions()
+    found = lit_guard.evaluate(lambda graph: graph.x[:, [0, 2, 1]].sigmoid(), data, rate=0)
+    truth, scores = data.y[data.test_mask], data.x[data.test_mask][:, [0, 2, 1]]
+    assert found.clean["roc_auc"] == pytest.approx(roc_auc_score(truth, scores))
+    assert found.clean["micro_f1"] == pytest.approx(f1_score(truth, scores > 0, average="micro"))
+    bare = Data(x=data.x, edge_index=data.edge_index)
+    pd.testing.assert_frame_equal(lit_guard.audit(data).edges, lit_guard.audit(bare).edges)
+
+
+def test_pygs_loader_and_a_datamodule_train_alike():
+    weights = []
+    for source in (
+        {"train_dataloaders": DataLoader([regions()])},
+        {"datamodule": GraphObject(regions(), scale=False)},
+    ):
+        torch.manual_seed(0)
+        module = lit_guard.MultiLabelClassifier(dropout=0)
+        with quiet_lightning():
+            Trainer(max_epochs=2, barebones=True, accelerator="cpu", limit_val_batches=0).fit(
+                module, **source
+            )
+        weights.append(module.state_dict())
+    torch.testing.assert_close(*weights)
 
 
 @pytest.mark.parametrize("options", [{"attack": "DICE"}, {"defense": "RepairGuard"}])

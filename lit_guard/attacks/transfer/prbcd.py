@@ -112,7 +112,9 @@ class PRBCD(BudgetedAttack):
             if getattr(self, name) != default:
                 raise LitGuardError(f"data.attack.{name} is for node classification alone. Leave it out.")
         if type(self).surrogate not in (PRBCD.surrogate, EvadingPRBCD.surrogate):
-            raise LitGuardError(f"data.attack: {type(self).__name__}'s own surrogate does not serve {graph.kind}.")
+            raise LitGuardError(
+                f"data.attack: {type(self).__name__}'s own surrogate does not serve {graph.kind}."
+            )
         ascent = WhiteBoxPRBCD(self.rate, self.num_flips, self.epochs, self.block_size)
         return ascent.flips(graph, train_task_surrogate(graph, seed), seed)
 

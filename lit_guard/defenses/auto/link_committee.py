@@ -111,9 +111,9 @@ class LinkCommittee(nn.Module):
         return (self.scores.float() / self.temperature).softmax(0)
 
     @contextmanager
-    def networks_only(self, *names: str) -> Iterator[None]:
-        """Within this, a call returns the named networks' vectors with equal weights; by default, those of all."""
-        before, self._only = self._only, names or tuple(self.networks)
+    def training_only(self, name: str) -> Iterator[None]:
+        """Within this, a call returns the vectors of the named network alone."""
+        before, self._only = self._only, (name,)
         try:
             yield
         finally:
@@ -130,21 +130,15 @@ class LinkCommittee(nn.Module):
             if not isinstance(its, Tensor) or its.dim() != 2 or len(its) != len(x):
                 return its  # the task says what is wrong with it
         learnt = {name: unit_rows(its) for name, its in outputs.items()}
-        if self.training:
+        if self.training or self._only:
             return torch.cat(list(learnt.values()), dim=1)
         device = next(iter(learnt.values())).device
         with torch.autocast(device.type, enabled=False):
-            if edge_weight is not None and edge_weight.requires_grad:
-                vectors = learnt | self._run_fixed(edge_index, edge_weight, device)
-            else:
-                key = edge_index, edge_weight
-                vectors = learnt | self._memo.get("fixed", key, lambda: self._run_fixed(*key, device))
+            key = edge_index, edge_weight
+            vectors = learnt | self._memo.get(("fixed", device), key, lambda: self._run_fixed(*key, device))
             self.vectors = {name: its.detach() for name, its in vectors.items()}
-            # Also while the epoch is chosen, so that the checkpoint of any epoch has the scores of its networks.
-            if self.reweighs and len(vectors) == len(self.names):
+            if self.reweighs:
                 self._score_members(device)
-            if self._only:
-                return torch.cat(list(learnt.values()), dim=1)
             shares = self.weights.sqrt().to(device)
             return torch.cat(
                 [share * vectors[name] for name, share in zip(self.names, shares, strict=True)], dim=1

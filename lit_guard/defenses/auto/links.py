@@ -1,7 +1,6 @@
 """AutoGuard as it acts for link prediction."""
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager
 from typing import Any, cast
 
 import torch
@@ -21,7 +20,7 @@ _SLIGHT, _CLEAR = 0.5, 4.0
 
 
 class AutoGuard(Defense):
-    """The validation pairs weigh the members. There are no trees and no label-free test.
+    """The validation pairs weigh the members, and their mix picks the epoch. There are no trees and no label-free test.
 
     Args:
         stands_for: The AutoGuard that the config names.
@@ -42,12 +41,9 @@ class AutoGuard(Defense):
         """Give each network the gradient that it would have alone."""
         committee, losses = cast(LinkCommittee, step.model), []
         for name in reversed(list(committee.networks)):
-            with committee.networks_only(name):
+            with committee.training_only(name):
                 losses.append(step.loss())
         return step.update(torch.stack(losses).sum()) / len(losses)
-
-    def choosing_epoch(self, model: nn.Module) -> AbstractContextManager[None]:
-        return cast(LinkCommittee, model).networks_only()
 
     def findings(self, model: nn.Module, prepared: Graph) -> Findings:
         committee = cast(LinkCommittee, model)
