@@ -45,7 +45,7 @@ class EdgesAndFeatures(GlobalAttack):
 
     def flips(self, graph: Graph, seed: int) -> Flips:
         forged = (SparingFeatureAttack if self.spares_validation else FeatureAttack)().flips(graph, seed)
-        edges = AdaptivePRBCD(AutoGuard(), attempts=2, aim="test" if self.spares_validation else "held_out")
+        edges = AdaptivePRBCD(AutoGuard(), attempts=1, aim="test" if self.spares_validation else "held_out")
         return replace(forged, pairs=edges.flips(forged.applied_to(graph), seed).pairs)
 
 
@@ -71,10 +71,8 @@ def list_cases(graphs: Path) -> dict[str, list[dict[str, Any]]]:
         for data in ("Cora", "Citeseer")
     }
     cases |= {f"{data}: clean": {"data": data} for data in ("CoraML", "Polblogs")}
-    hidden = {
-        name: {"attack": name, "attack.aim": "held_out"}
-        for name in ("AdaptivePRBCD", "AdaptiveGreedy", "MetaPGD")
-    }
+    hidden = {name: {"attack": name, "attack.aim": "held_out"} for name in ("AdaptivePRBCD", "MetaPGD")}
+    hidden["AdaptivePRBCD"]["attack.attempts"] = 2
     hidden["WhiteBoxPRBCD"] = {"attack": HiddenWhiteBox(), "attack_time": "evasion"}
     cases |= {f"Cora: {name}, hidden": {"data": "Cora", **its} for name, its in hidden.items()}
     for name, spares in (("Cora: both, hidden", False), ("Cora: both, sparing", True)):

@@ -12,7 +12,7 @@ from torch.nn import functional as F
 from torch_geometric.data import Data
 
 import lit_guard
-from lit_guard.attacks import AdaptivePRBCD, Random
+from lit_guard.attacks import AdaptivePRBCD, Random, WhiteBoxPRBCD
 from lit_guard.backbones import GCN, MLP
 from lit_guard.cli import main
 from lit_guard.data.threat import AttackContext
@@ -314,3 +314,18 @@ def test_an_attack_aimed_at_the_mix_hurts_more_than_a_random_one():
         attacked = graph.flipped(attack.flips_for(graph, 0, context).pairs)
         scores.append(accuracies(fit(attacked), attacked)["mix"])
     assert scores[1] < scores[0] - 0.08
+
+
+@pytest.mark.parametrize(
+    "threat",
+    [
+        {"attack": WhiteBoxPRBCD(0.1, epochs=3, block_size=300), "attack_time": "evasion"},
+        {"attack": "MetaPGD", "attack.epochs": 2, "attack.block_size": 300},
+    ],
+    ids=["evasion", "through training"],
+)
+def test_attacks_get_a_gradient_through_a_backbone_that_takes_no_edge_weights(threat):
+    options = {"backbone": "GraphSAGE", "defense": LEAN, "runs": 1, "max_epochs": 5}
+    attack = lit_guard.train(data=as_data(planted(120)), **options, **threat)["attack"]
+    assert attack["flips"] > 20
+    assert "gradient" not in str(attack["notes"].get("fallback"))

@@ -5,6 +5,7 @@ members that it has turned right on the validation nodes, and to stay under the 
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -35,6 +36,8 @@ class RelaxedCommittee:
 
     def __init__(self, committee: Committee, graph: Graph, prepared: Graph) -> None:
         self._committee, self._prepared, self._train = committee, prepared, graph.train_mask[:, None]
+        if prepared.edge_weight is None:  # an attack's copy of the backbone needs weights
+            prepared = replace(prepared, edge_weight=torch.ones(prepared.edge_index.size(1)))
         with torch.no_grad():
             guessed = forward(committee.eval(), prepared).argmax(1)
         assert committee.mix is not None
