@@ -2,12 +2,13 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import pandas as pd
 import torch
 from torch import Tensor
 
+from lit_guard.auditing.groups import sum_at_ends
 from lit_guard.auditing.nodes import rank_nodes
 from lit_guard.data.graph import Graph
 from lit_guard.defenses.repair.backing_off import HOMOPHILY
@@ -114,9 +115,9 @@ class Findings:
 
     def affected_nodes(self) -> pd.DataFrame:
         """Return each linked node's edges, summed suspicion and surprise, the most surprising node first."""
-        edges = pd.DataFrame({"edges": 1, "flagged_edges": self.flagged.numpy()})
-        edges["total_suspicion"] = self.suspicion.numpy()
-        totals = pd.concat([edges, edges]).groupby(self.pairs.flatten().numpy()).sum()
+        total = partial(sum_at_ends, self.pairs.numpy(), self.graph.num_nodes)
+        totals = pd.DataFrame({"edges": total(), "flagged_edges": total(self.flagged.numpy()).astype(int)})
+        totals = totals.assign(total_suspicion=total(self.suspicion.numpy()))[totals.edges > 0]
         return totals.round(4).join(self.ranking[0]).sort_values("surprise", ascending=False, kind="stable")
 
     def roc_auc(self, forged: Tensor) -> float | None:
@@ -173,7 +174,9 @@ def roc_auc(suspicion: Tensor, forged: Tensor) -> float | None:
 def audit(graph: Graph, flagging: Flagging | None = None, use_features: bool = True) -> Findings:
     """Score every edge. Turn `use_features` off for features that were derived from the edges."""
     graph = graph.with_labels_of(graph.train_mask)
-    has_features = use_features and bool((graph.x != graph.x[:1]).any())
+    has_features = use_features and (
+        graph.x.layout is not torch.strided or bool((graph.x != graph.x[:1]).any())
+    )
     scores = EdgeSuspicion(replace(graph, derived_features=not has_features))
     source, target = graph.edge_index
     columns = ((source < target) | graph.directed).nonzero().view(-1)
@@ -183,4 +186,5 @@ def audit(graph: Graph, flagging: Flagging | None = None, use_features: bool = T
     suspicion = (exact * scale).round() / scale
     kinds = [kind for kind in scores.evidence if has_features or kind != "features"]
     percentiles = {kind: scores.percentiles(kind)[scores.links.of_edge[columns]] for kind in kinds}
+    scores.release()
     return Findings(graph, columns, suspicion, flagging or Flagging(), scores, percentiles, has_features)

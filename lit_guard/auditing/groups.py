@@ -7,6 +7,7 @@ import pandas as pd
 from scipy import sparse
 from scipy.special import xlogy
 
+from lit_guard._utils.console import progress
 from lit_guard.defenses.repair.links import count_triangles
 
 #: A group has at least this many members, links for each member, and share of its pairs linked.
@@ -16,6 +17,7 @@ MIN_EVIDENCE = 200
 #: Beyond this size a group gains no surprise: a large one is more often a community than a ring.
 _FULL_SIZE = 50
 _MAX_ROUNDS = 30
+_NODES_AT_A_TIME = 2**14
 
 
 def sum_at_ends(pairs: np.ndarray, size: int, values: np.ndarray | None = None) -> np.ndarray:
@@ -65,14 +67,24 @@ def find_groups(pairs: np.ndarray, triangles: np.ndarray, size: int) -> tuple[np
 
 def _propagate_labels(pairs: np.ndarray, weight: np.ndarray, size: int) -> np.ndarray:
     """Give each node the label that weighs most among its neighbours, until none changes (Raghavan et al. 2007)."""
-    (source, target), weight = np.hstack([pairs, pairs[::-1]]), np.tile(weight, 2)
+    ends = pairs.astype(np.int32)
+    adjacency = sparse.csr_array((np.tile(weight, 2), (ends[::-1].ravel(), ends.ravel())), shape=(size, size))
+    blocks = {
+        start: adjacency[start : start + _NODES_AT_A_TIME] for start in range(0, size, _NODES_AT_A_TIME)
+    }
+    del adjacency, ends
     labels, random = np.arange(size), np.random.default_rng(0)
-    for _ in range(_MAX_ROUNDS):
-        votes = sparse.csr_array((weight, (target, labels[source])), shape=(size, size))
-        rows = np.repeat(np.arange(size), np.diff(votes.indptr))
-        wins = votes.data == votes.max(axis=1).toarray().ravel()[rows]
-        best = labels.copy()
-        best[rows[wins]] = votes.indices[wins]
+    for _ in progress(range(_MAX_ROUNDS), what="Finding groups", unit="round"):
+        best, short = labels.copy(), labels.astype(np.int32)
+        for start, block in blocks.items():
+            votes = sparse.csr_array(
+                (block.data.copy(), short[block.indices], block.indptr.copy()), block.shape
+            )
+            votes.sum_duplicates()
+            counts = np.diff(votes.indptr)
+            rows = np.flatnonzero(counts)
+            wins = votes.data == np.maximum.reduceat(votes.data, votes.indptr[rows]).repeat(counts[rows])
+            best[start + rows.repeat(counts[rows])[wins]] = votes.indices[wins]
         if (best == labels).all():
             break
         # If all moved at once, two halves of a group could swap labels for ever.
@@ -82,17 +94,21 @@ def _propagate_labels(pairs: np.ndarray, weight: np.ndarray, size: int) -> np.nd
 
 def _merge_fragments(pairs: np.ndarray, labels: np.ndarray) -> np.ndarray:
     """Join groups that are densely linked to each other: label propagation may leave a sparse ring in pieces."""
-    size = len(labels)
-    for _ in range(_MAX_ROUNDS):
-        ends = np.sort(labels[pairs], axis=0)
-        links = sparse.csr_array((np.ones(ends.shape[1]), tuple(ends)), shape=(size, size)).tocoo()
-        nodes, degree = np.bincount(labels, minlength=size), sum_at_ends(ends, size)
-        inner, both = links.diagonal(), np.stack([links.row, links.col])
+    size, of_node = len(labels), sum_at_ends(pairs, len(labels))
+    # The links between groups. Each round contracts those of the round before.
+    ends, counts = labels.astype(np.int32)[pairs], np.ones(pairs.shape[1], np.int32)
+    for _ in progress(range(_MAX_ROUNDS), what="Joining groups", unit="round"):
+        links = sparse.csr_array((counts, (np.minimum(*ends), np.maximum(*ends))), shape=(size, size)).tocoo()
+        ends, counts = np.stack([links.row, links.col]), links.data
+        nodes, degree = np.bincount(labels, minlength=size), np.bincount(labels, of_node, size)
+        inner = links.diagonal().astype(np.float64)
         density = 2 * inner / (nodes * (nodes - 1)).clip(1)
-        gain = _log_likelihood_ratio(inner[both].sum(0) + links.data, degree[both].sum(0), ends.size)
-        gain -= _log_likelihood_ratio(inner[both], degree[both], ends.size).sum(0)
-        is_dense = links.data / nodes[both].prod(0) >= (density[both].min(0) / 4).clip(MIN_DENSITY)
-        chosen = np.flatnonzero(is_dense & (gain > 0) & (links.row != links.col))
+        near = (counts / nodes[links.row] / nodes[links.col] >= MIN_DENSITY / 2) & (links.row != links.col)
+        both, between = ends[:, near], counts[near]
+        gain = _log_likelihood_ratio(inner[both].sum(0) + between, degree[both].sum(0), pairs.size)
+        gain -= _log_likelihood_ratio(inner[both], degree[both], pairs.size).sum(0)
+        is_dense = between / nodes[both].prod(0) >= (density[both].min(0) / 4).clip(MIN_DENSITY)
+        chosen = np.flatnonzero(is_dense & (gain > 0))
         if not len(chosen):
             break
         # Only where each is the other's best partner, so that no chain of groups is joined at once.
@@ -102,7 +118,7 @@ def _merge_fragments(pairs: np.ndarray, labels: np.ndarray) -> np.ndarray:
         kept, absorbed = chosen[:, (best[chosen] == rank).all(0)]
         renamed = np.arange(size)
         renamed[absorbed] = kept
-        labels = renamed[labels]
+        labels, ends = renamed[labels], renamed.astype(np.int32)[ends]
     return labels
 
 
@@ -115,7 +131,8 @@ def _drop_loose_members(pairs: np.ndarray, labels: np.ndarray) -> np.ndarray:
     """Give a label of its own to each member with under a third of its group's mean links to the group."""
     size = len(labels)
     for _ in range(_MAX_ROUNDS):
-        inner_degree = sum_at_ends(pairs[:, labels[pairs[0]] == labels[pairs[1]]], size)
+        pairs = pairs[:, labels[pairs[0]] == labels[pairs[1]]]
+        inner_degree = sum_at_ends(pairs, size)
         mean = np.bincount(labels, inner_degree)[labels] / np.bincount(labels)[labels]
         loose = (inner_degree < np.maximum(2, mean / 3)) & (labels < size)
         if not loose.any():

@@ -5,6 +5,7 @@ import pandas as pd
 import torch
 
 from lit_guard.auditing.groups import find_groups, sum_at_ends
+from lit_guard.defenses.repair.centred import CentredRows
 from lit_guard.defenses.repair.links import count_triangles
 from lit_guard.defenses.repair.suspicion import EdgeSuspicion
 
@@ -51,10 +52,13 @@ def rank_nodes(scores: EdgeSuspicion, has_features: bool) -> tuple[pd.DataFrame,
 def _mimicry(scores: EdgeSuspicion, degree: np.ndarray) -> np.ndarray:
     """Return each node's mean cosine with its neighbours, less their mean cosine with one another."""
     vectors, ones = scores.embedding.full, torch.ones(len(scores.links))
-    sums = scores.links.gather(ones, vectors)
-    squares = scores.links.gather(ones, vectors.norm(dim=1, keepdim=True).square())[:, 0]
-    among = (sums.norm(dim=1).square() - squares).numpy() / (degree * (degree - 1)).clip(1)
-    return sums.mul_(vectors).sum(1).numpy() / degree.clip(1) - among
+    if isinstance(vectors, CentredRows):
+        own, (with_itself, with_node) = vectors.row_dots(vectors), vectors.neighbour_dots(scores.links.pairs)
+    else:
+        own, sums = vectors.norm(dim=1).square(), scores.links.gather(ones, vectors)
+        with_itself, with_node = sums.norm(dim=1).square(), sums.mul_(vectors).sum(1)
+    among = (with_itself - scores.links.gather(ones, own[:, None])[:, 0]).numpy()
+    return with_node.numpy() / degree.clip(1) - among / (degree * (degree - 1)).clip(1)
 
 
 def _standardise(values: np.ndarray, degree: np.ndarray, defined: np.ndarray) -> np.ndarray:

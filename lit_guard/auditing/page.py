@@ -38,6 +38,7 @@ def _draw_group(findings: Findings, group: int) -> dict[str, Any]:
     """Lay the members out on a circle of radius 100. A member's spoke is as long as its share of outer edges."""
     is_member = findings.ranking[0]["group"].eq(group).to_numpy(bool, na_value=False)
     members, pairs = np.flatnonzero(is_member), findings.scores.links.pairs.numpy()
+    pairs = pairs[:, is_member[pairs[0]] | is_member[pairs[1]]]
     drawn = members[np.linspace(0, len(members) - 1, min(len(members), _DRAWN_MEMBERS)).round().astype(int)]
     angles = np.linspace(0, 2 * np.pi, len(drawn), endpoint=False)
     points = 100 * np.column_stack([np.sin(angles), -np.cos(angles)])

@@ -42,6 +42,14 @@ class SparseRows(Tensor):
         starts = F.pad((pointer[rows + 1] - pointer[rows]).cumsum(0), (1, 0))
         return self.from_arrays(starts, self.col_indices()[entries], self.values()[entries], self.size(1))
 
+    def dense_columns(self, mask: Tensor) -> Tensor:
+        """Return the columns that a mask picks, dense."""
+        if len(self) * int(mask.sum()) > _MAX_DENSE_CELLS:
+            raise _needs_dense("picking columns")
+        kept, out = mask[self.col_indices()], self.values().new_zeros(len(self), int(mask.sum()))
+        out[self.entry_rows()[kept], (mask.cumsum(0) - 1)[self.col_indices()[kept]]] = self.values()[kept]
+        return out
+
     def pair_dots(self, left: Tensor, right: Tensor) -> Tensor:
         """Return ⟨x[left], x[right]⟩ for each pair of rows, in time linear in their entries."""
         pointer, col, values, width = self.crow_indices(), self.col_indices(), self.values(), self.size(1)
@@ -68,6 +76,8 @@ class SparseRows(Tensor):
         if x is not None:
             if (rows := _picked_rows(x, name, args)) is not None:
                 return x.select_rows(rows)
+            if name == "__getitem__" and _picks_columns(args[1]):
+                return x.dense_columns(args[1][1])
             if name == "dropout":
                 return x.with_values(func(x.values(), *args[1:], **kwargs))
             if name == "contiguous":
@@ -87,6 +97,13 @@ class SparseRows(Tensor):
 def as_sparse_rows(x: Tensor) -> SparseRows:
     """Return a sparse tensor of any layout as `SparseRows`."""
     return x if isinstance(x, SparseRows) else SparseRows(x)
+
+
+def _picks_columns(pick: Any) -> bool:
+    is_pair = (
+        isinstance(pick, tuple) and len(pick) == 2 and isinstance(pick[0], slice) and pick[0] == slice(None)
+    )
+    return is_pair and isinstance(pick[1], Tensor) and pick[1].dtype is torch.bool
 
 
 def _picked_rows(x: Tensor, name: str, args: Any) -> Tensor | None:

@@ -18,6 +18,7 @@ from lit_guard.data import limits
 from lit_guard.data.assemble import assemble
 from lit_guard.data.large import compression, store
 from lit_guard.data.parts import GraphParts
+from lit_guard.defenses.anchor import network, vectors
 from lit_guard.sparse.compressed import CompressedEdgeIndex
 
 GRAPH = Synthetic(nodes=200, edges=900, features=300).load("")
@@ -122,6 +123,29 @@ def test_sparse_features_give_what_dense_ones_do(folder, monkeypatch, options):
     monkeypatch.setattr(limits, "MAX_CELLS", 10_000)
     assert GraphFiles(str(folder)).clean().x.layout is torch.sparse_csr
     np.testing.assert_allclose(run(), dense, atol=1e-4)
+
+
+@pytest.mark.parametrize("job", ["audit", "AutoGuard"])
+def test_the_audit_and_autoguard_find_in_sparse_features_what_they_do_in_dense(monkeypatch, job):
+    monkeypatch.setattr(vectors, "_MAX_SEARCH", 0)  # as at any size that stays sparse
+    monkeypatch.setattr(network, "MIN_LABELS", 10)
+    x = torch.cat([GRAPH.x, 1 + torch.rand(200, 1, generator=torch.Generator().manual_seed(0))], 1)
+    x[7] = 0
+    data = Data(x.to_sparse(), GRAPH.edge_index, y=GRAPH.y)
+
+    def run():
+        if job == "audit":
+            found = lit_guard.audit(data)
+            edges = found.edges.sort_values(["source", "target"])
+            return np.concatenate([edges.suspicion, found.nodes.sort_values("id").surprise])
+        return lit_guard.predict(lit_guard.train(data=data, defense=job, **QUICK), probabilities=True).iloc[
+            :, 3:
+        ]
+
+    dense = run()
+    monkeypatch.setattr(limits, "MAX_CELLS", 10_000)
+    assert GraphObject(data).clean().x.layout is torch.sparse_csr
+    np.testing.assert_allclose(run(), dense, atol=0.02)
 
 
 def test_a_sparse_pyg_matrix_is_never_made_dense():

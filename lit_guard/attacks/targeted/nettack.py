@@ -27,6 +27,9 @@ from lit_guard.data.scenario import Flips
 from lit_guard.defenses.base import Trust
 from lit_guard.errors import LitGuardError, nearest, require_range
 
+#: A larger budget is spent several flips to a scoring.
+MAX_SCORINGS = 256
+
 Perturb = Literal["edges", "features", "both"] | None
 SurrogateKind = Literal["linear", "relu"] | None
 #: Pairs as (source, attacker), and features as (node, column, new value).
@@ -192,7 +195,11 @@ class Nettack(ProtocolAttack, Restrictable):
         untried[:, [target, *taken]] = untried[np.arange(len(attackers)), attackers] = False
         owner, neighbour = np.nonzero(is_edge & untried)
         pairs = []
-        for _ in progress(range(budget), what=type(self).__name__, unit="flip"):
+        # Each scoring reads the whole graph, and beside a hub the budget grows with the graph too.
+        each, spent = -(-budget // MAX_SCORINGS), 0
+        for due in progress(range(budget), what=type(self).__name__, unit="flip"):
+            if due < spent:
+                continue
             removable = (edges[attackers[owner]] > 1) & (edges[neighbour] > 1)
             possible = untried.copy()
             if self.degree_constraint:
@@ -209,17 +216,39 @@ class Nettack(ProtocolAttack, Restrictable):
             scores = np.where(possible, scores, np.inf)
             if words and lead <= scores.min():
                 words.flip(*word)
+                spent += 1
                 continue
-            index, other = divmod(int(scores.argmin()), scores.shape[1])
-            attacker, change = int(attackers[index]), -1 if is_edge[index, other] else 1
-            pairs.append((other, attacker))
-            untried[index, other] = False
-            if not directed:
-                untried[attackers == other, attacker] = False
-            edges[[attacker, other]] += change
-            degree_test.record(attacker, other, change)
-            adjacency = toggle(adjacency, np.array([attacker]), np.array([other]), directed)
+            made = len(pairs)
+            for place in _least(scores.ravel(), min(each, budget - spent)):
+                index, other = divmod(place, size)
+                attacker, change = int(attackers[index]), -1 if is_edge[index, other] else 1
+                if len(pairs) > made and not (  # the flips just made may rule this one out
+                    untried[index, other]
+                    and (change > 0 or min(edges[attacker], edges[other]) > 1)
+                    and (
+                        not self.degree_constraint
+                        or degree_test.passes(attackers[[index]], np.array([other]), change)
+                    )
+                ):
+                    continue
+                pairs.append((other, attacker))
+                untried[index, other] = False
+                if not directed:
+                    untried[attackers == other, attacker] = False
+                edges[[attacker, other]] += change
+                degree_test.record(attacker, other, change)
+            spent += len(pairs) - made
+            sources, ends = np.array(pairs[made:]).T
+            adjacency = toggle(adjacency, ends, sources, directed)
         return pairs, words.made if words else [], replace(shared, adjacency=adjacency, values=values)
+
+
+def _least(scores: np.ndarray, count: int) -> list[int]:
+    """Return the indices of the `count` least finite scores, the least first."""
+    if count == 1:
+        return [int(scores.argmin())]
+    found = np.argpartition(scores, min(count, len(scores) - 1))[:count]
+    return sorted(found[np.isfinite(scores[found])].tolist(), key=lambda place: (scores[place], place))
 
 
 def _as_flips(pairs: _Pairs, cells: _Cells, targets: list[int], notes: dict[str, Any]) -> Flips:

@@ -27,7 +27,8 @@ _MEMO = TensorMemo()
 
 def has_identity_features(graph: Graph) -> bool:
     x = graph.x
-    return x.size(0) == x.size(1) and bool((x.diagonal() == 1).all()) and int(x.count_nonzero()) == len(x)
+    is_square = x.size(0) == x.size(1) and x.layout is torch.strided
+    return is_square and bool((x.diagonal() == 1).all()) and int(x.count_nonzero()) == len(x)
 
 
 class Anchor(nn.Module):
@@ -73,7 +74,7 @@ class Anchor(nn.Module):
         return self.scores().to(x.device)
 
     def require_same_features(self, x: Tensor) -> None:
-        if x is not self._x and not (x.shape == self._x.shape and torch.equal(x, self._x.to(x))):
+        if x is not self._x and not (x.shape == self._x.shape and _are_equal(x, self._x.to(x))):
             raise LitGuardError(
                 "This model was made for other features. Call the defense's wrap() on the new graph, "
                 "and load this model's state_dict into the result."
@@ -120,7 +121,7 @@ class Anchor(nn.Module):
         return [self.get_buffer(name).float().cpu() for name in names]
 
     def _features(self) -> Tensor:
-        return self._x[:, : self._width].float().cpu()
+        return self._x.float().cpu() if self._width else torch.empty(len(self._x), 0)
 
     def _vectors(self, feature_map: FeatureMap) -> Vectors:
         return self._memoize(
@@ -130,6 +131,13 @@ class Anchor(nn.Module):
     def _memoize(self, tag: object, derive: Callable[[], T]) -> T:
         with torch.inference_mode(False), torch.no_grad(), torch.autocast("cpu", enabled=False):
             return _MEMO.get((tag, self._width), (self._x,), derive)
+
+
+def _are_equal(x: Tensor, other: Tensor) -> bool:
+    if x.layout is torch.sparse_csr is other.layout:
+        parts = ("crow_indices", "col_indices", "values")
+        return all(getattr(x, name)().equal(getattr(other, name)()) for name in parts)
+    return torch.equal(x, other)
 
 
 def _digest(*tensors: Tensor) -> str:

@@ -15,7 +15,7 @@ from torch.nn import functional as F
 from lit_guard._utils.console import progress
 from lit_guard.data.graph import UNLABELLED
 from lit_guard.defenses.anchor import network
-from lit_guard.defenses.anchor.vectors import Vectors
+from lit_guard.defenses.anchor.vectors import Vectors, append_column
 from lit_guard.defenses.repair.embedding import unit
 
 FOLDS = 5
@@ -56,7 +56,8 @@ class Classifier(NamedTuple):
         if not (labels >= 0).any():
             return cls.blank(vectors, num_classes)
         learner = _Learner(vectors, labels, num_classes)
-        if not vectors.full.any(0)[:-1].any() and vectors.full[:, -1].std(correction=0) == 0:
+        full = vectors.full
+        if isinstance(full, Tensor) and not full.any(0)[:-1].any() and full[:, -1].std(correction=0) == 0:
             return cls.blank(vectors, num_classes)._replace(shares=learner.shares, mix=_SHARES_ONLY)
         nodes = (labels >= 0).nonzero().view(-1)
         nodes = nodes[torch.randperm(len(nodes), generator=torch.Generator().manual_seed(0))]
@@ -110,7 +111,7 @@ class _Learner:
             taught = torch.linalg.solve(self._moments, vectors.main.T @ (guessed - guessed.mean(0)))
             taught *= _scale_of(vectors.main @ taught)
             scores = vectors.main @ taught
-        direct = _ridge(F.pad(vectors.full[known], (0, 1), value=1.0), targets)
+        direct = _ridge(append_column(vectors.full[known], torch.ones(len(targets), 1)), targets)
         direct *= _scale_of(vectors.full @ direct[:-1] + direct[-1])
         layers = network.blank_layers(vectors.plain.size(1), self._num_classes)
         if self._fits_network:

@@ -1,14 +1,17 @@
 """Features as unit vectors, by a map that is fitted on one graph and can be applied to another."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
+from scipy.sparse import hstack
 from torch import Tensor
 from torch.nn import functional as F
 
 from lit_guard.defenses.propagation import Adjacency
+from lit_guard.defenses.repair.centred import CentredRows, column, has_features, to_torch, unit_rows
 from lit_guard.defenses.repair.embedding import COMPONENTS, ColumnScaling, main_directions, unit
 from lit_guard.defenses.repair.neighbours import nearest_neighbours
+from lit_guard.sparse.features import SparseRows
 
 NEIGHBOURS = 10
 _STEPS = 10
@@ -27,29 +30,40 @@ class FeatureMap(NamedTuple):
 
     @classmethod
     def fit(cls, x: Tensor) -> "FeatureMap":
-        present, width = x.any(1, keepdim=True), x.size(1) + 1
+        present, width = has_features(x), x.size(1) + 1
         scaling = ColumnScaling.fit(x, present)
-        centre = _directions(scaling, x).sum(0) / present.sum().clamp_min(1)
+        centre = torch.as_tensor(_directions(scaling, x).sum(0)) / present.sum().clamp_min(1)
         unrotated = cls(*scaling, centre, torch.eye(width, min(width, COMPONENTS)))
         if width <= COMPONENTS:
             return unrotated
         basis, rotation = main_directions(unrotated.rows(x), torch.Generator().manual_seed(0))
         return unrotated._replace(basis=basis @ rotation)
 
-    def rows(self, x: Tensor) -> Tensor:
+    def rows(self, x: Tensor) -> Any:
         directions = _directions(ColumnScaling(self.peak, self.shift, self.weight), x)
-        return unit(directions.sub_(self.centre).mul_(x.any(1, keepdim=True)))
+        if isinstance(x, SparseRows):
+            return CentredRows.unit(directions, has_features(x), self.centre)
+        return unit(directions.sub_(self.centre).mul_(has_features(x)))
 
     def plain(self, x: Tensor) -> Tensor:
         """Return dense columns z-scored, and sparse ones scaled to at most 1 without IDF."""
         scaling = ColumnScaling(self.peak, self.shift, self.weight.where(self.shift != 0, self.weight.sign()))
-        return scaling.transform(x, x.any(1, keepdim=True)).clamp_(-5, 5)
+        if isinstance(x, SparseRows):
+            rows = to_torch(scaling.transform_sparse(x, has_features(x)))
+            return rows.with_values(rows.values().clamp(-5, 5))
+        return scaling.transform(x, has_features(x)).clamp_(-5, 5)
 
 
-def _directions(scaling: ColumnScaling, x: Tensor) -> Tensor:
+def _directions(scaling: ColumnScaling, x: Tensor) -> Any:
     """Return unit rows. A constant last column keeps their length, which matters where features are few."""
-    present = x.any(1, keepdim=True)
+    present = has_features(x)
+    if isinstance(x, SparseRows):
+        return unit_rows(hstack([scaling.transform_sparse(x, present), column(present)], "csr"))
     return unit(F.pad(scaling.transform(x, present), (0, 1), value=1.0).mul_(present))
+
+
+def append_column(rows: Any, values: Tensor) -> Any:
+    return rows.with_column(values) if isinstance(rows, CentredRows) else torch.cat([rows, values], dim=1)
 
 
 class Vectors:
@@ -66,10 +80,10 @@ class Vectors:
         rows = feature_map.rows(x)
         components = rows @ feature_map.basis
         self.main, self.explained, self.plain = unit(components), components.norm(dim=1), feature_map.plain(x)
-        self.full = torch.cat([rows, ~x.any(1, keepdim=True)], dim=1)
+        self.full = append_column(rows, ~has_features(x))
         spaces = [self.main] if self.main.any() else []
         # The components lose the rare words that two nodes share.
-        if x.size(1) > 2 * COMPONENTS and len(x) * x.numel() <= _MAX_SEARCH:
+        if x.size(1) > 2 * COMPONENTS and len(x) * x.numel() <= _MAX_SEARCH and isinstance(rows, Tensor):
             spaces.append(rows)
         found = [nearest_neighbours(space, NEIGHBOURS, torch.Generator().manual_seed(0)) for space in spaces]
         pairs = torch.cat([torch.empty(2, 0, dtype=torch.long), *found], dim=1)

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from lit_guard.data.graph import Graph
 from lit_guard.defenses.propagation import Adjacency
+from lit_guard.defenses.repair.centred import count_filled
 from lit_guard.errors import LitGuardError
 
 MAX_COLUMNS = 256
@@ -32,7 +33,7 @@ _SETTINGS = {
 
 def table_columns(graph: Graph) -> Tensor:
     """Return the mask [D] of the columns that the trees read. It is empty unless the features are a table's."""
-    filled = graph.x.count_nonzero(0)
+    filled = count_filled(graph.x)
     chosen = torch.zeros_like(filled, dtype=torch.bool)
     if len(filled) > MAX_COLUMNS and filled.max() < _FILLED * graph.num_nodes:
         return chosen

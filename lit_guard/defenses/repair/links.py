@@ -7,6 +7,7 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
+from lit_guard.defenses.repair.centred import CentredRows
 from lit_guard.sparse.products import Pattern
 
 _LINKS_AT_A_TIME = 2**14
@@ -31,7 +32,7 @@ class Links:
     def _both_ways(self) -> tuple[Pattern, Tensor]:
         row, order = self.pairs.flatten().sort(stable=True)
         pattern = Pattern(row, self.pairs.flip(0).flatten()[order], (self.num_nodes, self.num_nodes))
-        return pattern, order % max(len(self), 1)
+        return pattern, order.remainder_(max(len(self), 1))
 
     def weights(self, edge_weight: Tensor | None) -> Tensor:
         """For each link, the larger weight of its two directions."""
@@ -67,8 +68,10 @@ def _keys(pairs: Tensor, num_nodes: int) -> Tensor:
     return torch.minimum(*pairs) * num_nodes + torch.maximum(*pairs)
 
 
-def dots(vectors: Tensor, pairs: Tensor) -> Tensor:
+def dots(vectors: Tensor | CentredRows, pairs: Tensor) -> Tensor:
     """⟨vectors[u], vectors[v]⟩ for each pair, without gathering either side."""
+    if isinstance(vectors, CentredRows):
+        return vectors.pair_dots(pairs)
     size = len(vectors)
     # The kernel wants a proper sparse matrix: with more entries than cells it writes out of bounds.
     keys, slot = _keys(pairs, size).unique(return_inverse=True)

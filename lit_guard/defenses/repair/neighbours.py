@@ -10,6 +10,8 @@ from lit_guard._utils.console import progress
 EXACT_UP_TO = 20_000
 LEAF_SIZE = 2048
 TREES = 6
+#: Beyond this many nodes there are half as many trees, with leaves a quarter the size.
+COARSE_FROM = 1_000_000
 _BLOCK_CELLS = 2**22
 
 
@@ -23,7 +25,10 @@ def nearest_neighbours(vectors: Tensor, count: int, generator: torch.Generator) 
     similarity, found = torch.zeros(size, count), torch.full((size, count), -1)
     groups = [torch.arange(size)]
     if size > EXACT_UP_TO:
-        groups = [leaf for _ in range(TREES) for leaf in _split_into_leaves(vectors, groups[0], generator)]
+        trees, most = (TREES // 2, LEAF_SIZE // 4) if size > COARSE_FROM else (TREES, LEAF_SIZE)
+        groups = [
+            leaf for _ in range(trees) for leaf in _split_into_leaves(vectors, groups[0], most, generator)
+        ]
     for group in progress(groups, what="Nearest neighbours", unit="group"):
         members = vectors[group]
         for positions in torch.arange(len(group)).split(max(1, _BLOCK_CELLS // len(group))):
@@ -38,13 +43,17 @@ def nearest_neighbours(vectors: Tensor, count: int, generator: torch.Generator) 
     return torch.stack([node, found[node, rank]])
 
 
-def _split_into_leaves(vectors: Tensor, nodes: Tensor, generator: torch.Generator) -> Iterator[Tensor]:
-    if len(nodes) <= LEAF_SIZE:
+def _split_into_leaves(
+    vectors: Tensor, nodes: Tensor, most: int, generator: torch.Generator
+) -> Iterator[Tensor]:
+    if len(nodes) <= most:
         yield nodes
         return
-    members = vectors[nodes]
+    members = vectors.index_select(0, nodes)
     members -= members.mean(0)
     # One step of power iteration turns a random direction towards those that part the clusters.
     direction = members.T @ (members @ torch.randn(vectors.size(1), generator=generator))
-    for half in nodes[(members @ direction).argsort()].chunk(2):
-        yield from _split_into_leaves(vectors, half, generator)
+    order = (members @ direction).argsort()
+    del members
+    for half in nodes[order].chunk(2):
+        yield from _split_into_leaves(vectors, half, most, generator)

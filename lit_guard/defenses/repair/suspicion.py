@@ -42,7 +42,7 @@ class EdgeSuspicion:
     def __init__(self, graph: Graph, without: Collection[str] = ()) -> None:
         x = graph.x
         if graph.derived_features:
-            x, without = x[:, :0], [*without, "surroundings", "classes"]
+            x, without = torch.empty(len(x), 0), [*without, "surroundings", "classes"]
         self.embedding, self.neighbours, state = _MEMO.get("", (x,), lambda: _embed_features(x))
         generator = torch.Generator().set_state(state)
         self.links = links = Links(graph.edge_index, graph.num_nodes)
@@ -58,6 +58,7 @@ class EdgeSuspicion:
         weight = self._link_weights()
         similar, main = Links(self.neighbours, graph.num_nodes), self.embedding.main
         vectors = unit(main + unit(similar.gather(torch.ones(len(similar)), main)))
+        del similar
         if "surroundings" not in without:
             self._add("surroundings", Surroundings(links, vectors, weight))
         labels = graph.y.where(graph.train_mask, UNLABELLED)
@@ -80,6 +81,11 @@ class EdgeSuspicion:
         row, node, link = self.links.at(rows)
         log_odds[row, node] = self.log_odds[link]
         return log_odds
+
+    def release(self) -> None:
+        """Free what only further scoring needs, which on a large graph is gigabytes."""
+        self._kinds, self.evidence, self._other_edges = {}, {}, None
+        self.links.of_edge = torch.empty(0, dtype=torch.long)
 
     def percentiles(self, kind: str) -> Tensor:
         """For each link, the share of the random pairs with less of this evidence. A tie counts half."""
