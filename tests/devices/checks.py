@@ -142,6 +142,12 @@ def test_an_unusual_model_on_dense_features(name, way, precision):
     check(lambda: NodeClassifier(**UNUSUAL[name], **WAYS[way]), precision, dense=True)
 
 
+def test_a_calibration_and_a_threshold_are_fitted_and_applied():
+    module = NodeClassifier(defense=None, calibrate=True, min_recall=1, positive_class=1)
+    fit(module).validate(module, datamodule=data(), verbose=False)
+    assert module.scores["val/recall/1"] == 1
+
+
 def test_evaluating_in_chunks_after_fit_uses_the_current_weights():
     graph, module, other = data().known_graph, NodeClassifier(**WAYS["chunks"]), NodeClassifier()
     fit(module)

@@ -11,7 +11,7 @@ from tests.test_docs import ROOT, blocks
 
 SHORTER = {
     "train": ["--trainer.max_epochs=20", "--trainer.min_epochs=0"],
-    "evaluate": ["--rate=0.002", "--queries=2"],
+    "evaluate": ["--rate=0"],
 }
 
 
