@@ -67,6 +67,7 @@ def predict(
     config: Config = None,
     pairs: Any = None,
     top: int | None = None,
+    ids: Any = None,
     **options: Any,
 ) -> DataFrame:
     """Each node's `id`, `class` and `confidence`, and its `radius` if the defense is certified.
@@ -86,6 +87,7 @@ def predict(
         config: Configs to lay over the checkpoint's own.
         pairs: For links, the pairs of ids to score: a table's file, a DataFrame, a list, or an array like `edge_index`.
         top: For links and no `pairs`, how many new links to list for each node; by default 10.
+        ids: The only nodes to classify: a list, or a `Path` with an id a line. A few cost only their neighbourhood.
         **options: As for `train`. `out` names a file to write: CSV, or by its ending .tsv, .xlsx, .parquet or .jsonl.
 
     Example:
@@ -112,7 +114,7 @@ def predict(
         if out := _path(experiment.config["out"]):
             require_free(out.parent, [out.name])
             require_table_format(out)
-        table = classify(experiment, stored, name, same_graph, Query(probabilities, pairs, top))
+        table = classify(experiment, stored, name, same_graph, Query(probabilities, pairs, top, ids))
     if out:
         write_table(out, table)
         say(f"Predictions for {len(table):,} {'pairs' if 'source' in table else 'nodes'}: {out}")

@@ -177,7 +177,7 @@ def audit(graph: Graph, flagging: Flagging | None = None, use_features: bool = T
     has_features = use_features and (
         graph.x.layout is not torch.strided or bool((graph.x != graph.x[:1]).any())
     )
-    scores = EdgeSuspicion(replace(graph, derived_features=not has_features))
+    scores = EdgeSuspicion(replace(graph, derived_features=not has_features), links_only=True)
     source, target = graph.edge_index
     columns = ((source < target) | graph.directed).nonzero().view(-1)
     log_odds, order = scores.log_odds[scores.links.of_edge[columns]].sort(descending=True, stable=True)
@@ -186,5 +186,4 @@ def audit(graph: Graph, flagging: Flagging | None = None, use_features: bool = T
     suspicion = (exact * scale).round() / scale
     kinds = [kind for kind in scores.evidence if has_features or kind != "features"]
     percentiles = {kind: scores.percentiles(kind)[scores.links.of_edge[columns]] for kind in kinds}
-    scores.release()
     return Findings(graph, columns, suspicion, flagging or Flagging(), scores, percentiles, has_features)

@@ -18,7 +18,10 @@ _MAX_WEIGHT = 30
 def rank_nodes(scores: EdgeSuspicion, has_features: bool) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Return every node's `surprise`, its chief `reason` and its `group`, and the table of the dense groups."""
     pairs, size = scores.links.pairs.numpy(), scores.links.num_nodes
-    degree, triangles = sum_at_ends(pairs, size), count_triangles(pairs, size)
+    degree = sum_at_ends(pairs, size)
+    copying = _mimicry(scores, degree)
+    scores.links.release()
+    triangles = count_triangles(pairs, size)
     group, groups = find_groups(pairs, triangles, size)
 
     def mean_at_ends(values: np.ndarray) -> np.ndarray:
@@ -28,7 +31,7 @@ def rank_nodes(scores: EdgeSuspicion, has_features: bool) -> tuple[pd.DataFrame,
     # Triangles clear no node: a ring makes its own.
     unrelated = _standardise(mean_at_ends(triangles == 0), degree, degree > 1).clip(0)
     comparable = (degree > 1) & ~scores.embedding.blank.numpy() & has_features
-    mimicry = _standardise(_mimicry(scores, degree), degree, comparable)
+    mimicry = _standardise(copying, degree, comparable)
     mimicry[~comparable] = -np.inf
     in_group = np.append(0, groups["surprise"])[group]
     # A fake node's edges look random unless it copies its neighbours' features: one sign hides the other.

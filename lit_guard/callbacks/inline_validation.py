@@ -29,7 +29,7 @@ class InlineValidation(Callback):
             with trainer.precision_plugin.val_step_context():
                 pl_module.score("val", self._batch, with_f1=False, also=[self._best.metric(pl_module)])
             for module in self._modules:
-                module.training = True
+                vars(module)["training"] = True  # nn.Module would check the value first
             scores = pl_module.scores
         for logger in trainer.loggers:
             logger.log_metrics(scores | {"epoch": trainer.current_epoch}, trainer.global_step)

@@ -10,6 +10,8 @@ from lightning.fabric.plugins.environments import LightningEnvironment
 
 from lit_guard._utils.console import say
 from lit_guard.data.graph import Graph
+from lit_guard.data.kinds import LABELS, NODES
+from lit_guard.data.named_nodes import find_nodes
 from lit_guard.errors import LitGuardError
 from lit_guard.experiment.exports import graph_to_classify
 from lit_guard.experiment.plan import Experiment
@@ -30,6 +32,10 @@ def classify(
     if data.aims_at_model:
         data.aim_at(restore_module(experiment, checkpoint, data.known_graph))
     graph, rows = graph_to_classify(data, checkpoint, module.defense)
+    if query.ids is not None:
+        if graph.kind not in (NODES, LABELS):
+            raise LitGuardError(f"ids names nodes to classify, but this checkpoint is for {graph.kind}.")
+        rows = find_nodes(query.ids, graph)
     module.restore(checkpoint, graph)
     if not module.learns and (known := int(graph.train_mask.sum())) > int(data.tested_graph.train_mask.sum()):
         say(f"The model reads {known:,} known labels, so its classes for those nodes are no test of it.")

@@ -68,6 +68,8 @@ def train_job(
             checkpointing.save(trainer)
         module.scores = {}
         trainer.limit_val_batches = 1.0
+        # With no logger or callback of the user's, nothing would read what `self.log` gathers.
+        module.logs_scores = len(trainer.loggers) > 1 or bool(experiment.trainer_options.get("callbacks"))
         trainer.validate(module, datamodule=data, verbose=False)
         weights = module.class_weights or ("balanced" if module.weighs_classes else "equal")
         record = {
@@ -81,6 +83,7 @@ def train_job(
             "deterministic": device.type == "cpu" or torch.are_deterministic_algorithms_enabled(),
         }
         record |= Tester(trainer, module, data, coefficients).test(job, record)
+        module.logs_scores = True
     return record | {"seconds": time.perf_counter() - started}, module
 
 

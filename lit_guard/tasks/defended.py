@@ -11,7 +11,6 @@ from pathlib import Path
 from typing import IO, Any, ClassVar, Self
 
 import torch
-from lightning import LightningModule
 from torch import Tensor, nn
 
 from lit_guard._utils.class_lookup import find_class
@@ -33,13 +32,14 @@ from lit_guard.sparse.chunks import Chunking
 from lit_guard.sparse.interception import AcceleratedModel
 from lit_guard.tasks import checkpoints, restoring
 from lit_guard.tasks.large import outputs_of_nodes, reads_in_parts
+from lit_guard.tasks.lean import LeanModule
 from lit_guard.tasks.placement import Placement
 from lit_guard.tasks.pyg_loaders import LoaderData
 
 _PROBED_EDGES = 100_000
 
 
-class DefendedModule(LightningModule):
+class DefendedModule(LeanModule):
     """The half of `Task` that knows nothing of losses and metrics."""
 
     #: The kind of task, which is that of the graphs that it takes.
@@ -281,9 +281,8 @@ class DefendedModule(LightningModule):
 
     def remember_arguments(self, arguments: dict[str, Any]) -> None:
         """Keep a subclass's own arguments for the checkpoint. Those kept as attributes are found without this."""
-        self._own_arguments = describe(
-            {name: its for name, its in arguments.items() if name not in self.settings()}
-        )
+        settings = self.settings()
+        self._own_arguments = describe({name: its for name, its in arguments.items() if name not in settings})
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         own = describe(arguments_of_object(self) | dict(self.hparams)) | self._own_arguments

@@ -22,12 +22,14 @@ class Query:
         probabilities: Whether to add a column for each class.
         pairs: The pairs of nodes to score.
         top: How many new links to list for each node.
+        ids: The only nodes to list.
         whole: The graph with all that was held out from the model.
     """
 
     probabilities: bool = False
     pairs: Any = None
     top: int | None = None
+    ids: Any = None
     whole: Graph | None = None
 
     def __post_init__(self) -> None:

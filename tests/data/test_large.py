@@ -14,7 +14,7 @@ from torch_geometric.data import Data
 
 import lit_guard
 from datamodules import GraphFiles, GraphObject, Synthetic
-from lit_guard.data import limits
+from lit_guard.data import converted, limits, user_datamodules
 from lit_guard.data.assemble import assemble
 from lit_guard.data.large import compression, store
 from lit_guard.data.parts import GraphParts
@@ -82,6 +82,33 @@ def test_files_are_converted_once_and_again_when_they_or_the_cache_change(folder
     assert GraphFiles(str(folder)).clean().num_edges == 900
     np.save(folder / "edges.npy", GRAPH.edge_index[:, GRAPH.edge_index[0] < GRAPH.edge_index[1]][:, :500])
     assert (GraphFiles(str(folder)).clean().num_edges, len(calls)) == (500, 3)
+
+
+def test_large_tables_are_read_once_and_give_the_same_graph(tmp_path, monkeypatch):
+    monkeypatch.setenv("LIT_GUARD_CACHE", str(tmp_path / "cache"))
+    (folder := tmp_path / "graph").mkdir()
+    edges = [f"n{u},n{v},{1 + u % 3}" for u, v in GRAPH.edge_index.T.tolist() if u < v]
+    (folder / "edges.csv").write_text("\n".join(["source,target,weight", *edges]))
+    nodes = [f"n{node},c{label},{node % 7},{node % 5}" for node, label in enumerate(GRAPH.y.tolist())]
+    (folder / "nodes.csv").write_text("\n".join(["id,label,a,b", *nodes]))
+    plain = GraphFiles(str(folder))
+    expected = plain.clean().fingerprint(), plain.clean().node_ids, plain.fitted_encoding(), plain.remarks
+    monkeypatch.setattr(store, "COMPRESSED_EDGES", 100)
+    monkeypatch.setattr(converted, "MIN_TABLE_BYTES", 100)
+    reads, read = [], user_datamodules.read_graph
+    monkeypatch.setattr(user_datamodules, "read_graph", lambda *args: reads.append(1) or read(*args))
+    for data in (GraphFiles(str(folder)), GraphFiles(str(folder))):
+        assert (
+            data.clean().fingerprint(),
+            data.clean().node_ids,
+            data.fitted_encoding(),
+            data.remarks,
+        ) == expected
+    assert len(reads) == 1
+    assert len(data.edge_rows()[0]) == 900
+    assert GraphFiles(str(folder), ignore_columns="a").clean().x.size(1) == 1
+    (folder / "edges.csv").write_text("\n".join(["source,target,weight", *edges[:800]]))
+    assert GraphFiles(str(folder)).clean().num_edges == 800
 
 
 def test_an_edge_beyond_the_rows_is_refused(folder):

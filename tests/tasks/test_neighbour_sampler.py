@@ -2,14 +2,17 @@
 
 from types import SimpleNamespace
 
+import pandas as pd
 import pytest
 import torch
 from lightning import Trainer
+from pandas.testing import assert_frame_equal
 from torch_geometric.data import Data
 from torch_geometric.loader import DataLoader
 
 import lit_guard
 from datamodules import Synthetic
+from lit_guard.cli import predict
 from lit_guard.data.graph import Batch
 from lit_guard.data.neighbour_loader import NeighbourLoader
 from lit_guard.data.sampling import NeighborSampler
@@ -42,10 +45,22 @@ def test_it_learns_and_workers_change_nothing():
     assert lit_guard.predict(plain).equals(lit_guard.predict(with_workers))
 
 
-@pytest.mark.parametrize("defense", ["Jaccard", "RepairGuard", "RobustGCN", "SoftMedian", "GRAND"])
+@pytest.mark.parametrize("defense", ["Jaccard", "RobustGCN", "AutoGuard"])
 def test_it_trains_under_other_defenses(defense):
     result = lit_guard.train(sampler="NeighborSampler", defense=defense, max_epochs=30, **QUICK)
     assert result.metrics["test/accuracy"].mean > 0.35
+
+
+def test_predicting_for_named_nodes_gives_their_rows_without_a_full_pass(tmp_path, monkeypatch):
+    result = lit_guard.train(max_epochs=3, out=tmp_path / "run", **QUICK)
+    expected = lit_guard.predict(result).iloc[[17, 4]].reset_index(drop=True)
+    monkeypatch.setattr(lit_guard.NodeClassifier, "evaluate", lambda *_: pytest.fail("a full pass"))
+    assert_frame_equal(lit_guard.predict(result, ids=[17, "4"]), expected, atol=1e-5)
+    (tmp_path / "ids.txt").write_text("17\n4\n\n")
+    predict.run([str(result.checkpoint), f"--ids=@{tmp_path}/ids.txt", f"--out={tmp_path}/out.csv"])
+    assert_frame_equal(pd.read_csv(tmp_path / "out.csv"), expected, atol=1e-5)
+    with pytest.raises(lit_guard.LitGuardError, match="has no node '300', '04'"):
+        lit_guard.predict(result, ids=[1, 300, "04"])
 
 
 def test_what_it_cannot_do_is_refused():

@@ -25,15 +25,17 @@ _ABOUT = "about.json"
 
 @contextmanager
 def convert_once(
-    files: Iterable[Path], settings: object, write: Callable[[Path], Any]
+    files: Iterable[Path], settings: object, write: Callable[[Path], Any], watched: Iterable[Path] = ()
 ) -> Iterator[tuple[Path, Any]]:
     """Yield the folder that `write` has filled, and the JSON values that it returned. Open its files in the block.
 
-    Of processes that start together, one converts and the others wait. A changed file's entry is replaced.
+    Of processes that start together, one converts and the others wait. The entry is replaced if one of the
+    `files` has changed, or of those `watched`.
     """
-    stats = {str(file.resolve()): file.stat() for file in files}
-    stamp = [[its.st_size, its.st_mtime_ns, its.st_ctime_ns] for its in stats.values()]
-    name = hashlib.sha256(repr((FORMAT, list(stats), settings)).encode()).hexdigest()[:32]
+    paths = [file.resolve() for file in files]
+    stats = {str(file.resolve()): file.stat() for file in (*paths, *watched) if file.is_file()}
+    stamp = {name: [its.st_size, its.st_mtime_ns, its.st_ctime_ns] for name, its in stats.items()}
+    name = hashlib.sha256(repr((FORMAT, paths, settings)).encode()).hexdigest()[:32]
     folder = cache_folder() / "graphs" / name
     try:
         folder.parent.mkdir(parents=True, exist_ok=True)

@@ -34,6 +34,10 @@ class Links:
         pattern = Pattern(row, self.pairs.flip(0).flatten()[order], (self.num_nodes, self.num_nodes))
         return pattern, order.remainder_(max(len(self), 1))
 
+    def release(self) -> None:
+        """Free the index by node, until it is needed again."""
+        vars(self).pop("_both_ways", None)
+
     def weights(self, edge_weight: Tensor | None) -> Tensor:
         """For each link, the larger weight of its two directions."""
         if edge_weight is None:

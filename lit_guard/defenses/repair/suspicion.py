@@ -28,6 +28,7 @@ class EdgeSuspicion:
     """Weighs the evidence on every link. It reads the features, the edges and the training labels.
 
     Features that were derived from the edges would vouch for those very edges, so they are left out.
+    With `links_only` there is no `log_odds_of_rows`, which on a large graph saves gigabytes.
 
     Attributes:
         embedding: The features as unit vectors.
@@ -39,7 +40,7 @@ class EdgeSuspicion:
         random_evidence: The same for the random pairs that the links were compared with.
     """
 
-    def __init__(self, graph: Graph, without: Collection[str] = ()) -> None:
+    def __init__(self, graph: Graph, without: Collection[str] = (), links_only: bool = False) -> None:
         x = graph.x
         if graph.derived_features:
             x, without = torch.empty(len(x), 0), [*without, "surroundings", "classes"]
@@ -47,6 +48,7 @@ class EdgeSuspicion:
         generator = torch.Generator().set_state(state)
         self.links = links = Links(graph.edge_index, graph.num_nodes)
         self._blank, self._non_edges = self.embedding.blank, _sample_non_edges(links, generator)
+        self._links_only = links_only
         self._kinds: dict[str, Evidence] = {}
         self.evidence: dict[str, Tensor] = {}
         self.random_evidence: dict[str, Tensor] = {}
@@ -65,6 +67,7 @@ class EdgeSuspicion:
         if "classes" not in without and labels[labels >= 0].unique().numel() > 1:
             probabilities = held_out_probabilities(vectors, labels, graph.num_classes)
             self._add("classes", Surroundings(links, probabilities - 1 / graph.num_classes, weight))
+        del vectors
         self._fit()
 
         self.log_odds = self._log_odds_from(_stack(self.evidence), self._blank[links.pairs].any(0))
@@ -82,11 +85,6 @@ class EdgeSuspicion:
         log_odds[row, node] = self.log_odds[link]
         return log_odds
 
-    def release(self) -> None:
-        """Free what only further scoring needs, which on a large graph is gigabytes."""
-        self._kinds, self.evidence, self._other_edges = {}, {}, None
-        self.links.of_edge = torch.empty(0, dtype=torch.long)
-
     def percentiles(self, kind: str) -> Tensor:
         """For each link, the share of the random pairs with less of this evidence. A tie counts half."""
         ranked, values = self.random_evidence[kind].sort().values, self.evidence[kind]
@@ -94,7 +92,8 @@ class EdgeSuspicion:
         return beaten / (2 * len(ranked)) if len(ranked) else torch.full_like(values, 0.5)
 
     def _add(self, name: str, kind: Evidence) -> None:
-        self._kinds[name] = kind
+        if not self._links_only:
+            self._kinds[name] = kind
         self.evidence[name], self.random_evidence[name] = kind.of_links(), kind.of_non_edges(self._non_edges)
 
     def _link_weights(self) -> Tensor:
