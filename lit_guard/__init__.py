@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from lit_guard.gnnguard import guard
     from lit_guard.reports.report import Report
     from lit_guard.sweeps.sweep import Sweep
-    from lit_guard.tasks import LinkPredictor, MultiLabelClassifier, NodeClassifier
+    from lit_guard.tasks import GraphClassifier, LinkPredictor, MultiLabelClassifier, NodeClassifier
 
 __all__ = [
     "Audit",
@@ -37,6 +37,7 @@ __all__ = [
     "CaseStudy",
     "Evaluation",
     "Graph",
+    "GraphClassifier",
     "LinkPredictor",
     "LitGuardError",
     "MultiLabelClassifier",
@@ -64,6 +65,7 @@ _HOMES = {
     "CaseStudy": "explaining.case_study",
     "Evaluation": "evaluation.result",
     "Graph": "data.graph",
+    "GraphClassifier": "tasks",
     "LinkPredictor": "tasks",
     "LitGuardError": "errors",
     "MultiLabelClassifier": "tasks",

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from lit_guard.data.graph import UNLABELLED, Graph
+from lit_guard.data.graph_set import GraphSet
 from lit_guard.data.scenario import Flips
 from lit_guard.errors import LitGuardError
 
@@ -31,18 +32,41 @@ def enforce_budget(attack: Any, graph: Graph, flips: Flips) -> Flips:
     is_new = torch.ones_like(keys, dtype=torch.bool).index_copy_(0, order[1:], keys[1:] != keys[:-1])
     flips = replace(flips, pairs=pairs[:, is_new & (first != second)])
     if not flips.injected and not (allowed := graph.may_flip(flips.pairs)).all():
+        rule = "the schema" if graph.has_node_types else graph.kind
         pair = " and ".join(map(graph.node_id, flips.pairs[:, ~allowed][:, 0].tolist()))
         raise LitGuardError(
-            f"{name} flipped {pair}, a pair that {graph.kind} puts out of reach. Keep to graph.may_flip(pairs)."
+            f"{name} flipped {pair}, a pair that {rule} puts out of reach. Keep to graph.may_flip(pairs)."
+        )
+    if flips.beyond_edges and (graph.has_node_types or isinstance(graph, GraphSet)):
+        raise LitGuardError(
+            f"{name} changes more than edges, which this kind of graph does not allow. Flip edges only."
         )
     if flips.beyond_edges or flips.targets or (budget := _budget_of(attack, graph)) is None:
         return flips
-    if (made := flips.pairs.size(1)) > budget:
+    if isinstance(graph, GraphSet):
+        _enforce_each_budget(attack, graph, flips.pairs)
+    elif (made := flips.pairs.size(1)) > budget:
         raise LitGuardError(
             f"{name} made {made:,} flips, but its budget is {budget:,}. Make it keep to that: an undirected "
             "edge counts once."
         )
-    return replace(flips, notes={"unspent": budget - made} | flips.notes) if made < budget - 1 else flips
+    unspent = budget - flips.pairs.size(1)
+    return replace(flips, notes={"unspent": unspent} | flips.notes) if unspent > 1 else flips
+
+
+def _enforce_each_budget(attack: Any, graphs: GraphSet, pairs: Tensor) -> None:
+    made = graphs.graph_index[pairs[0]].bincount(minlength=graphs.num_graphs)
+    if hasattr(attack, "budgets"):
+        budgets = attack.budgets(graphs)
+    elif isinstance(getattr(attack, "num_flips", None), int):
+        budgets = torch.full_like(made, attack.num_flips)
+    else:
+        budgets = (attack.rate * graphs.edge_counts.double() - 1e-6).ceil().long()
+    for over in (made > budgets).nonzero().view(-1).tolist():
+        raise LitGuardError(
+            f"{type(attack).__name__} made {int(made[over]):,} flips in graph {graphs.graph_ids[over]}, whose "
+            f"budget is {int(budgets[over]):,}. Make it keep to each graph's own."
+        )
 
 
 def _budget_of(attack: Any, graph: Graph) -> int | None:

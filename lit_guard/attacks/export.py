@@ -8,6 +8,7 @@ from scipy.sparse import csr_array
 
 from lit_guard._utils.files import atomic_path, write_csv, write_json
 from lit_guard.data.graph import Graph
+from lit_guard.data.io.structured_npz import structure_arrays
 from lit_guard.data.scenario import Scenario
 
 FORMAT = 1
@@ -75,4 +76,5 @@ def _arrays(graph: Graph) -> dict[str, Any]:
         arrays["node_ids"] = graph.node_ids
     if graph.edge_attr is not None:
         arrays["edge_attr"] = graph.edge_attr.numpy()
+    arrays |= structure_arrays(graph)
     return arrays

@@ -16,9 +16,11 @@ from lit_guard._utils.files import write_frame, write_json, write_text
 from lit_guard._utils.folders import stage_files
 from lit_guard.auditing.findings import Findings, Flagging, audit, roc_auc
 from lit_guard.auditing.page import html_page
+from lit_guard.auditing.relations import RelationFindings, audit_relations
 from lit_guard.data.frames import ids_of
 from lit_guard.data.provider import GraphProvider, choose_task, select_with_edges
 from lit_guard.data.scenario import Scenario
+from lit_guard.data.typed_graph import TypedGraph
 from lit_guard.experiment.results import flat_config, labels_of
 
 FORMAT = 1
@@ -46,7 +48,14 @@ class Audit:
 
     @cached_property
     def edges(self) -> pd.DataFrame:
-        """`source`, `target` and `suspicion`, the most suspicious first. An undirected edge stands once."""
+        """`source`, `target` and `suspicion`, the most suspicious first. An undirected edge stands once.
+
+        A typed graph's also have `relation`, `source_type`, `target_type`, and their `rank` within the relation.
+        """
+        if isinstance(findings := self._findings, RelationFindings):
+            table = findings.describe(torch.arange(len(findings.columns)))
+            table.insert(2, "suspicion", findings.suspicion.numpy())
+            return table.assign(rank=table.groupby(findings.relations.numpy()).cumcount() + 1)
         return self._ends(self._findings.pairs).assign(suspicion=self._findings.suspicion.numpy())
 
     @property
@@ -61,6 +70,11 @@ class Audit:
         The columns: `id`, `edges`, `flagged_edges`, `total_suspicion`, `surprise`, its chief `reason`, and `group`.
         """
         nodes = self._findings.affected_nodes()
+        if isinstance(graph := self._findings.graph, TypedGraph):
+            names = np.array([its.name for its in graph.schema.node_types])[
+                graph.node_type.numpy()[nodes.index]
+            ]
+            return nodes.set_axis(graph.own_ids()[nodes.index]).reset_index(names="id").assign(type=names)
         return nodes.set_axis(ids_of(self._findings.graph)[nodes.index]).reset_index(names="id")
 
     @property
@@ -72,6 +86,10 @@ class Audit:
     def cleaned(self) -> pd.DataFrame:
         """The edges that are not flagged. From a table, these are its own rows with all their columns."""
         findings, graph = self._findings, self._findings.graph
+        if isinstance(findings, RelationFindings):
+            rows = (~findings.flagged).nonzero().view(-1)
+            table, weight = findings.describe(rows), graph.edge_weight
+            return table if weight is None else table.assign(weight=weight[findings.columns[rows]].numpy())
         if self._rows is not None:
             table, ends = self._rows[0], torch.from_numpy(self._rows[1]).long()
             pairs = findings.pairs[:, findings.flagged]
@@ -128,7 +146,12 @@ def audit_graph(
     scenario = select_with_edges(source, choose_task(source, task), "audit")
     graph = scenario.graph.with_one_class_a_node()
     # A source that derives the features from the edges makes new ones whenever it is asked.
-    findings = audit(graph, flagging, not graph.derived_features and source.after_attack(graph).x is graph.x)
+    has_features = not graph.derived_features and source.after_attack(graph).x is graph.x
+    findings = (
+        audit_relations(graph, flagging)
+        if isinstance(graph, TypedGraph)
+        else audit(graph, flagging, has_features)
+    )
     attacked = source.attack is not None or scenario.flips.pairs.numel() > 0
     summary = {
         "format": FORMAT,

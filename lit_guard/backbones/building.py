@@ -29,9 +29,10 @@ class BackboneRecipe:
 
     def build(self, in_channels: int, out_channels: int) -> nn.Module:
         """Return a backbone that takes `x` and `edge_index`, and remembers no graph."""
-        return make_callable(forget_graphs(self._construct(in_channels, out_channels)))
+        return make_callable(self.construct(in_channels, out_channels))
 
-    def _construct(self, in_channels: int, out_channels: int) -> nn.Module:
+    def construct(self, in_channels: int, out_channels: int, **offered: Any) -> nn.Module:
+        """Return the backbone with its own `forward`. It gets those of the `offered` arguments that it names."""
         if self.built is not None:
             for name, wanted in (("in_channels", in_channels), ("out_channels", out_channels)):
                 if isinstance(size := getattr(self.built, name, None), int) and 0 < size != wanted:
@@ -39,9 +40,11 @@ class BackboneRecipe:
                         f"model.backbone: this {self.kind.__name__} has {name}={size}, but the graph needs "
                         f"{wanted}. Build it for this graph, or give its class."
                     )
-            return self.built
+            return forget_graphs(self.built)
+        named = inspect.signature(self.kind).parameters
+        arguments = {name: value for name, value in offered.items() if name in named} | self.arguments
         try:
-            return self.kind(in_channels=in_channels, out_channels=out_channels, **self.arguments)
+            return forget_graphs(self.kind(in_channels=in_channels, out_channels=out_channels, **arguments))
         except (TypeError, ValueError, AssertionError) as error:
             cause = f"cannot build {self.kind.__name__}: {error}"
             raise LitGuardError(f"model.backbone: {cause}. {self._advice(str(error))}") from None

@@ -38,22 +38,28 @@ class TakesData(nn.Module):
         return self.inner(Data(x, edge_index, edge_attr, edge_weight=edge_weight))
 
 
+def _accepts(signature: inspect.Signature, count: int, **optional: None) -> bool:
+    try:
+        signature.bind(*[None] * count, **optional)
+    except TypeError:
+        return False
+    return True
+
+
+def takes_data(forward: Any) -> bool:
+    """Return whether a bound `forward` takes one PyG `Data`, and not features and edges."""
+    signature = inspect.signature(forward)
+    first = next(iter(signature.parameters), "")
+    is_graph = first in _GRAPH_NAMES or not _accepts(signature, 2)
+    return first not in _FEATURE_NAMES and _accepts(signature, 1) and is_graph
+
+
 def make_callable(backbone: nn.Module) -> nn.Module:
     """Return the backbone, adapted if need be so that it takes `x` and `edge_index`."""
-    signature = inspect.signature(backbone.forward)
-
-    def takes(count: int, **optional: None) -> bool:
-        try:
-            signature.bind(*[None] * count, **optional)
-        except TypeError:
-            return False
-        return True
-
-    first = next(iter(signature.parameters), "")
-    weights = dict.fromkeys(signature.parameters.keys() & {"edge_weight", "edge_attr"})
-    if first not in _FEATURE_NAMES and takes(1) and (first in _GRAPH_NAMES or not takes(2)):
+    if takes_data(backbone.forward):
         return TakesData(backbone)
-    if takes(2, **weights):
+    signature = inspect.signature(backbone.forward)
+    if _accepts(signature, 2, **dict.fromkeys(signature.parameters.keys() & {"edge_weight", "edge_attr"})):
         return backbone
     name = f"{type(backbone).__name__}.forward({', '.join(signature.parameters)})"
     raise LitGuardError(f"model.backbone: {name} cannot be called. {HOW_IT_IS_CALLED}")

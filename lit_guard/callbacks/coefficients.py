@@ -8,6 +8,7 @@ from lightning.pytorch.loggers import WandbLogger
 from torch import Tensor
 from torchmetrics.functional.classification import binary_auroc
 
+from lit_guard.backbones.typed import Typed
 from lit_guard.callbacks.best_epoch import was_validated
 from lit_guard.callbacks.history import History, Row
 from lit_guard.errors import require_range
@@ -48,7 +49,10 @@ class CoefficientLogger(Callback):
         if model is None or not trainer.is_global_zero:
             return
         self.latest = {"guard/beta": model.beta}
-        for number, layer in enumerate(model.coefficients, start=1):
+        layers = model.coefficients
+        if isinstance(model.backbone, Typed):
+            layers = model.backbone.merge_relations(layers)
+        for number, layer in enumerate(layers, start=1):
             proper = layer.edge_index[0] != layer.edge_index[1]
             forged = self._forged_among(trainer, layer.edge_index)[proper.cpu()]
             described = _describe(layer.edges[proper].cpu().float(), forged)

@@ -14,7 +14,9 @@ from lit_guard.config.graphs import choose_graph
 from lit_guard.config.resolving import build
 from lit_guard.config.stored import config_to_predict
 from lit_guard.data.graph import Graph
+from lit_guard.data.graph_set import GraphSet
 from lit_guard.data.provider import GraphProvider, choose_task
+from lit_guard.data.typed_graph import TypedGraph
 from lit_guard.errors import LitGuardError
 from lit_guard.evaluation.job import ExtraAttack
 from lit_guard.evaluation.subjects import Subject
@@ -83,7 +85,8 @@ def _choose_stored(
     graph = source.clean(own_task) if source.evades else source.scenario.graph
     classes = tuple(about["classes"])
     known = graph.with_classes(classes).as_known()
-    given = data if isinstance(data, Data) else None
+    given = getattr(source, "_object", None) if isinstance(graph, GraphSet | TypedGraph) else None
+    given = data if isinstance(data, Data) else given
     module = restore_module(experiment, stored, known)
     subject = Subject(module, graph, source, given, classes=classes, trained_on=about.get("known_graph"))
     return subject, Path(out).expanduser() if (out := experiment.config["out"]) else None

@@ -73,6 +73,8 @@ def _parse(config: Config) -> tuple[Config, dict[str, Parsed], Config]:
     config = merge_layers([config], {"data": {"class_path": None, "init_args": {}}})
     verbatim = config.pop(VERBATIM, [])
     kinds = _check_keys(config)
+    if hasattr(kinds["model"], "default_runs"):
+        config.setdefault("runs", kinds["model"].default_runs)
     with short_errors():
         resolved = options_parser().parse_object({k: v for k, v in config.items() if k in OPTIONS}).as_dict()
     if isinstance(data := config["data"], dict):

@@ -71,7 +71,7 @@ def as_graph(
         require_trainable(
             source, masks, parts if sets is None else replace(parts, labels=parts.labels.clip(max=0))
         )
-    if unlabelled := int((parts.labels < 0).sum()):
+    if parts.structure is None and (unlabelled := int((parts.labels < 0).sum())):
         parts.log.remarks.append(f"{format_count(unlabelled, 'node')} without a label")
     features = np.empty((parts.num_nodes, 0)) if parts.features is None else parts.features
     edges: Any = parts.edges

@@ -14,10 +14,14 @@ _WHOLE_NUMBER = re.compile(r"0|-?[1-9][0-9]{0,17}")
 
 def with_tables(data: Any, keywords: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
     """Take DataFrames given as `nodes=` and `edges=` as the graph. Numbers there are Synthetic's sizes."""
-    tables = {name: keywords[name] for name in ("nodes", "edges") if hasattr(keywords.get(name), "columns")}
+    tables = {name: keywords[name] for name in ("nodes", "edges") if _holds_tables(keywords.get(name))}
     if tables and data is not None:
         raise LitGuardError(f"data and {min(tables)} each give the graph. Write data=(nodes, edges).")
     return tables or data, {name: value for name, value in keywords.items() if name not in tables}
+
+
+def _holds_tables(value: Any) -> bool:
+    return any(hasattr(its, "columns") for its in (value.values() if isinstance(value, dict) else [value]))
 
 
 def as_given(names: Sequence[str]) -> np.ndarray:

@@ -106,6 +106,14 @@ class Graph:
         """Return a mask of the pairs [2, P] that the task lets an attack flip."""
         return torch.ones_like(pairs[0], dtype=torch.bool)
 
+    def draw_partners(self, nodes: Tensor) -> Tensor:
+        """Return a random node for each of `nodes`, among those that its graph or its type lets it link to."""
+        return torch.randint(self.num_nodes, nodes.shape, device=nodes.device)
+
+    @property
+    def has_node_types(self) -> bool:
+        return False
+
     def as_known(self) -> "Graph":
         """Return the graph as its defender knows it: with the training and validation labels alone."""
         return self.with_labels_of(self.train_mask | self.val_mask)

@@ -8,7 +8,9 @@ from lit_guard.errors import LitGuardError
 
 NODES, LABELS = "node classification", "several labels a node"
 LINKS, GRAPHS = "link prediction", "graph classification"
-EVERY_KIND = (NODES, LABELS, LINKS, GRAPHS)
+#: Node classification on a graph that has them. A part must serve this too.
+TYPES = "several types of node"
+EVERY_KIND = (NODES, LABELS, LINKS, GRAPHS, TYPES)
 _SHIPPED = ("lit_guard.", "datamodules.")
 
 

@@ -18,6 +18,7 @@ from lit_guard.data.checks import check_classes, check_edges, check_numeric_labe
 from lit_guard.data.encoding.drift import find_degree_drift
 from lit_guard.data.encoding.features import FORMAT, featurise
 from lit_guard.data.graph import Graph
+from lit_guard.data.graph_set import GraphSet
 from lit_guard.data.io.locate import Source
 from lit_guard.data.io.overlay import apply_overlay
 from lit_guard.data.io.split_nodes import with_split_file
@@ -27,6 +28,7 @@ from lit_guard.data.read_log import ReadLog
 from lit_guard.data.scenario import Flips
 from lit_guard.data.splits import USUAL_SHARES, choose_split, split_digest
 from lit_guard.data.structure import DERIVED_WIDTH, is_identity, with_derived_features, with_features_by_row
+from lit_guard.data.structured_options import count_folds, digest_of_set, require_fitting_options
 from lit_guard.data.time_split import Past, split_by_time
 from lit_guard.errors import LitGuardError
 
@@ -44,6 +46,7 @@ class Loaded:
         poisoned: The graph with those flips.
         by_row: Whether the features are derived as for a checkpoint with no encoding.
         past: Under a split by time, what of the graph is trained on.
+        folds: For a set of graphs, the number of folds; 0 if it has one split.
         has_own_split: Whether the source or a file gave the split, so that it was not drawn.
         held_out: The pairs that the source holds out for link prediction.
     """
@@ -58,6 +61,16 @@ class Loaded:
     past: Past | None
     has_own_split: bool
     held_out: np.ndarray | None
+    folds: int = 0
+
+    @property
+    def tasks(self) -> list[str]:
+        return [f"fold {number}" for number in range(1, self.folds + 1)] or [""]
+
+    def graph_of(self, task: str, seed: int) -> Graph:
+        if self.folds and isinstance(self.graph, GraphSet):
+            return self.graph.with_fold(self.tasks.index(task), self.folds, seed)
+        return self.graph
 
     def edge_rows(self) -> "tuple[DataFrame, np.ndarray] | None":
         return None if self.rows is None else (self.rows.frame(), self.rows.ends)
@@ -71,10 +84,12 @@ def load(source: Source, options: Options, seed: int) -> Loaded:
         parts.log.problems.append(
             f"data.{name} is given, but {parts.source} has no table for it. Leave it out."
         )
-    encoding = featurise(parts, options)
+    require_fitting_options(source, options)
+    encoding = (parts.structure and parts.structure.encoding) or featurise(parts, options)
     parts.log.raise_problems()
     trained_directed = (options.stored or {}).get("directed") if parts.directed is None else None
     directed = trained_directed if options.directed is None else options.directed
+    directed = False if "schema" in encoding else directed  # each relation has its own direction
     past = _split_by_time(parts, options, directed)
     given, parts = parts, clean_parts(parts, directed)
     check_edges(given, parts, options)
@@ -87,7 +102,13 @@ def load(source: Source, options: Options, seed: int) -> Loaded:
     kept = largest_component_of(parts) if restricts else None
     parts = parts if kept is None else keep_component(parts, kept)
     graph = as_graph(parts, seed, options.needs_labels, options.shares or USUAL_SHARES, split_file)
-    graph = _with_features(graph, parts, options)
+    graph = parts.structure.finish(graph) if parts.structure else _with_features(graph, parts, options)
+    folds = 0
+    if isinstance(graph, GraphSet):
+        folds = 0 if is_given or options.shares else count_folds(graph, options, parts.log)
+        # The folds of another set than the checkpoint's say nothing of what it was trained on.
+        is_given |= (options.stored or {}).get("graphs") == (digest := digest_of_set(graph))
+        encoding = {"graphs": digest} | encoding
     if parts.label_sets is None:
         check_classes(graph, options, parts.log)
     targets = () if parts.targets is None else tuple(dict.fromkeys(parts.targets.tolist()))
@@ -123,6 +144,7 @@ def load(source: Source, options: Options, seed: int) -> Loaded:
         past and past.among(kept),
         is_given,
         parts.held_out,
+        folds,
     )
 
 

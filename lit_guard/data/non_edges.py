@@ -5,6 +5,7 @@ import torch
 from torch import Tensor
 
 from lit_guard.data.graph import UNLABELLED, Graph
+from lit_guard.data.graph_set import GraphSet
 
 
 def draw_non_edges(graph: Graph, group: Tensor, count: int, random: np.random.Generator) -> Tensor:
@@ -30,3 +31,13 @@ def draw_non_edges(graph: Graph, group: Tensor, count: int, random: np.random.Ge
         if pairs.size(1) >= count or size >= total:
             return pairs[:, :count]
         size *= 4
+
+
+def draw_non_edges_within(graphs: GraphSet, counts: Tensor, random: np.random.Generator) -> Tensor:
+    """Return up to `counts` [G] non-edges in each graph of a set."""
+    found = [graphs.edge_index[:, :0]]
+    for number in counts.nonzero():
+        one = graphs.with_graphs(number)
+        pairs = draw_non_edges(one, torch.arange(one.num_nodes), int(counts[number]), random)
+        found.append(pairs + graphs.node_pointer[number])
+    return torch.cat(found, dim=1)

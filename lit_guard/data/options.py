@@ -10,7 +10,7 @@ from typing import Any
 
 from lit_guard.data.tables import BaseTable, column_key
 from lit_guard.data.tables.numbers import GAPS
-from lit_guard.errors import LitGuardError, nearest
+from lit_guard.errors import LitGuardError, nearest, require_range
 
 Name = int | str
 Names = list[int | str] | int | str | None
@@ -85,6 +85,12 @@ class Options:
     time_column: Name | None = None
     edge_time_column: Name | None = None
     split_dates: Sequence[Any] | str | None = None
+    types: bool | None = None
+    node_type_column: Name | None = None
+    edge_type_column: Name | None = None
+    target_type: str | None = None
+    graph_column: Name | None = None
+    folds: int | None = None
     needs_labels: bool = True
     stored: dict[str, Any] | None = field(default=None, repr=False)
     unencoded: bool = False
@@ -97,6 +103,10 @@ class Options:
             raise LitGuardError(
                 f"data.encoding: {self.encoding} is unknown. Name one such as cp1252."
             ) from None
+        if self.folds is not None:
+            require_range("data.folds", self.folds, 3, 1000)
+            if self.split_shares is not None:
+                raise LitGuardError("data.folds and data.split_shares each choose the split. Give only one.")
         for option, choices in _CHOICES.items():
             if (value := getattr(self, option)) not in (None, *choices):
                 raise LitGuardError(f"data.{option} is {value!r}, but must be {' or '.join(choices)}.")

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -69,6 +69,21 @@ class LabelSets(NamedTuple):
     names: tuple[str, ...]
 
 
+@dataclass(frozen=True)
+class Structure:
+    """What makes the parts more than a plain graph.
+
+    Attributes:
+        name: What they are, for messages.
+        finish: Makes the subclass of `Graph` from the plain one.
+        encoding: How the features were made, if that is done already.
+    """
+
+    name: str
+    finish: Callable[[Any], Any]
+    encoding: dict[str, Any] | None = None
+
+
 @dataclass
 class GraphParts:
     """The arrays that a reader found.
@@ -100,6 +115,7 @@ class GraphParts:
     log: ReadLog = field(default_factory=ReadLog)
     origin: FeatureOrigin = field(default_factory=FeatureOrigin)
     tables: TableUse = field(default_factory=TableUse)
+    structure: Structure | None = None
 
     def __post_init__(self) -> None:
         self.set_labels(self.labels, self.class_names)

@@ -12,7 +12,7 @@ from lit_guard._utils.console import format_count, say
 from lit_guard._utils.hashing import digest_of_tensors
 from lit_guard.data.assemble import require_finite
 from lit_guard.data.graph import Graph
-from lit_guard.data.kinds import NODES, Framing, require_support
+from lit_guard.data.kinds import GRAPHS, NODES, TYPES, Framing, require_support
 from lit_guard.data.scenario import Flips, Scenario
 from lit_guard.data.structure import refresh_features
 from lit_guard.data.threat import Attack, AttackContext
@@ -167,12 +167,20 @@ class GraphProvider:
         if task not in self._clean:
             graph = self.load(task)
             require_finite(type(self).__name__, graph)
+            if graph.kind == GRAPHS and self.inductive:
+                raise LitGuardError("data.inductive: test graphs are never trained on anyway. Leave it out.")
+            if self._framing is not None and graph.has_node_types:
+                raise LitGuardError(
+                    f"model: {self._framing.kind} does not serve {TYPES}. Give one type's graph."
+                )
             if self._framing is not None and graph.kind == NODES:
                 graph = self._framing(graph, self)
             if not self._clean:
                 say(self._summary(graph))
             self._clean[task] = graph
         require_support("data.attack", self.attack, self._clean[task].kind)
+        if self._clean[task].has_node_types:
+            require_support("data.attack", self.attack, TYPES)
         return self._clean[task]
 
     def targets(self, task: str | None = None) -> list[int]:
@@ -290,6 +298,12 @@ def select_with_edges(source: GraphProvider, task: str, job: str) -> Scenario:
     if (target := next(iter(source.targets(task)), None)) is not None:
         say(f"The graph to {job} is that of the first target, node {source.clean(task).node_id(target)}.")
     scenario = source.select(task, target)
+    if scenario.graph.kind == GRAPHS:
+        raise LitGuardError(
+            f"{job} compares edges with random pairs of one graph, so it does not serve {GRAPHS}."
+        )
+    if scenario.graph.has_node_types and job != "audit":
+        raise LitGuardError(f"{job} does not serve {TYPES}. Use audit, and its cleaned list.")
     if not scenario.graph.num_edges:
         raise LitGuardError(f"The graph has no edge between two nodes, so there is nothing to {job}.")
     return scenario

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from lit_guard._utils.console import progress
 from lit_guard.data.graph import Graph
-from lit_guard.data.kinds import LABELS, LINKS, NODES
+from lit_guard.data.kinds import LABELS, LINKS, NODES, TYPES
 from lit_guard.errors import LitGuardError, require_range
 from lit_guard.sparse.products import Pattern, SparseFeatures
 
@@ -73,7 +73,7 @@ class RandomWalkSampler(Sampler):
         coverage: To estimate how often each node and edge is drawn, draw each node about this many times first.
     """
 
-    serves = (NODES, LABELS, LINKS)
+    serves = (NODES, LABELS, LINKS, TYPES)
 
     def __init__(
         self, roots: int | None = None, walk_length: int = 2, steps: int = 2, coverage: int = 50

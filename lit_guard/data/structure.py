@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import singledispatch
 
 import numpy as np
 import torch
@@ -18,6 +19,7 @@ POSITION_STEPS = 4
 POSITION_LENGTH = 0.8
 
 
+@singledispatch
 def refresh_features(graph: Graph) -> Graph:
     """Return the graph with its derived features derived again, after its edges changed. Any other is unchanged."""
     if (

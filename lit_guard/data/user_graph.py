@@ -15,6 +15,7 @@ from lit_guard.data.encoding.features import FORMAT
 from lit_guard.data.graph import Graph
 from lit_guard.data.io.locate import Source
 from lit_guard.data.io.objects import read_object
+from lit_guard.data.io.structured import read_structured_object
 from lit_guard.data.loading import Loaded, load
 from lit_guard.data.options import Name, Names, Options
 from lit_guard.data.parts import GraphParts
@@ -65,6 +66,12 @@ class UserGraph(GraphProvider):
         edge_time_column: The edges' times. By default the one column of dates in their table, if there is one.
         split_dates: The starts of validation and test, in place of shares, such as 2024-01-01,2024-03-01.
         label_separator: What separates several labels in a cell, if that is not found by itself; none for nothing.
+        types: Keep the types of nodes and edges apart. By default, if the source names any.
+        node_type_column: The nodes' types, if the column is not named node_type.
+        edge_type_column: The edges' relations, if it is not named edge_type or relation.
+        target_type: The type of node to classify, if several have labels.
+        graph_column: For a set of graphs: each row's graph, if the column is not named graph_id.
+        folds: For a set of graphs: the number of stratified folds. By default 10, unless it has a split.
     """
 
     is_users_graph = True
@@ -99,6 +106,12 @@ class UserGraph(GraphProvider):
         edge_time_column: Name | None = None,
         split_dates: list[float | str] | str | None = None,
         label_separator: str | None = None,
+        types: bool | None = None,
+        node_type_column: Name | None = None,
+        edge_type_column: Name | None = None,
+        target_type: str | None = None,
+        graph_column: Name | None = None,
+        folds: int | None = None,
         **kwargs: Any,
     ) -> None:
         given = options_among(locals())
@@ -126,17 +139,23 @@ class UserGraph(GraphProvider):
         changeable = ("split", "directed", "largest_component", "needs_labels")
         return replace(self._options, **{name: getattr(self, name) for name in changeable})
 
+    def tasks(self) -> list[str]:
+        return self._result.tasks
+
     def load(self, task: str) -> Graph:
-        self._loaded = load(self._source(), self._current_options(), self.seed)
-        self.remarks, self.warnings = list(self._loaded.log.remarks), list(self._loaded.log.warnings)
-        self.has_own_split = self._loaded.has_own_split
-        return self._loaded.graph
+        return self._result.graph_of(task, self.seed)
 
     @property
     def _result(self) -> Loaded:
-        self.clean()
-        assert self._loaded is not None
+        if self._loaded is None:
+            self._loaded = load(self._source(), self._current_options(), self.seed)
+            self.remarks, self.warnings = list(self._loaded.log.remarks), list(self._loaded.log.warnings)
+            self.has_own_split = self._loaded.has_own_split
         return self._loaded
+
+    def _forget(self) -> None:
+        super()._forget()
+        self._loaded = None
 
     def fitted_encoding(self) -> dict[str, Any]:
         return self._result.encoding
@@ -214,13 +233,15 @@ class InMemoryGraph(UserGraph):
         self._options = Options(**_with_short_names(vars(self._options), label, features))
 
     def _source(self) -> Source:
-        return Source(read_object(self._object, self._current_options()))
+        options = self._current_options()
+        return Source(read_structured_object(self._object, options) or read_object(self._object, options))
 
 
 def is_in_memory(data: Any) -> bool:
     """Whether it is a graph, and not a name, a path, a config's section or a datamodule."""
     if isinstance(data, dict):
-        return not is_plain(data) and bool(data.keys() & {"nodes", "edges"}) and "class_path" not in data
+        has_tables = data.keys() & {"nodes", "edges"} or any(hasattr(its, "columns") for its in data.values())
+        return not is_plain(data) and bool(has_tables) and "class_path" not in data
     return not (
         data is None or isinstance(data, str | os.PathLike | type) or hasattr(type(data), "known_graph")
     )

@@ -7,6 +7,9 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from lit_guard.data.graph import Graph
+from lit_guard.data.graph_set import GraphSet
+from lit_guard.data.kinds import GRAPHS, NODES, TYPES
+from lit_guard.data.typed_graph import TypedGraph
 from lit_guard.defenses.base import Defense
 from lit_guard.defenses.training_step import TrainingStep
 from lit_guard.errors import LitGuardError, require_range
@@ -24,7 +27,7 @@ class AdversarialTraining(Defense):
     evasion: it takes the given graph for clean.
 
     Args:
-        rate: The flips at each step, as a share of the edges.
+        rate: The flips at each step, as a share of the edges; in a set of graphs, of each graph's.
         attack_steps: The gradients that an attack takes, each for an equal part of its flips.
         self_training: The weight in the loss of the distance from the model's own predictions.
 
@@ -32,6 +35,8 @@ class AdversarialTraining(Defense):
         >>> import lit_guard
         >>> lit_guard.train(data="Synthetic", nodes=100, defense=AdversarialTraining(rate=0.1), runs=1, max_epochs=5)
     """
+
+    serves = (NODES, GRAPHS, TYPES)
 
     def __init__(self, rate: float = 0.2, attack_steps: int = 1, self_training: float = 1.0) -> None:
         require_range("model.defense.rate", rate, 0, 1)
@@ -56,10 +61,11 @@ def _flip_steepest(step: TrainingStep, graph: Graph, labels: Tensor, count: int)
     """Return the graph with the `count` flips that most lower the margins of `labels`, to first order."""
     edges, size, copies = graph.edge_index, graph.num_nodes, 1 if graph.directed else 2
     once = torch.ones_like(edges[0], dtype=torch.bool) if graph.directed else edges[0] < edges[1]
-    drawn = torch.randint(size, (2, _CANDIDATES_PER_FLIP * count), device=edges.device)
+    nodes = torch.randint(size, (_CANDIDATES_PER_FLIP * count,), device=edges.device)
+    drawn = torch.stack([nodes, graph.draw_partners(nodes)])
     keys = graph.pair_keys(drawn if graph.directed else drawn.sort(0).values).unique()
     drawn = torch.stack([keys // size, keys % size])
-    drawn = drawn[:, (drawn[0] != drawn[1]) & ~graph.has_edges(drawn)]
+    drawn = drawn[:, (drawn[0] != drawn[1]) & ~graph.has_edges(drawn) & graph.may_flip(drawn)]
     pairs, real = torch.cat([edges[:, once], drawn], dim=1), graph.with_edges(once)
     weight = (
         torch.ones_like(real.edge_index[0], dtype=torch.float)
@@ -71,6 +77,8 @@ def _flip_steepest(step: TrainingStep, graph: Graph, labels: Tensor, count: int)
     attr = real.edge_attr
     if attr is not None:
         attr = torch.cat([attr, attr.mean(0).expand(drawn.size(1), -1)]).repeat(copies, 1)
+    if isinstance(graph, TypedGraph) and attr is not None:  # the way back is another relation
+        attr[pairs.size(1) :] = attr[: pairs.size(1), [its.reverse for its in graph.schema.relations]]
     both = pairs if graph.directed else torch.cat([pairs, pairs.flip(0)], dim=1)
     logits = step.forward(
         replace(graph, edge_index=both, edge_weight=weight.repeat(copies), edge_attr=attr)
@@ -83,4 +91,6 @@ def _flip_steepest(step: TrainingStep, graph: Graph, labels: Tensor, count: int)
             "model.defense: AdversarialTraining needs a gradient in the edge weights, and this backbone gives none. "
             "Let its forward() take edge_weight, or use another defense."
         )
+    if isinstance(graph, GraphSet):
+        return graph.flipped(graph.take_first(pairs[:, (gradient * change).argsort(descending=True)], count))
     return graph.flipped(pairs[:, (gradient * change).topk(min(count, len(change))).indices])

@@ -1,13 +1,16 @@
 """GNNGuard as a config entry."""
 
 from dataclasses import replace
+from typing import Any
 
 from torch import nn
 
+from lit_guard.backbones.typed import Typed
 from lit_guard.data.graph import Graph
-from lit_guard.data.kinds import LABELS, LINKS, NODES
+from lit_guard.data.kinds import EVERY_KIND
+from lit_guard.data.typed_graph import TypedGraph
 from lit_guard.defenses.base import Defense, Relaxed, Trust
-from lit_guard.defenses.similarity_rows import cosine_rows, jaccard_rows
+from lit_guard.defenses.similarity_rows import cosine_rows, jaccard_rows, trust_incomparable
 from lit_guard.errors import LitGuardError, nearest, require_range
 from lit_guard.gnnguard import GuardedModel, guard
 from lit_guard.gnnguard.equations import apply_floor
@@ -42,7 +45,7 @@ class GNNGuard(Defense):
         >>> logits = model(graph.x, graph.edge_index)
     """
 
-    serves = (NODES, LABELS, LINKS)
+    serves = EVERY_KIND
     path_arguments = ("orbit_file",)
 
     def __init__(
@@ -86,9 +89,14 @@ class GNNGuard(Defense):
     def wrap(self, backbone: nn.Module, graph: Graph) -> nn.Module:
         if not getattr(backbone, "uses_edges", True) or self._is_blind(graph):
             return super().wrap(backbone, graph)
+        options: dict[str, Any] = {
+            "similarity": "cosine" if self.similarity == _GRAPHLETS else self.similarity
+        }
+        if isinstance(backbone, Typed):
+            options |= backbone.guard_options(options["similarity"])
         return guard(
             backbone,
-            similarity="cosine" if self.similarity == _GRAPHLETS else self.similarity,
+            **options,
             floor=self.floor,
             stay_dropped=self.stay_dropped,
             weighting=self.weighting,
@@ -99,14 +107,23 @@ class GNNGuard(Defense):
         )
 
     def warnings(self, model: nn.Module, prepared: Graph) -> list[str]:
-        if not self._is_blind(prepared):
+        if not self._is_blind(prepared) or not any(
+            getattr(its, "uses_edges", True) for its in model.children()
+        ):
             return []
+        if prepared.has_node_types:
+            return [
+                "No relation links two nodes of one type that has features, so GNNGuard has nothing to compare, and "
+                "the model is undefended. Try --model.defense=AdversarialTraining, or audit the graph."
+            ]
         return [
             "The graph has no features to compare, so GNNGuard kept every edge and the model is undefended. "
             "Give the nodes features, or try --model.defense.similarity=graphlets."
         ]
 
     def _is_blind(self, graph: Graph) -> bool:
+        if isinstance(graph, TypedGraph):
+            return not any(map(graph.schema.is_comparable, graph.schema.forward_relations))
         return graph.derived_features and self.similarity in MEASURES
 
     def trust(self, graph: Graph) -> Trust | None:
@@ -116,7 +133,9 @@ class GNNGuard(Defense):
         vectors = self.prepare(graph).node_vectors
         measure = jaccard_rows if self.similarity == "jaccard" else cosine_rows
         similarity = measure(graph.x if vectors is None else vectors)
-        return lambda rows: apply_floor(similarity(rows), 0.0 if self.bare else self.floor).sign()
+        return trust_incomparable(
+            graph, lambda rows: apply_floor(similarity(rows), 0.0 if self.bare else self.floor).sign()
+        )
 
     def relaxed(self, model: nn.Module, graph: Graph, prepared: Graph) -> Relaxed:
         """Without the pruning, which cuts every edge of weight near 0, and so the gradient of every new edge."""

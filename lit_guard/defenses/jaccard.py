@@ -6,9 +6,10 @@ from torch import Tensor
 
 from lit_guard._utils.console import say
 from lit_guard.data.graph import Graph
-from lit_guard.data.kinds import LABELS, LINKS, NODES
+from lit_guard.data.kinds import EVERY_KIND, NODES
+from lit_guard.data.typed_graph import TypedGraph
 from lit_guard.defenses.base import Defense, Trust
-from lit_guard.defenses.similarity_rows import cosine_rows, jaccard_rows
+from lit_guard.defenses.similarity_rows import cosine_rows, jaccard_rows, trust_incomparable
 from lit_guard.defenses.validating import best_setting, require_fixed
 from lit_guard.errors import LitGuardError, require_range
 from lit_guard.sparse.edges import Edges
@@ -41,7 +42,7 @@ class Jaccard(Defense):
         >>> pruned = Jaccard(threshold=0.05).prepare(Synthetic(nodes=200).known_graph)
     """
 
-    serves = (NODES, LABELS, LINKS)
+    serves = EVERY_KIND
 
     def __init__(self, threshold: float | Literal["auto"] = 0.01) -> None:
         if threshold != "auto":
@@ -58,13 +59,16 @@ class Jaccard(Defense):
             return graph
         similarity, threshold = feature_similarity(graph.x, graph.edge_index), self.threshold
 
+        if isinstance(graph, TypedGraph):
+            similarity = similarity.where(graph.are_comparable(graph.edge_index), 1)
+
         def prune(at: float) -> Graph:
             return graph.with_edges(similarity >= at)
 
         if isinstance(threshold, str):
-            if graph.kind != NODES:
+            if graph.kind != NODES or graph.has_node_types:
                 raise LitGuardError(
-                    f"model.defense.threshold: auto does not serve {graph.kind}. Give a number."
+                    "model.defense.threshold: auto does not serve this kind of graph. Give a number."
                 )
             threshold = best_setting("threshold", _THRESHOLDS[_is_binary(graph.x)], graph, prune)
         return prune(threshold)
@@ -74,4 +78,4 @@ class Jaccard(Defense):
             return None
         threshold = require_fixed("threshold", self.threshold)
         similarity = (jaccard_rows if _is_binary(graph.x) else cosine_rows)(graph.x)
-        return lambda rows: similarity(rows) >= threshold
+        return trust_incomparable(graph, lambda rows: similarity(rows) >= threshold)

@@ -1,5 +1,6 @@
 """A trained model, as a white-box attack sees it."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -9,7 +10,9 @@ from torch import Tensor, nn
 
 from lit_guard._utils.console import silence
 from lit_guard._utils.hashing import digest_of_tensors
+from lit_guard.backbones.adapters import bind_graph
 from lit_guard.data.graph import Graph
+from lit_guard.data.graph_set import GraphSet
 from lit_guard.data.structure import refresh_features
 from lit_guard.defenses.base import Defense, Relaxed
 from lit_guard.defenses.fitting import forward
@@ -61,6 +64,13 @@ class Victim:
         """Return the victim whose classes are decided by `head`, so that attacks aim at those."""
         predict = self.predict
         return replace(self, logits=head(self.logits), predict=lambda pairs: head(predict(pairs)), head=head)
+
+    def on_graphs(self, chosen: Tensor) -> "Victim":
+        """Return the victim on some graphs of its set."""
+        assert isinstance(self.graph, GraphSet)
+        part, model = self.graph.with_graphs(chosen), copy.deepcopy(self.model)
+        bind_graph(model, part)
+        return Victim.of(self.defense, model, part, prepare_once(self.defense, part)).with_head(self.head)
 
     def digest(self) -> str:
         """Return a digest of the weights, and of the logits, which also show a change to the model's code."""

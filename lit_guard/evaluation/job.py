@@ -18,7 +18,7 @@ from lit_guard.attacks import GlobalAttack, WhiteBoxAttack
 from lit_guard.attacks.common.budget import flips_at_rate
 from lit_guard.attacks.evasion.base import NodeThreat, threat_for
 from lit_guard.data.graph import Graph
-from lit_guard.data.kinds import require_support
+from lit_guard.data.kinds import TYPES, require_support
 from lit_guard.data.scenario import Flips
 from lit_guard.data.threat import AttackContext
 from lit_guard.errors import LitGuardError, require_range
@@ -92,8 +92,6 @@ def run_evaluation(subject: Subject, settings: Settings) -> Evaluation:
         {"rate": rate, **_worst_of([clean, *(row for row in rows if row.rate <= rate)])}
         for rate in (0.0, *budgets)
     )
-    data = view.flipped(worst.pairs).apply(torch.clone)
-    data.flips = worst.pairs
     changes = zip(worst.pairs.T.tolist(), graph.has_edges(worst.pairs).tolist(), strict=True)
     return Evaluation(
         title=_title(name, graph, settings, suite.oracle.is_random),
@@ -108,7 +106,7 @@ def run_evaluation(subject: Subject, settings: Settings) -> Evaluation:
         area={
             metric: _mean_height(curve["rate"].tolist(), curve[metric].tolist()) for metric in clean.metrics
         },
-        graph=data.to(view.device),
+        graph=view.result(worst.pairs).to(view.device),
         flips=[
             (graph.node_id(u), graph.node_id(v), "removed" if was else "added") for (u, v), was in changes
         ],
@@ -137,7 +135,7 @@ def _run_extra_attacks(suite: Suite, settings: Settings, budgets: dict[float, in
 def _flips_of(attack: Any, suite: Suite, budget: int, seed: int) -> Tensor:
     name, flips = type(attack).__name__, None
     if isinstance(attack, GlobalAttack | WhiteBoxAttack):
-        require_support("data.attack", attack, suite.graph.kind)
+        require_support("data.attack", attack, TYPES if suite.graph.has_node_types else suite.graph.kind)
         context = AttackContext(victim=suite.victim, evasion=True, cached=False)
         with silence(keep_progress=True):
             flips = attack.flips_for(suite.graph, seed, context)

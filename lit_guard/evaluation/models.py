@@ -59,7 +59,7 @@ class _UsersModel(nn.Module):
     def __init__(self, model: Callable[..., Any], view: DataView) -> None:
         super().__init__()
         self.name, self._view, self._arguments = name_of(model), view, _arguments_for(model)
-        self.module = _frozen_copy(model) if isinstance(model, nn.Module) else None
+        self.module = frozen_copy(model) if isinstance(model, nn.Module) else None
         # Behind a function of our own, which a copy of this module shares.
         self._function = None if isinstance(model, nn.Module) else lambda *args, **more: model(*args, **more)
         tensors = chain(self.parameters(), self.buffers())
@@ -98,9 +98,9 @@ class _UsersModel(nn.Module):
             data.edge_weight = data.edge_weight.to(data.x.dtype)
         args, options = self._arguments(data, relaxed)
         if self._function is None:
-            return self.module(*args, **options)  # type: ignore[misc]
+            return self._view.per_node(self.module(*args, **options))  # type: ignore[misc]
         with _borrow_modules():
-            return self._function(*args, **options)
+            return self._view.per_node(self._function(*args, **options))
 
     def _own_copy(self, key: str, value: Tensor) -> Tensor:
         """A model may write into its inputs. A module keeps its copy until it does, so that its caches hold."""
@@ -138,7 +138,9 @@ def _arguments_for(model: Any) -> Callable[[Data, bool], tuple[tuple[Any, ...], 
             return (data.x,), {}
         wants_matrix = len(named) > 1 and named[1].name.startswith("adj") and "adj_t" in data
         edges = data.adj_t if wants_matrix or data.edge_index is None else data.edge_index
-        wanted = [its.name for its in named[2:] if its.name in required or its.name in about_edges]
+        wanted = [
+            its.name for its in named[2:] if its.name in (*required, *about_edges, "batch", "node_type")
+        ]
         options = {name: data[name] for name in wanted if name in data}
         if "edge_weight" in required and "edge_weight" not in options:
             options["edge_weight"] = torch.ones(edges.size(1), device=edges.device)
@@ -149,7 +151,7 @@ def _arguments_for(model: Any) -> Callable[[Data, bool], tuple[tuple[Any, ...], 
     return arguments
 
 
-def _frozen_copy(model: nn.Module) -> nn.Module:
+def frozen_copy(model: nn.Module) -> nn.Module:
     # Torch refuses to copy a tensor with a history, such as an activation that the model kept.
     kept = (
         value

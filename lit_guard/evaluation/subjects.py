@@ -10,12 +10,15 @@ from torch import Tensor
 from lit_guard._utils.console import format_count, silence
 from lit_guard._utils.descriptions import class_name
 from lit_guard.data.graph import UNLABELLED, Batch, Graph
+from lit_guard.data.graph_set import GraphSet
 from lit_guard.data.kinds import LABELS, LINKS
 from lit_guard.data.provider import GraphProvider
+from lit_guard.data.typed_graph import TypedGraph
 from lit_guard.defenses.base import Defense
 from lit_guard.defenses.victim import Victim
 from lit_guard.errors import LitGuardError
 from lit_guard.evaluation.models import make_victim, name_of
+from lit_guard.evaluation.structured import SetView, TypedView, call_with_dicts, keep_scored_graphs
 from lit_guard.evaluation.views import DataView
 from lit_guard.tasks import NodeClassifier, Task, metrics
 from lit_guard.tasks.multi_label import label_scores
@@ -66,14 +69,27 @@ class Subject:
     trained_on: str | None = None
 
     def prepare(self) -> Target:
-        return self._prepare_task(self.model) if isinstance(self.model, Task) else self._prepare_own()
+        subject = self
+        if isinstance(self.graph, GraphSet):
+            graphs, given = keep_scored_graphs(self.graph, self.given, self.source.has_own_split)
+            subject = replace(self, graph=graphs, given=given)
+        return subject._prepare_task(self.model) if isinstance(self.model, Task) else subject._prepare_own()
+
+    def _view(self, graph: Graph) -> DataView:
+        if isinstance(graph, GraphSet):
+            return SetView(self.given, graph, self.source.after_attack)
+        if isinstance(graph, TypedGraph):
+            return TypedView(self.given, graph, self.source.after_attack, self.label)
+        return DataView(self.given, graph, self.source.after_attack, self.label)
 
     def _prepare_own(self) -> Target:
         # A split that we draw says nothing of the nodes that the user's model was trained on.
         has_split = not hasattr(self.given, "edge_index") or any(hasattr(self.given, key) for key in _MASKS)
+        has_split = self.source.has_own_split if hasattr(self.given, "node_types") else has_split
         graph, warnings = _with_scored_nodes(self.graph, has_split)
-        view = DataView(self.given, graph, self.source.after_attack, self.label)
-        victim, graph = make_victim(self.model, graph, view)
+        view = self._view(graph)
+        model = call_with_dicts(self.model) if getattr(view, "is_hetero", False) else self.model
+        victim, graph = make_victim(model, graph, view)
         nodes = graph.test_mask.nonzero().view(-1)
 
         def measure(logits: Tensor) -> dict[str, float]:
@@ -118,7 +134,7 @@ class Subject:
             logits = scores if module.decision is None else module.decision.invert(scores)
             return module.measure(logits[nodes], graph.y[nodes], graph)
 
-        view = DataView(self.given, self.graph, self.source.after_attack)
+        view = self._view(self.graph)
         own = module.victim(known)
         victim = replace(own, predict=lambda pairs: own.head(predict(pairs)))
         return Target(_name_task(module), victim, graph, measure, view, [*self.source.warnings, *warnings])

@@ -11,6 +11,7 @@ from torch_geometric.utils import to_torch_csr_tensor
 
 from lit_guard.data.graph import UNLABELLED, Graph
 from lit_guard.rewriting.data import as_data
+from lit_guard.rewriting.structured import typical_row
 from lit_guard.sparse.formats import from_matrix, plain_list
 
 #: What an earlier attack or repair left, and which says nothing of this one.
@@ -46,7 +47,7 @@ class DataView:
         self._refresh = refresh if graph.derived_features and data.get("derived_features") else None
         self._keys = graph.pair_keys(data.edge_index.long())
         self._attributes = {
-            key: torch.cat([data[key], _typical_row(key, data[key])])
+            key: torch.cat([data[key], typical_row(key, data[key])])
             for key in data.edge_attrs()
             if key != "edge_index" and isinstance(data[key], Tensor) and data[key].layout is torch.strided
         }
@@ -71,6 +72,16 @@ class DataView:
         if self._only_matrix:
             del data.edge_index
         return data
+
+    def result(self, pairs: Tensor) -> Data:
+        """Return the graph with these flips, for the user to keep."""
+        data = self.flipped(pairs).apply(torch.clone)
+        data.flips = pairs
+        return data
+
+    def per_node(self, output: Any) -> Any:
+        """Return a model's output with a row for each node."""
+        return output
 
     def with_edges(self, edge_index: Tensor, edge_weight: Tensor | None) -> Data:
         """Return the graph with any edges in place of its own, but for its self-loops."""
@@ -112,12 +123,6 @@ class DataView:
         data = copy.copy(self._data)
         data.edge_index = edge_index
         return data.update({key: values[rows] for key, values in self._attributes.items()})
-
-
-def _typical_row(key: str, values: Tensor) -> Tensor:
-    if key == "edge_weight" or not len(values):
-        return values.new_ones(1, *values.shape[1:])
-    return values.mean(0, keepdim=True) if values.is_floating_point() else values.mode(0, keepdim=True).values
 
 
 def _device_of(data: Data) -> torch.device:

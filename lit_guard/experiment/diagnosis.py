@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from lit_guard.data.graph import Graph
-from lit_guard.data.kinds import NODES
+from lit_guard.data.kinds import GRAPHS, NODES
+from lit_guard.data.typed_graph import TypedGraph
 from lit_guard.experiment.baselines import find_defeat
 from lit_guard.gnnguard import GuardedModel
 from lit_guard.tasks import Task
@@ -59,10 +60,12 @@ def _of_predictions(module: Task, graph: Graph, probabilities: Tensor, scores: d
     advice = (
         f"Try {weights}--model.defense=null or more labels, and check that the features tell classes apart."
     )
-    if len(classes := module.decide(probabilities)[graph.test_mask].unique()) == 1:
-        return [
-            f"One class, {graph.class_names[int(classes)]!r:.40}, is predicted for every test node. {advice}"
-        ]
+    if (
+        len(classes := module.decide(probabilities)[graph.test_mask[graph.examples("predict")[0]]].unique())
+        == 1
+    ):
+        name, noun = graph.class_names[int(classes)], "graph" if graph.kind == GRAPHS else "node"
+        return [f"One class, {name!r:.40}, is predicted for every test {noun}. {advice}"]
     # A model that finds a rare class may well be less accurate than one that never names it.
     metric, chance, size = "accuracy", share, int(counts.sum())
     if share >= _SKEWED:
@@ -75,7 +78,7 @@ def _of_predictions(module: Task, graph: Graph, probabilities: Tensor, scores: d
 
 
 def _of_baselines(graph: Graph, probabilities: Tensor) -> list[str]:
-    if graph.kind != NODES or (defeat := find_defeat(graph, probabilities)) is None:
+    if graph.kind != NODES or graph.has_node_types or (defeat := find_defeat(graph, probabilities)) is None:
         return []
     return [
         f"On the validation nodes, the model's {_TITLES[defeat.metric]} is clearly below that of {defeat.baseline}. "
@@ -111,12 +114,28 @@ def _of_guard(module: Task, graph: Graph) -> list[str]:
 
 
 def _of_edge_features(module: Task, graph: Graph) -> list[str]:
+    if isinstance(graph, TypedGraph):
+        return _of_relations(module, graph)
     if graph.edge_attr is None or not graph.num_edges or module.reads_edge_features():
         return []
     return [
         "The model does not use the edge features: its output is the same with others. Leave them out, make one "
         "the --data.weight_column, or train a backbone that reads them, such as --model.backbone=GAT with "
         f"--model.backbone_args.edge_dim={graph.edge_attr.size(1)}."
+    ]
+
+
+def _of_relations(module: Task, graph: TypedGraph) -> list[str]:
+    parts, relations = list(module.evaluated_model.modules()), graph.schema.relations
+    ends = [frozenset(relations[index][0:3:2]) for index in graph.schema.forward_relations]
+    is_unaffected = any(
+        getattr(its, "uses_relations", False) or not getattr(its, "uses_edges", True) for its in parts
+    )
+    if is_unaffected or len(set(ends)) == len(ends):
+        return []
+    return [
+        "This model treats all relations alike. To tell them apart, use a shipped backbone or one whose forward() "
+        "takes edge_type, with GNNGuard, Jaccard or no defense."
     ]
 
 

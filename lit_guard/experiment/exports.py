@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from lit_guard.data.graph import UNLABELLED, Graph
-from lit_guard.data.kinds import NODES
+from lit_guard.data.kinds import GRAPHS, NODES
 from lit_guard.data.provider import GraphProvider
 from lit_guard.data.splits import split_digest, stratified_split
 from lit_guard.data.structure import is_identity
@@ -51,7 +51,8 @@ def _keeps_split(data: GraphProvider, about: dict[str, Any]) -> bool:
 
 def _sort_nodes(graph: Graph, weights: dict[str, Any]) -> tuple[Graph, Tensor]:
     """Return the graph in the order of its ids, and each node's row there. Ties and draws then always fall alike."""
-    ids, size = graph.node_ids, graph.num_nodes
+    # The nodes of a set stay together by graph, and their order decides nothing.
+    ids, size = None if graph.kind == GRAPHS else graph.node_ids, graph.num_nodes
     if ids is not None and graph.x.layout is torch.strided and is_identity(graph.x.numpy()):
         order = graph.x.argmax(1).argsort(stable=True)  # as in training
     elif ids is None or any(size in getattr(its, "shape", ()) for its in weights.values()):

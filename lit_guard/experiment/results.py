@@ -3,6 +3,7 @@
 from collections.abc import Container
 from fnmatch import filter as matching
 from pathlib import Path
+from statistics import pstdev
 from typing import Any
 
 from lit_guard._utils.console import format_count
@@ -106,6 +107,11 @@ def summary_table(result: dict[str, Any]) -> str:
     ) not in (None, "equal"):
         lines.append(
             f"  Class weights: {result['class_weights']}. The epoch was picked by val/{result['monitor']}."
+        )
+    folds = [its["metrics"] for name, its in result.get("tasks", {}).items() if name.startswith("fold ")]
+    if scores := [its["test/accuracy"]["mean"] for its in folds if "test/accuracy" in its]:
+        lines.append(
+            f"  Each run is the mean of {len(scores)} folds, whose test/accuracy varies by ± {pstdev(scores):.3f}."
         )
     by_class = "split" in result and "tasks" not in result and matching(metrics, "test/precision/*")
     lines += _member_table(metrics) + [f"  {sentence}" for sentence in result.get("findings", [])]

@@ -11,7 +11,7 @@ from lit_guard._utils.console import say
 from lit_guard.attacks import TargetedAttack
 from lit_guard.data.datamodule import GraphDataModule
 from lit_guard.data.graph import UNLABELLED, Graph
-from lit_guard.data.kinds import NODES
+from lit_guard.data.kinds import NODES, TYPES
 from lit_guard.data.provider import choose_task
 from lit_guard.data.scenario import Scenario
 from lit_guard.errors import LitGuardError
@@ -36,7 +36,7 @@ def study(defended: Experiment, task: str | None, node_id: str | None) -> CaseSt
                 f"explain compares with and without the {label}. Name one, as in --{example}."
             )
     task = choose_task(data, task)
-    if (kind := data.clean(task).kind) != NODES:
+    if (kind := TYPES if data.clean(task).has_node_types else data.clean(task).kind) != NODES:
         raise LitGuardError(
             f"explain follows one node's class, so it does not serve {kind}. Use evaluate or audit."
         )

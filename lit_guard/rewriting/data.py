@@ -1,6 +1,7 @@
 """A changed graph as a PyG `Data`."""
 
 import copy
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -9,6 +10,8 @@ from torch_geometric.data import Data
 
 from lit_guard._utils.console import say
 from lit_guard.data.graph import UNLABELLED, Graph
+from lit_guard.data.typed_graph import TypedGraph
+from lit_guard.rewriting.structured import as_structured
 
 _EDGE_KEYS = ("edge_index", "edge_weight", "edge_attr")
 _MASKS = ("train_mask", "val_mask", "test_mask")
@@ -22,6 +25,10 @@ def as_data(graph: Graph, read: Graph, source: Any, injected: int, **extras: Ten
     A `Data` comes back as a copy with other edges: its own labels, masks, self-loops and node attributes stay.
     The last `injected` nodes of `graph` are new. Extras named edge_* have a value for each edge.
     """
+    only_flips = extras.keys() <= {"flips", "edge_forged", "targets"} and graph.y is read.y
+    if only_flips and (structured := as_structured(graph, read, source)) is not None:
+        return structured
+    graph = replace(graph, edge_attr=None) if isinstance(graph, TypedGraph) else graph
     values = {key: getattr(graph, key) for key in _EDGE_KEYS} | graph.task_tensors() | extras
     is_data = isinstance(source, Data) and source.num_nodes == read.num_nodes
     if is_data and graph.x is not read.x and not graph.derived_features and not _equal(source.x, read.x):

@@ -10,6 +10,7 @@ from lit_guard._utils.console import format_count, progress, say
 from lit_guard._utils.files import write_csv, write_json
 from lit_guard._utils.folders import require_free, stage_files
 from lit_guard.attacks.export import FLIP_COLUMNS, FORMAT, FORMAT_BEYOND_EDGES, flip_rows, write_scenario
+from lit_guard.data.kinds import GRAPHS
 from lit_guard.data.provider import GraphProvider, choose_task
 from lit_guard.data.scenario import Scenario
 from lit_guard.errors import LitGuardError
@@ -30,7 +31,7 @@ _Case = tuple[str, int | None]
 
 def poison_graph(
     source: GraphProvider, section: dict[str, Any], out: Path | None, given: Any, task: str | None
-) -> Data:
+) -> Any:
     """Return the poisoned graph. With `out`, write those of all tasks and targets there, and return the first."""
     if source.attack is None:
         raise LitGuardError(
@@ -38,7 +39,9 @@ def poison_graph(
         )
     if out is not None:
         require_free(out, _OUTPUTS)
-    tasks = source.tasks() if out is not None and task is None else [choose_task(source, task)]
+    # The folds of a set of graphs are one set, split in several ways.
+    wants_all = out is not None and task is None and source.clean().kind != GRAPHS
+    tasks = source.tasks() if wants_all else [choose_task(source, task)]
     cases: list[_Case] = [(task, target) for task in tasks for target in source.targets(task) or (None,)]
     if out is None and len(cases) > 1:
         example = source.clean(tasks[0]).node_id(cases[0][1] or 0)

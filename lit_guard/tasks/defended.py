@@ -17,11 +17,14 @@ from lit_guard._utils.class_lookup import find_class
 from lit_guard._utils.descriptions import arguments_of_object, class_name, describe
 from lit_guard._utils.isolation import isolate_state
 from lit_guard._utils.resource_errors import explain_resource_error
+from lit_guard.backbones.adapters import bind_graph
 from lit_guard.backbones.building import BackboneRecipe
 from lit_guard.backbones.calling import HOW_IT_IS_CALLED, ignores_edges
+from lit_guard.backbones.typed import build_typed
 from lit_guard.backbones.weights import load_weights, with_weights_of
 from lit_guard.data.graph import Batch, Graph
-from lit_guard.data.kinds import NODES, Framing
+from lit_guard.data.kinds import NODES, TYPES, Framing, kinds_served_by, require_support
+from lit_guard.data.typed_graph import TypedGraph
 from lit_guard.defenses import Defense
 from lit_guard.defenses.auto.committee import Committee
 from lit_guard.defenses.fitting import forward
@@ -44,6 +47,8 @@ class DefendedModule(LeanModule):
 
     #: The kind of task, which is that of the graphs that it takes.
     kind: ClassVar[str] = NODES
+    #: What stands in for a datamodule where the user brings PyG's loaders.
+    loader_data: ClassVar[type[LoaderData]] = LoaderData
     #: Whether `readout` takes outputs of any width.
     takes_any_width: ClassVar[bool] = False
     scores: dict[str, float]
@@ -92,6 +97,8 @@ class DefendedModule(LeanModule):
 
     def make_backbone(self, defended: Graph) -> nn.Module:
         """Return a new backbone for a prepared graph."""
+        if isinstance(defended, TypedGraph) and TYPES in kinds_served_by(type(self.defense)):
+            return build_typed(self._recipe, defended, self.output_width(defended))
         return self._recipe.build(defended.x.size(1), self.output_width(defended))
 
     def output_width(self, graph: Graph) -> int:
@@ -111,6 +118,9 @@ class DefendedModule(LeanModule):
                 f"model: {type(self).__name__} is for {self.kind}, but this graph is for {graph.kind}. Name the "
                 "model that fits, and give a Trainer of your own the graph as datamodules.GraphObject(data)."
             )
+        if graph.has_node_types:
+            require_support("model.defense", self.defense, TYPES)
+            require_support("model.sampler", getattr(self, "sampler", None), TYPES)
         self._restored.require_same_widths(graph)
         weights = self.state_dict(keep_vars=True) if hasattr(self, "model") else self._restored.weights
         self._make_model(self.prepare(graph))
@@ -142,7 +152,7 @@ class DefendedModule(LeanModule):
             classes = getattr(self._placed.built_for, "class_names", None) or self._restored.about.get(
                 "classes"
             )
-            data = LoaderData.of(self.trainer, stage, classes and tuple(classes))
+            data = self.loader_data.of(self.trainer, stage, classes and tuple(classes))
         else:
             data.frame(self.framing)
         self._hand_encoding_to(data)
@@ -159,7 +169,7 @@ class DefendedModule(LeanModule):
         if isinstance(batch, Batch):
             return batch
         if not isinstance(self._placed.data, LoaderData):
-            self._placed.data = LoaderData(batch, getattr(self._placed.built_for, "class_names", None))
+            self._placed.data = self.loader_data(batch, getattr(self._placed.built_for, "class_names", None))
         with torch.inference_mode(False):
             return self._placed.data.batch_of(batch, split, self._placed.built_for)
 
@@ -254,6 +264,7 @@ class DefendedModule(LeanModule):
             if (value := getattr(graph, name)) is not None:
                 options[name] = value
         name, shape = self._recipe.kind.__name__, (graph.num_nodes, self.output_width(graph))
+        bind_graph(model, graph)
         try:
             outputs = model(graph.x.to(self.dtype), graph.edge_index, **options)
         except (TypeError, AttributeError, IndexError, RuntimeError) as error:

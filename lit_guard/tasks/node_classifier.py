@@ -6,11 +6,14 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from lit_guard.data.frames import as_given
 from lit_guard.data.graph import Batch, Graph
+from lit_guard.data.typed_graph import TypedGraph
 from lit_guard.defenses import Defense
 from lit_guard.defenses.recipe import Recipe
 from lit_guard.defenses.victim import Victim
@@ -19,6 +22,7 @@ from lit_guard.tasks import metrics
 from lit_guard.tasks.base import Task
 from lit_guard.tasks.decision import Decision
 from lit_guard.tasks.learner import task_recipe
+from lit_guard.tasks.tables import Query
 
 
 class NodeClassifier(Task):
@@ -72,6 +76,17 @@ class NodeClassifier(Task):
 
     def baseline_scores(self, graph: Graph) -> dict[str, float]:
         return {"test/majority_share": metrics.majority_share(graph)}
+
+    def tabulate(self, graph: Graph, rows: Tensor, query: Query) -> dict[str, Any]:
+        """On a graph with several types of node, only the types that were classified in training get a row."""
+        if not (isinstance(graph, TypedGraph) and graph.has_node_types):
+            return super().tabulate(graph, rows, query)
+        rows = rows[torch.isin(graph.node_type[rows], torch.tensor(graph.schema.classified))]
+        columns = super().tabulate(graph, rows, query) | {
+            "id": as_given(graph.own_ids()[rows.numpy()].astype(str))
+        }
+        names = np.array([its.name for its in graph.schema.node_types])
+        return columns | {"type": names[graph.node_type[rows].numpy()]}
 
     def training_scores(self, predictions: Tensor, labels: Tensor) -> dict[str, Tensor]:
         return {"accuracy": predictions.argmax(1).eq(labels).sum() / max(len(labels), 1)}

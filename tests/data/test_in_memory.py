@@ -143,9 +143,9 @@ def test_published_sizes(kind, sizes):
 
 def test_attributes_that_go_unused_are_named_in_a_warning(graph):
     kinds = torch.zeros(graph.edge_index.size(1), dtype=torch.long)
-    data = Data(graph.x, graph.edge_index, y=graph.y, edge_type=kinds, pos=graph.x)
+    data = Data(graph.x, graph.edge_index, y=graph.y, edge_kind=kinds, pos=graph.x)
     result = lit_guard.train(data=data, defense=None, runs=1, max_epochs=2)
-    assert "Not used from the Data object: edge_type, pos." in result.warnings
+    assert "Not used from the Data object: edge_kind, pos." in result.warnings
 
     network = nx.karate_club_graph()
     nx.set_node_attributes(network, {node: [node, 1.0] for node in network}, "x")

@@ -75,15 +75,17 @@ def test_ends_that_are_named_twice(tmp_path):
     ids=range(5),
 )
 def test_ids_of_different_things_are_not_merged(tmp_path, edges):
-    with pytest.raises(LitGuardError, match="prefix of its own"):
-        load(tmp_path, nodes(), edges)
+    with pytest.raises(LitGuardError, match=r"prefix of its own|types=true"):
+        load(tmp_path, nodes(), edges, types=False)
+    graph = load(tmp_path, nodes(), edges, types=True).clean()
+    assert (graph.num_nodes, graph.num_edges) == (2 * SIZE, SIZE)
 
 
 def test_a_device_is_not_looked_up_among_the_users(tmp_path):
     users = nodes().rename(columns={"id": "user_id"})
     for options in ({}, {"source_column": "user_id", "target_column": "device_id", "unknown_nodes": "add"}):
-        with pytest.raises(LitGuardError, match="3 would be one node"):
-            load(tmp_path, users, "user_id,device_id\n1,3\n2,3\n", **options)
+        graph = load(tmp_path, users, "user_id,device_id\n1,3\n2,3\n", **options).clean()
+        assert graph.node_ids[-1] == "device:3"
     graph = load(tmp_path, users, "user_id,device_id\n1,d3\n2,d3\n", unknown_nodes="add").clean()
     assert (graph.num_nodes, graph.num_edges) == (SIZE + 1, 2)
 

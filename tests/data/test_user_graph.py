@@ -161,7 +161,7 @@ def test_a_wrong_ogb_folder(tmp_path, graph, name, rows, message):
         ({"attr_shape": [60, 10**7]}, "declares 10,000,000 features"),
         ({"adj_indices": np.full(240, 60)}, "corrupt"),
         ({"adj_data": np.full(240, -1)}, "has the weight -1"),
-        ({"format": 2}, "has format 2"),
+        ({"format": 3}, "has format 3"),
     ],
 )
 def test_a_wrong_npz(tmp_path, graph, changed, message):

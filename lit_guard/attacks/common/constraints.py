@@ -54,7 +54,15 @@ class RememberedRestriction:
 
 
 def restriction_of(attack: Restrictable, graph: Graph) -> RememberedRestriction | None:
-    restriction = attack.allowed(graph)
+    own = restriction = attack.allowed(graph)
+    if graph.has_node_types:
+
+        def restriction(rows: Tensor) -> Tensor:
+            fits = graph.may_flip(
+                torch.stack(torch.meshgrid(rows, torch.arange(graph.num_nodes), indexing="ij"))
+            )
+            return fits if own is None else fits & own(rows)
+
     return None if restriction is None else RememberedRestriction(restriction, graph.num_nodes)
 
 

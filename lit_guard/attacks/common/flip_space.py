@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from lit_guard.data.graph import Graph
+from lit_guard.data.graph_set import GraphSet
 
 _BISECTIONS = 25
 _SELECTION_ROUNDS = 6
@@ -54,11 +55,16 @@ class FlipSpace:
     def of(
         cls, graph: Graph, budget: int, controlled: Tensor | None = None, degree_share: float | None = None
     ) -> "FlipSpace":
-        """Return the space with one budget, in which a node has at most `degree_share` of its degree in flips."""
+        """Return the space with one budget, in which a node has at most `degree_share` of its degree in flips.
+
+        A set of graphs shares the budget out by their edges.
+        """
         limits = None
         if degree_share is not None:
             ends = graph.edge_index.flatten() if graph.directed else graph.edge_index[1]
             limits = (ends.bincount(minlength=graph.num_nodes).double() * degree_share + 1e-6).long()
+        if isinstance(graph, GraphSet):
+            return cls(graph, graph.share_out(budget), graph.graph_index, controlled, limits)
         return cls(graph, torch.tensor([budget]), controlled=controlled, node_limits=limits)
 
     @property
@@ -88,7 +94,7 @@ class FlipSpace:
     def draw_partners(self, nodes: Tensor) -> Tensor:
         """Return a random node of each node's group."""
         if self.groups is None:
-            return torch.randint(self.graph.num_nodes, nodes.shape)
+            return self.graph.draw_partners(nodes)
         sizes, group = self.groups.bincount(), self.groups[nodes]
         offsets = torch.randint(2**62, nodes.shape) % sizes[group]
         return self.groups.argsort()[(sizes.cumsum(0) - sizes)[group] + offsets]

@@ -16,13 +16,14 @@ from lit_guard.attacks.evasion.oracle import Oracle
 from lit_guard.attacks.evasion.problem import Problem
 from lit_guard.attacks.evasion.proposals import Neighbourhoods
 from lit_guard.attacks.evasion.ranking import LabelThreat, LinkThreat
-from lit_guard.attacks.evasion.threat import NodeThreat
+from lit_guard.attacks.evasion.threat import GraphThreat, NodeThreat
 from lit_guard.data.graph import Graph
-from lit_guard.data.kinds import LABELS, LINKS
+from lit_guard.data.graph_set import GraphSet
+from lit_guard.data.kinds import GRAPHS, LABELS, LINKS
 from lit_guard.data.scenario import Flips
 from lit_guard.defenses.victim import Victim
 
-_THREATS: dict[str, type[NodeThreat]] = {LABELS: LabelThreat, LINKS: LinkThreat}
+_THREATS: dict[str, type[NodeThreat]] = {LABELS: LabelThreat, LINKS: LinkThreat, GRAPHS: GraphThreat}
 
 
 def threat_for(graph: Graph, threat: NodeThreat, victim: Victim) -> NodeThreat:
@@ -55,7 +56,7 @@ class EvasionAttack(FlipBudget, WhiteBoxAttack):
     def visible_labels(self, graph: Graph) -> Tensor:
         if self.knows_labels:
             return torch.ones_like(graph.train_mask)
-        if self.target_class is None or graph.kind in _THREATS:
+        if self.target_class is None or graph.kind in (LABELS, LINKS):
             return graph.train_mask
         return graph.train_mask.index_fill(0, self._threat.targets(graph), True)
 
@@ -65,6 +66,8 @@ class EvasionAttack(FlipBudget, WhiteBoxAttack):
 
     @one_thread()
     def flips(self, graph: Graph, victim: Victim, seed: int) -> Flips:
+        if isinstance(graph, GraphSet) and len(targets := self._threat.targets(graph)) < graph.num_graphs:
+            return self._flips_in(graph, graph.graph_index[targets], victim, seed)
         if (budget := self.budget(graph)) == 0:
             return Flips(notes={"unspent": 0})
         with fork_seed(seed):
@@ -73,6 +76,13 @@ class EvasionAttack(FlipBudget, WhiteBoxAttack):
                 return Flips(notes={"unspent": budget, "uses_edges": False})
             threat = threat_for(graph, self._threat, victim)
             objective = threat.objective(graph, oracle(Flips().pairs))
-            problem = Problem(threat.space(graph, budget), objective, oracle, oracle.draws)
+            space = threat.space(graph, budget)
+            space = replace(space, budgets=self.budgets(graph)) if isinstance(graph, GraphSet) else space
+            problem = Problem(space, objective, oracle, oracle.draws)
             pairs, notes = self.solve(problem, victim, near)
         return Flips(pairs, notes={"unspent": budget - pairs.size(1), **notes})
+
+    def _flips_in(self, graphs: GraphSet, chosen: Tensor, victim: Victim, seed: int) -> Flips:
+        """Attack some graphs of a set. No other bears on their predictions, so the model runs on them alone."""
+        flips = self.flips(graphs.with_graphs(chosen), victim.on_graphs(chosen), seed)
+        return replace(flips, pairs=graphs.nodes_of(chosen)[flips.pairs])

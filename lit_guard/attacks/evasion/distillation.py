@@ -11,6 +11,7 @@ from lit_guard.attacks.common.flip_space import FlipSpace, distinct_pairs
 from lit_guard.attacks.evasion.ascent import Relaxation
 from lit_guard.attacks.evasion.proposals import Neighbourhoods, Proposals
 from lit_guard.data.graph import Graph
+from lit_guard.data.graph_set import GraphSet
 from lit_guard.data.kinds import LABELS, LINKS
 from lit_guard.data.scenario import Flips
 from lit_guard.defenses.repair.relaxed import typical_margin
@@ -87,6 +88,13 @@ class Distillation:
             target = target.softmax(1) if self._has_classes else target
             self._examples.append((edges, near.of_pairs(torch.stack([edges.col, edges.row])), target))
 
+    def _pool(self, outputs: Tensor) -> Tensor:
+        """In a set of graphs, give each node its graph's sum."""
+        if not isinstance(graphs := self._graph, GraphSet):
+            return outputs
+        sums = outputs.new_zeros(graphs.num_graphs, outputs.size(1)).index_add(0, graphs.graph_index, outputs)
+        return sums[graphs.graph_index] * (graphs.num_graphs / graphs.num_nodes)
+
     def fit(self, defended: bool = False) -> Relaxation:
         """Train a surrogate. A `defended` one filters edges by similarity; the other learns whether to."""
         _, cosines, target = self._examples[-1]
@@ -99,14 +107,13 @@ class Distillation:
             edges, cosines, target = self._examples[step % len(self._examples)]
             weight = model.gate(cosines) * (1 if edges.weight is None else edges.weight)
             optimizer.zero_grad()
-            (F.cross_entropy if self._has_classes else F.mse_loss)(
-                model(model.embed(), edges, weight), target
-            ).backward()
+            outputs = self._pool(model(model.embed(), edges, weight))
+            (F.cross_entropy if self._has_classes else F.mse_loss)(outputs, target).backward()
             optimizer.step()
         embedded = model.requires_grad_(False).embed()
 
         def scores(edge_index: Tensor, edge_weight: Tensor, cosines: Tensor) -> Tensor:
             edges = Edges.merged(edge_index, edge_weight * model.gate(cosines), len(embedded))
-            return model(embedded, edges, edges.weight) * (1 if self._has_classes else self._unit)
+            return self._pool(model(embedded, edges, edges.weight)) * (1 if self._has_classes else self._unit)
 
         return Relaxation(scores, self._near)

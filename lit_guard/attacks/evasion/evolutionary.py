@@ -8,13 +8,13 @@ from torch import Tensor
 from lit_guard.attacks.cache import cached_flips
 from lit_guard.attacks.common.options import require_within
 from lit_guard.attacks.common.surrogate import train_surrogate
-from lit_guard.attacks.common.task_surrogate import TASK_LOSSES, train_task_surrogate
+from lit_guard.attacks.common.task_surrogate import needs_task_surrogate, train_task_surrogate
 from lit_guard.attacks.evasion.base import EvasionAttack
 from lit_guard.attacks.evasion.problem import Problem
 from lit_guard.attacks.evasion.proposals import Neighbourhoods
 from lit_guard.attacks.evasion.search import evolve
 from lit_guard.data.graph import Graph
-from lit_guard.data.kinds import LABELS, LINKS, NODES
+from lit_guard.data.kinds import EVERY_KIND
 from lit_guard.data.scenario import Flips
 from lit_guard.data.threat import DEFAULT_CONTEXT, AttackContext
 from lit_guard.defenses.base import Defense
@@ -41,7 +41,7 @@ class Evolutionary(EvasionAttack):
         >>> lit_guard.train(data="Synthetic", nodes=100, attack=attack, attack_time="evasion", runs=1, max_epochs=5)
     """
 
-    serves = (NODES, LABELS, LINKS)
+    serves = EVERY_KIND
     can_poison = True
 
     def __init__(
@@ -66,7 +66,7 @@ class Evolutionary(EvasionAttack):
 
         def attack_a_surrogate() -> Flips:
             known = replace(graph.with_labels_of(graph.train_mask), edge_attr=None)
-            if graph.kind in TASK_LOSSES:
+            if needs_task_surrogate(graph):
                 victim = train_task_surrogate(graph, seed)
             else:
                 victim = Victim.of(Defense(), train_surrogate(known, seed), known, known)

@@ -1,7 +1,7 @@
 """What an attacker of a node classifier wants, knows and may do."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import torch
@@ -11,6 +11,7 @@ from lit_guard.attacks.common.flip_space import FlipSpace
 from lit_guard.attacks.common.surrogate import held_out_nodes
 from lit_guard.attacks.evasion.objectives import Misclassification, Objective
 from lit_guard.data.graph import UNLABELLED, Graph
+from lit_guard.data.graph_set import GraphSet
 from lit_guard.defenses.repair.relaxed import typical_margin
 from lit_guard.errors import LitGuardError, nearest
 
@@ -67,3 +68,23 @@ class NodeThreat:
             best = (3 * logits[nodes] / typical_margin(logits[nodes])).softmax(1).topk(2)
             weights, labels = best.values[:, 0] - best.values[:, 1] + 1e-3, best.indices[:, 0]
         return Misclassification(nodes, labels, weights / labels.bincount()[labels] if balanced else weights)
+
+
+@dataclass(frozen=True)
+class GraphThreat(NodeThreat):
+    """The attacker of a graph classifier. Any node of a graph bears on its prediction."""
+
+    examples: ClassVar[str] = "graphs"
+
+    def space(self, graph: Graph, budget: int) -> FlipSpace:
+        assert isinstance(graph, GraphSet)
+        space = FlipSpace.of(graph, budget, None, self.max_degree_share)
+        aimed_at = torch.isin(graph.first_nodes, self.targets(graph))
+        return replace(space, budgets=space.budgets * aimed_at)
+
+    def objective(self, graph: Graph, logits: Tensor, balanced: bool = False) -> Objective:
+        assert isinstance(graph, GraphSet)
+        objective, graphs = super().objective(graph, logits, balanced), graph.graph_index[self.targets(graph)]
+        predictions = torch.repeat_interleave(graph.node_pointer.diff()[graphs])
+        objective.incidence = torch.stack([predictions, graph.nodes_of(graphs)])
+        return objective

@@ -11,7 +11,7 @@ from lit_guard.attacks.evasion.distillation import Distillation
 from lit_guard.attacks.evasion.gradients import find_gradient
 from lit_guard.attacks.evasion.problem import Problem
 from lit_guard.attacks.evasion.proposals import Neighbourhoods
-from lit_guard.data.kinds import LABELS, LINKS, NODES
+from lit_guard.data.kinds import EVERY_KIND
 from lit_guard.defenses.victim import Victim
 
 
@@ -37,7 +37,7 @@ class WhiteBoxPRBCD(EvasionAttack):
         >>> lit_guard.train(data="Synthetic", nodes=100, attack=attack, attack_time="evasion", runs=1, max_epochs=5)
     """
 
-    serves = (NODES, LABELS, LINKS)
+    serves = EVERY_KIND
     revision = 2
 
     def __init__(

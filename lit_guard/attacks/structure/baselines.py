@@ -5,8 +5,9 @@ import torch
 
 from lit_guard.attacks.common.budget import BudgetedAttack
 from lit_guard.data.graph import UNLABELLED, Graph
-from lit_guard.data.kinds import LABELS, LINKS, NODES
-from lit_guard.data.non_edges import draw_non_edges
+from lit_guard.data.graph_set import GraphSet
+from lit_guard.data.kinds import EVERY_KIND, NODES, TYPES
+from lit_guard.data.non_edges import draw_non_edges, draw_non_edges_within
 from lit_guard.data.scenario import Flips
 
 
@@ -23,10 +24,12 @@ class Random(BudgetedAttack):
         >>> poisoned = graph.flipped(Random(rate=0.1).flips(graph, seed=0).pairs)
     """
 
-    serves = (NODES, LABELS, LINKS)
+    serves = EVERY_KIND
 
     def flips(self, graph: Graph, seed: int) -> Flips:
         budget = self.budget(graph)
+        if isinstance(graph, GraphSet):
+            return Flips(draw_non_edges_within(graph, self.budgets(graph), np.random.default_rng(seed)))
         added = draw_non_edges(graph, torch.arange(graph.num_nodes), budget, np.random.default_rng(seed))
         if added.size(1) < budget:
             raise self.too_many(budget, f"only {added.size(1):,} pairs of nodes have no edge yet")
@@ -49,6 +52,7 @@ class DICE(BudgetedAttack):
         >>> poisoned = graph.flipped(DICE(rate=0.1).flips(graph, seed=0).pairs)
     """
 
+    serves = (NODES, TYPES)
     knows_all_labels = True
 
     def flips(self, graph: Graph, seed: int) -> Flips:

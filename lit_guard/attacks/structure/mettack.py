@@ -23,6 +23,7 @@ from lit_guard.attacks.common.threads import one_thread
 from lit_guard.attacks.structure.flip_search import FlipSearch
 from lit_guard.attacks.structure.meta_gradient import MetaGradient, Objective
 from lit_guard.data.graph import Graph
+from lit_guard.data.kinds import NODES, TYPES
 from lit_guard.data.scenario import Flips
 from lit_guard.errors import LitGuardError
 
@@ -51,6 +52,8 @@ class Mettack(BudgetedAttack, Restrictable):
         >>> graph = Synthetic(nodes=100, features=40).clean()
         >>> poisoned = graph.flipped(Mettack(num_flips=2).flips(graph, seed=0).pairs)
     """
+
+    serves = (NODES, TYPES)
 
     def __init__(
         self,

@@ -18,10 +18,10 @@ from lit_guard.attacks.common.surrogate import (
     train_blended_surrogate,
     train_surrogate,
 )
-from lit_guard.attacks.common.task_surrogate import TASK_LOSSES, train_task_surrogate
+from lit_guard.attacks.common.task_surrogate import needs_task_surrogate, train_task_surrogate
 from lit_guard.attacks.evasion.white_box import WhiteBoxPRBCD
 from lit_guard.data.graph import Graph
-from lit_guard.data.kinds import LABELS, LINKS, NODES
+from lit_guard.data.kinds import EVERY_KIND
 from lit_guard.data.scenario import Flips
 from lit_guard.errors import LitGuardError
 
@@ -51,7 +51,7 @@ class PRBCD(BudgetedAttack):
         >>> poisoned = graph.flipped(PRBCD(rate=0.05, epochs=5, block_size=500).flips(graph, seed=0).pairs)
     """
 
-    serves = (NODES, LABELS, LINKS)
+    serves = EVERY_KIND
 
     def __init__(
         self,
@@ -87,7 +87,7 @@ class PRBCD(BudgetedAttack):
         budget = self.budget(graph)
         if budget == 0:
             return Flips()
-        if graph.kind in TASK_LOSSES:
+        if needs_task_surrogate(graph):
             return self._attack_task(graph.with_validation_as_test(), seed)
         block_size = self._block_size(graph, budget)
         with fork_seed(seed):
@@ -153,7 +153,7 @@ class EvadingPRBCD(PRBCD):
         return self._model
 
     def flips(self, graph: Graph, seed: int) -> Flips:
-        if graph.kind in TASK_LOSSES:
+        if needs_task_surrogate(graph):
             return self._attack_task(graph, seed)
         graph = replace(graph, val_mask=torch.zeros_like(graph.val_mask))
         nodes = torch.from_numpy(held_out_nodes(graph))

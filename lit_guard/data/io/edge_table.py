@@ -21,6 +21,7 @@ from lit_guard.data.io.headerless import (
 from lit_guard.data.io.node_ids import NodeIds, id_keys
 from lit_guard.data.options import Options
 from lit_guard.data.parts import EdgeRows, GraphParts
+from lit_guard.data.read_log import ReadLog
 from lit_guard.data.tables import BaseTable, column_key, id_key, is_number
 from lit_guard.data.tables.column import Column
 from lit_guard.data.tables.dates import looks_like_date
@@ -103,7 +104,7 @@ def read_edges(table: BaseTable, nodes: NodeIds, options: Options, parts: GraphP
         )
     parts.edges = found if kept.all() else found[:, kept]
     with parts.log.collect_problem():
-        parts.weights = None if weight is None else _weights(table, weight, options, parts)[kept]
+        parts.weights = None if weight is None else read_weights(table, weight, options, parts.log)[kept]
     names = dict(zip(ends, ("source", "target"), strict=True)) | (
         {} if weight is None else {weight: "weight"}
     )
@@ -205,7 +206,7 @@ def _may_be_weight(table: BaseTable, column: int) -> bool:
     return is_named and all(is_number(row[column]) or not row[column] for row in table.sample)
 
 
-def _weights(table: BaseTable, column: int, options: Options, parts: GraphParts) -> np.ndarray:
+def read_weights(table: BaseTable, column: int, options: Options, log: ReadLog) -> np.ndarray:
     numbers = read_numbers(table, column, options.mark, options.gaps, options.trained_mark)
     if numbers.is_text.any():
         raise not_a_number(table, column, numbers.is_text, "Replace it with a number.")
@@ -216,5 +217,5 @@ def _weights(table: BaseTable, column: int, options: Options, parts: GraphParts)
             f"{table.name(column)} out with --data.ignore_columns to make every row an edge.",
         )
     if (gaps := np.isnan(numbers.values)).any():
-        parts.log.remarks.append(f"{format_count(int(gaps.sum()), 'missing weight')} taken as 1")
+        log.remarks.append(f"{format_count(int(gaps.sum()), 'missing weight')} taken as 1")
     return np.where(gaps, 1, numbers.values).astype(np.float32)

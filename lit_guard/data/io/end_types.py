@@ -22,18 +22,31 @@ _RELATIONS = (
     "friend neighbor neighbour manager boss supervisor mentor referrer referred referral inviter invitee partner peer "
     "contact other related linked similar counterparty spouse reference ref next previous prev node vertex"
 )
-_ID_WORDS = frozenset({"id", "ids", "idx", "index", "key", "no", "number", "uuid", "name", "code"})
+RELATION_WORDS = frozenset(_RELATIONS.split())
+ID_WORDS = frozenset({"id", "ids", "idx", "index", "key", "no", "number", "uuid", "name", "code"})
 
 
 def type_words(name: str) -> frozenset[str]:
     """Return the words of a column's name that say what its ids stand for, or Neo4j's id space."""
     if space := re.search(r":(?:START_|END_)?ID\((.+)\)", name):
         return frozenset({f"({space[1]})"})
-    return frozenset(_TYPES.get(word, word) for word in roles.end_stem(name) if word not in _ID_WORDS)
+    return frozenset(_TYPES.get(word, word) for word in roles.end_stem(name) if word not in ID_WORDS)
 
 
 def names_a_type(name: str) -> bool:
     return name.isalpha() and name.lower() in _TYPES
+
+
+def are_known_types(names: Sequence[str]) -> bool:
+    return all(any(word in _TYPES.values() or word[0] == "(" for word in type_words(name)) for name in names)
+
+
+def name_two_types(names: Sequence[str]) -> bool:
+    """Return whether the names of an edge's two ends are those of different things."""
+    first, second = map(type_words, names)
+    if not first or not second or first & second or (first | second) & RELATION_WORDS:
+        return False
+    return are_known_types(names) or all(ID_WORDS.intersection(name_words(name)) for name in names)
 
 
 def require_one_type(
@@ -47,12 +60,9 @@ def require_one_type(
         return
     _require_one_type_an_id(table, ends)
     names = [table.heading(column) for column in ends]
-    first, second = words = list(map(type_words, names))
-    if not first or not second or first & second or (first | second).intersection(_RELATIONS.split()):
+    if not name_two_types(names):
         return
-    are_known = all(any(word in _TYPES.values() or word[0] == "(" for word in its) for its in words)
-    if not are_known and not all(_ID_WORDS.intersection(name_words(name)) for name in names):
-        return
+    words, are_known = list(map(type_words, names)), are_known_types(names)
     sides = [set(map(id_key, table.distinct(column)[1])) - {""} for column in ends]
     shared = sides[0] & sides[1]
     for side, other in ((0, 1), (1, 0)):
@@ -60,12 +70,13 @@ def require_one_type(
             shared |= sides[other] & nodes.numbers.keys()
     # Numbers coincide by chance. Text does so if both columns do name the same nodes.
     numbers = sorted(
-        (name for name in shared if name.isdecimal() or min(first)[0] == "("), key=lambda its: (len(its), its)
+        (name for name in shared if name.isdecimal() or min(words[0])[0] == "("),
+        key=lambda its: (len(its), its),
     )
     if numbers and (are_known or not are_named):
         raise LitGuardError(
             f"{table.header_place}: {names[0]} and {names[1]} seem to be ids of different things, but {numbers[0]} "
-            "would be one node as either. Give each type's ids a prefix of its own in every table. If both are "
+            "would be one node as either. To keep them apart, give --data.types=true. If both are "
             "the same type of node, rename the columns source and target."
         )
     if numbers or (shared and are_known):

@@ -1,6 +1,7 @@
 """Tells which form a graph's files have, and hands them to the reader for it."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -18,8 +19,11 @@ from lit_guard.data.io.npz import edge_array, from_adjacency, holds_graph, read_
 from lit_guard.data.io.numbered import add_side_files, is_by_row
 from lit_guard.data.io.ogb_folder import raw_folder, read_ogb
 from lit_guard.data.io.overlay import Overlay, read_overlay
+from lit_guard.data.io.set_tables import read_tu_set
+from lit_guard.data.io.structured import find_graphs_table, read_structured_tables, read_typed_folder
+from lit_guard.data.io.structured_npz import add_structure
 from lit_guard.data.io.table_graph import read_tables
-from lit_guard.data.io.tu_folder import read_tu, tu_edges
+from lit_guard.data.io.tu_folder import lists_several_graphs, read_tu, tu_edges
 from lit_guard.data.options import FOR_TEXT, Options
 from lit_guard.data.parts import GraphParts
 from lit_guard.data.tables import column_key
@@ -63,7 +67,22 @@ def read_graph(path: Path, names: dict[str, str | None], options: Options) -> So
         return Source(
             read_tables(Tables(none, open_nodes(nodes, options)), options, given["features"], given["labels"])
         )
-    main = (tu := tu_edges(path)) or _main_file(path, folder, given)
+    if (tu := tu_edges(path)) and (lists_several_graphs(tu) or "graphs" in (options.stored or {})):
+        for role in (role for role, file in given.items() if file):
+            raise LitGuardError(
+                f"data.{role}_file: {tu.parent} is a set of graphs with files of its own. Leave it out."
+            )
+        return Source(read_tu_set(tu, options))
+    if (
+        folder.is_whole
+        and not tu
+        and not any(given.values())
+        and (typed := read_typed_folder(folder, options))
+    ):
+        typed.tables.options |= FOR_TEXT
+        typed.log.remarks += folder.remarks()
+        return Source(typed)
+    main = tu or _main_file(path, folder, given)
     if other_edges is not None and other_edges.resolve() == main.resolve():
         other_edges = None
     if tu is not None:
@@ -171,6 +190,11 @@ def _read_tables(
     if nodes is None and folder.is_whole and len(folder.unread) == len(unknown) == 1 and options.needs_labels:
         nodes = folder.take_one(unknown, "nodes_file")
     raw = None if nodes is None else open_nodes(nodes, options)
+    find_graphs = partial(find_graphs_table, folder, labels, options)
+    if parts := read_structured_tables(
+        replace(tables, nodes=raw), options, find_graphs, bool(features or labels)
+    ):
+        return parts
     if not options.unencoded:
         features = features or folder.find("features", ARRAYS + TABLES)
         names = [] if raw is None else raw.header or raw.sample[0]
@@ -191,6 +215,7 @@ def _read_tables(
 def _read_arrays(path: Path, folder: Folder, given: dict[str, Path | None], options: Options) -> GraphParts:
     if (archive := open_archive(path)) and holds_graph(archive):
         parts = read_archive(archive, options, needs_labels=options.needs_labels and not given["labels"])
+        add_structure(parts, archive, options)
         parts.log.notes += [f"{path.name}: the graph"] * folder.is_whole
         add_side_files(parts, given, options)
         return parts
@@ -232,11 +257,13 @@ def _needs_tables(folder: Folder, given: dict[str, Path | None], options: Option
 
 
 def _split_beside(parts: GraphParts, main: Path, folder: Folder, options: Options) -> Path | None:
-    if options.split is not None or options.shares or parts.splits:
+    if options.split is not None or options.shares or parts.splits or options.folds:
         return None
     # `lit-guard attack` writes the split that the poison was made for beside the graph.
     if parts.origin.is_ours:
         beside = folder.path / "split.json"
         return beside if main.name == "graph.npz" and beside.exists() else None
+    if parts.structure is not None:
+        return None
     is_own_folder = folder.is_whole or role_of(main.name) in ("edges", "graph")
     return folder.find("split", (".json", ".npz", *TEXT)) if is_own_folder and not options.unencoded else None

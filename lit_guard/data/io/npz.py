@@ -110,7 +110,8 @@ def _add_names(parts: GraphParts, archive: Archive) -> None:
 def _add_our_arrays(parts: GraphParts, archive: Archive, labels: np.ndarray) -> None:
     """Take what `lit-guard attack` stores beside DeepRobust's arrays."""
     number = archive["format"]
-    require_format(archive.path, {"format": number.item() if number.size == 1 else None}, 1)
+    require_format(archive.path, {"format": number.item() if number.size == 1 else None}, 2)
+    archive.used |= {"graph_index", "graph_ids", "node_type", "schema", "scoped_ids"}
     if "class_names" in archive:
         parts.set_classes(labels, archive["class_names"].ravel())
     if "node_ids" in archive:

@@ -44,16 +44,13 @@ def read_object(graph: Any, options: Options) -> GraphParts:
         )
     if hasattr(graph, "is_multigraph"):
         return _from_networkx(graph, options)
-    if hasattr(graph, "node_types"):
-        raise LitGuardError(
-            "the HeteroData object: has several types of node or edge. Give its to_homogeneous()."
-        )
     if hasattr(graph, "edge_index"):
         return _from_pyg(graph, options)
     if all(hasattr(graph, name) for name in ("adj", "features", "labels")):
         return _from_deeprobust(graph, options)
     raise LitGuardError(
-        f"GraphObject cannot read a {type(graph).__name__}. Give one PyG Data, a NetworkX graph, "
+        f"GraphObject cannot read a {type(graph).__name__}. Give a PyG Data, a list of them, a HeteroData, "
+        "a NetworkX graph, "
         "a DeepRobust Dataset or the pandas DataFrames (nodes, edges)."
     )
 
@@ -68,7 +65,7 @@ def _as_pair(graph: Any) -> tuple[Any, Any]:
     return tuple(graph) if isinstance(graph, tuple | list) and len(graph) == 2 else (None, graph)
 
 
-def _array(value: Any) -> Any:
+def as_array(value: Any) -> Any:
     """Return a tensor as a NumPy array, or as a SciPy one if it is too large to be dense; all else unchanged."""
     if isinstance(value, torch.Tensor):
         if value.layout is not torch.strided and value.dim() == 2 and is_too_large(*value.shape):
@@ -81,7 +78,7 @@ def _array(value: Any) -> Any:
 
 def _from_pyg(data: Any, options: Options) -> GraphParts:
     def field(name: str) -> Any:
-        return _array(getattr(data, name, None))
+        return as_array(getattr(data, name, None))
 
     require_one_graph(f"the {type(data).__name__} object", field("batch"), field("ptr"))
     label_names = list(map(str, options.as_list("label_column"))) or ["y"]
@@ -130,7 +127,7 @@ def _add_times(parts: GraphParts, data: Any, options: Options) -> list[str]:
     names = {"time": options.time_column, "edge_time": options.edge_time_column}
     parts.tables.options |= {"time_column", "edge_time_column"}
     for role, name in names.items():
-        if name is not None and (times := _array(getattr(data, str(name), None))) is not None:
+        if name is not None and (times := as_array(getattr(data, str(name), None))) is not None:
             values = Values("number", times.astype(np.float64).reshape(len(times), -1))
             setattr(parts.origin, role, Column(str(name), values=values))
         elif name is not None and options.needs_labels:
@@ -180,10 +177,10 @@ def _weight_name(data: Any, options: Options) -> str:
 def _pyg_edges(data: Any, weight: str) -> tuple[np.ndarray, np.ndarray | None, np.ndarray | None]:
     """Return the edges, and their weights and features."""
     names = ("edge_index", weight, "edge_attr")
-    edges, weights, attributes = (_array(getattr(data, name, None)) for name in names)
+    edges, weights, attributes = (as_array(getattr(data, name, None)) for name in names)
     attributes = None if weight == "edge_attr" else attributes
     if edges is None and (transposed := getattr(data, "adj_t", None)) is not None:
-        edges, values = map(_array, from_matrix(transposed))
+        edges, values = map(as_array, from_matrix(transposed))
         if values is not None and values.ndim == 1:
             weights = values if weights is None else weights
         elif attributes is None:
@@ -206,11 +203,13 @@ def _add_names(parts: GraphParts, data: Any, labels: np.ndarray | None) -> None:
 
 
 def _from_deeprobust(dataset: Any, options: Options) -> GraphParts:
-    adjacency, features, labels = (_array(value) for value in (dataset.adj, dataset.features, dataset.labels))
+    adjacency, features, labels = (
+        as_array(value) for value in (dataset.adj, dataset.features, dataset.labels)
+    )
     parts = from_adjacency("the Dataset object", adjacency, features, labels)
     names = [f"idx_{name}" for name in SPLIT_NAMES if getattr(dataset, f"idx_{name}", None) is not None]
     parts.splits = read_splits(
-        parts.source, names, lambda name: _array(getattr(dataset, name)), parts.num_nodes
+        parts.source, names, lambda name: as_array(getattr(dataset, name)), parts.num_nodes
     )
     parts.origin.encoded = True
     return parts

@@ -13,18 +13,22 @@ from lit_guard.errors import LitGuardError
 
 def tu_edges(path: Path) -> Path | None:
     """Return the file of edges, if `path` is one in this format or a folder with one."""
-    found = sorted(path.glob("*_A.txt")) if path.is_dir() else [path] * path.name.endswith("_A.txt")
-    return found[0] if len(found) == 1 and _sibling(found[0], "graph_indicator") else None
+    found = [path] * path.name.endswith("_A.txt")
+    if path.is_dir():  # PyG keeps the files in raw/
+        found = sorted(path.glob("*_A.txt")) or sorted(path.glob("raw/*_A.txt"))
+    return found[0] if len(found) == 1 and tu_file(found[0], "graph_indicator") else None
+
+
+def lists_several_graphs(edges: Path) -> bool:
+    return len(np.unique(read_matrix(tu_file(edges, "graph_indicator") or edges, np.float64))) > 1
 
 
 def read_tu(path: Path, folder: Folder, given: dict[str, Path | None]) -> GraphParts:
     """Return the edges, and fill in `given` with the files of the features and the labels."""
-    indicator = _sibling(path, "graph_indicator") or path
+    indicator = tu_file(path, "graph_indicator") or path
     graphs = read_matrix(indicator, np.float64)
-    if (count := len(np.unique(graphs))) > 1:
-        raise LitGuardError(f"{indicator}: lists {count:,} graphs. Give one graph whose nodes have classes.")
     for role, name in (("features", "node_attributes"), ("labels", "node_labels")):
-        given[role] = given[role] or _sibling(path, name)
+        given[role] = given[role] or tu_file(path, name)
     folder.taken += [file for file in (path, indicator, *given.values()) if file]
     edges = edge_array(path, read_matrix(path, np.float64).T) - 1
     if edges.size and not 0 <= edges.min() <= edges.max() < len(graphs):
@@ -37,6 +41,6 @@ def read_tu(path: Path, folder: Folder, given: dict[str, Path | None]) -> GraphP
     return parts
 
 
-def _sibling(edges: Path, name: str) -> Path | None:
+def tu_file(edges: Path, name: str) -> Path | None:
     path = edges.with_name(f"{edges.name.removesuffix('A.txt')}{name}.txt")
     return path if path.is_file() else None
