@@ -68,6 +68,11 @@ class GraphClassifier(NodeClassifier):
         return super().tabulate(graph, graph.first_nodes, query) | {"id": as_given(graph.graph_ids)}
 
     @property
+    def default_monitor(self) -> str:
+        """A fold's few validation graphs give few distinct accuracies, and the first of them to tie would win."""
+        return "macro_f1" if self.minds_rare_classes else "loss"
+
+    @property
     def steps_per_epoch(self) -> int:
         graphs = int(self._placed.data.known_graph.train_mask.sum())
         return max(1, math.ceil(graphs / (self.batch_size * self.trainer.world_size)))
