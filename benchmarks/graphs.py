@@ -22,14 +22,18 @@ MODELS: dict[str, dict[str, Any]] = {
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("--data", nargs="+", default=["MUTAG", "PROTEINS"])
     parser.add_argument("--only", nargs="+", choices=MODELS, default=list(MODELS))
     parser.add_argument("--rate", type=float, default=0.1, help="With 0, nothing is attacked.")
     parser.add_argument("--epochs", type=int, help="In place of those of mutag.yaml.")
     parser.add_argument("--attacked", type=int, default=10, help="Attack the first this many folds.")
     options = parser.parse_args()
-    epochs: dict[str, Any] = dict.fromkeys(("min_epochs", "max_epochs"), options.epochs) if options.epochs else {}
+    epochs: dict[str, Any] = (
+        dict.fromkeys(("min_epochs", "max_epochs"), options.epochs) if options.epochs else {}
+    )
     for data in options.data:
         for name in options.only:
             started = time.process_time()
@@ -40,8 +44,13 @@ def main() -> None:
             _print(f"{data}, {name}", rows, started)
             if options.rate and name != "MLP":
                 with silence():
-                    found = [lit_guard.evaluate(its, rate=options.rate) for its in result.checkpoints[: options.attacked]]
-                rows = {part: [getattr(its, part)["accuracy"] for its in found] for part in ("clean", "worst")}
+                    found = [
+                        lit_guard.evaluate(its, rate=options.rate)
+                        for its in result.checkpoints[: options.attacked]
+                    ]
+                rows = {
+                    part: [getattr(its, part)["accuracy"] for its in found] for part in ("clean", "worst")
+                }
                 _print(f"{data}, {name}, {len(found)} folds at {options.rate:g}", rows, started)
 
 
