@@ -15,7 +15,6 @@ from lit_guard.data.datamodule import GraphDataModule
 from lit_guard.data.download import GNNGUARD, PublishedFile
 from lit_guard.data.graph import Graph
 from lit_guard.data.graphlets import standardised_logs
-from lit_guard.data.kinds import LINKS, Framing
 from lit_guard.data.parts import GraphParts
 from lit_guard.data.read_log import ReadLog
 from lit_guard.data.splits import stratified_split
@@ -61,6 +60,8 @@ class DiseasePathways(GraphDataModule):
         >>> data = DiseasePathways(diseases=["Obesity"])
     """
 
+    counts_clean_edges = True
+
     def __init__(
         self,
         diseases: list[str] | str | None = None,
@@ -76,13 +77,6 @@ class DiseasePathways(GraphDataModule):
         if diseases is not None and not diseases:
             raise LitGuardError("data.diseases is empty. Name some, or leave it out for the paper's ten.")
         self.diseases = [diseases] if isinstance(diseases, str) else diseases
-
-    def frame(self, framing: Framing | None) -> None:
-        if framing is not None and framing.kind == LINKS:
-            raise LitGuardError(
-                f"data: DiseasePathways does not serve {LINKS}: its features count the held-out edges."
-            )
-        super().frame(framing)
 
     def tasks(self) -> list[str]:
         return [""] if self.multilabel else list(self._chosen)

@@ -45,7 +45,7 @@ class Houses(GraphDataModule):
         self.houses = houses
         self.random_edges = random_edges
         self.recount = recount
-        self._marks_derived = True
+        self._marks_derived, self.counts_clean_edges = True, not self.recount
 
     def load(self, task: str) -> Graph:
         size = len(STRETCH_ROLES) * self.houses

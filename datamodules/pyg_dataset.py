@@ -77,7 +77,9 @@ class PyGDataset(GraphDataModule):
         if not isinstance(data, Data) or isinstance(data, HyperGraphData):
             raise self._unfit_error(f"is a {type(data).__name__}, not a plain graph")
         if not _has_node_labels(data):
-            raise self._unfit_error("has no label for each node")
+            if self.needs_labels:
+                raise self._unfit_error("has no label for each node")
+            data.y = None
         masks = [
             data.pop(key).numpy() if key in data else None for key in (f"{its}_mask" for its in SPLIT_NAMES)
         ]

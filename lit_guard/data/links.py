@@ -126,6 +126,11 @@ class LinkSplit:
             raise LitGuardError(
                 f"data: {LINKS} holds out edges and no nodes. Leave out data.inductive and data.time_column."
             )
+        if source.counts_clean_edges:
+            name = type(source).__name__
+            raise LitGuardError(
+                f"data: {name} does not serve {LINKS}, as its features count the held-out edges."
+            )
         if not source.holds_out:
             return LinkGraph.of(graph, HeldOut())
         if graph.directed:

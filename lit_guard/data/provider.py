@@ -37,6 +37,8 @@ class GraphProvider:
     needs_labels = True
     #: Whether the split belongs to the graph, and was not drawn for the user. Known after loading.
     has_own_split = True
+    #: Whether the features were counted on the clean graph's edges, and stay so when those change.
+    counts_clean_edges = False
     #: Predicting on a new graph turns this off: a task then holds none of its edges out.
     holds_out = True
     #: Whether an attack's flips are kept in the cache folder.

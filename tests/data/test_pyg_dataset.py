@@ -12,6 +12,7 @@ from torch_geometric.transforms import Compose, RandomNodeSplit
 
 from datamodules import PyGDataset
 from lit_guard import cli
+from lit_guard.data.links import LinkSplit
 from lit_guard.errors import LitGuardError
 
 NODES = torch.arange(60)
@@ -26,7 +27,12 @@ class Ring(InMemoryDataset):
 
     def __init__(self, root, name, masks=("train", "val", "test"), labels="classes"):
         super().__init__(root)
-        y = {"classes": NODES % 2, "several": torch.ones(60, 3), "graph": torch.ones(1), "real": NODES / 7}
+        y = {
+            "classes": NODES % 2,
+            "several": NODES[:, None] % torch.tensor([2, 3, 5]) == 0,
+            "graph": torch.ones(1),
+            "real": NODES / 7,
+        }
         data = Data(torch.eye(60, 5) + 1, torch.stack([NODES, NODES.roll(1)]), y=y[labels])
         for part in masks:
             data[f"{part}_mask"] = (NODES[:, None] // 2 + torch.arange(2)) % 3 == [
@@ -117,7 +123,6 @@ def test_the_parts_that_a_split_lacks_are_drawn_and_that_is_said(masks, sizes, c
         ("Ring", {"name": "a", "mask": []}, "Did you mean masks"),
         ("Ring", {"name": "a", "root": "here"}, "Give no path"),
         ("Ring", {"name": "../a"}, "Give no path"),
-        ("Ring", {"name": "a", "labels": "several"}, r"Ring cannot be used \(the labels are"),
         ("Ring", {"name": "a", "labels": "real"}, "Ring cannot be used"),
         ("Ring", {"name": "a", "labels": "graph"}, "no label for each node"),
         ("FakeDataset", SMALL | {"num_graphs": 2}, "has 2 graphs"),
@@ -128,6 +133,13 @@ def test_the_parts_that_a_split_lacks_are_drawn_and_that_is_said(masks, sizes, c
 def test_what_cannot_be_served_is_refused(name, args, message):
     with pytest.raises(LitGuardError, match=message):
         PyGDataset(name, args).clean()
+
+
+def test_several_labels_a_node_are_served_and_links_need_none():
+    assert PyGDataset("Ring", {"name": "a", "labels": "several"}).clean().y.sum(0).tolist() == [30, 20, 12]
+    source = PyGDataset("Ring", {"name": "a", "labels": "graph"})
+    source.frame(LinkSplit(0.1, 0.1))
+    assert source.clean().num_edges == 48
 
 
 def test_a_failed_download_is_one_line_and_leaves_nothing_in_the_way(tmp_path, monkeypatch, capsys):

@@ -298,6 +298,7 @@ def test_one_datamodule_serves_both_tasks_in_turn():
         ({"defense": "AnchorGuard"}, "AnchorGuard does not serve link prediction. Use .*GNNGuard"),
         ({"sampler": "NeighborSampler"}, "does not serve link prediction"),
         ({"defense": Jaccard("auto")}, "auto does not serve"),
+        ({"data": "Houses", "recount": False}, "count the held-out edges"),
         ({"inductive": True}, "holds out edges and no nodes"),
         ({"data": Data(x=torch.eye(3), edge_index=torch.tensor([[0, 1], [1, 2]]))}, "2 links, too few"),
         ({"data": nx.complete_graph(8)}, "only 0 pairs of nodes have no link"),
