@@ -19,6 +19,7 @@ test: lint
 # On the GPU if there is one, and otherwise on a pretend one.
 test-devices: $(VENV)/.test
 	$(BIN)/pytest tests/devices/checks.py
+	$(BIN)/pytest tests/devices/structured_checks.py
 
 # The quick tests, on the lowest versions that pyproject.toml allows.
 test-lowest: $(LOWEST)/.test

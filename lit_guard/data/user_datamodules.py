@@ -6,9 +6,8 @@ from typing import Any, ClassVar, Literal
 
 from lit_guard.data.converted import load_once
 from lit_guard.data.datamodule import GraphDataModule
-from lit_guard.data.graph import Graph
 from lit_guard.data.io.locate import Source, read_graph
-from lit_guard.data.loading import load
+from lit_guard.data.loading import Loaded
 from lit_guard.data.options import Name, Names
 from lit_guard.data.user_graph import InMemoryGraph, UserGraph, options_among
 
@@ -81,17 +80,12 @@ class GraphFiles(UserGraph, GraphDataModule):
     def _source(self) -> Source:
         return read_graph(Path(self.path).expanduser(), self._names, self._current_options())
 
-    def load(self, task: str) -> Graph:
+    def _load_source(self) -> Loaded:
         if type(self)._source is not GraphFiles._source:
-            return super().load(task)
+            return super()._load_source()
         options = self._current_options()
         named, settings = [*self._names.values(), options.split], (self._names, vars(options), self.seed)
-        self._loaded = loaded = load_once(
-            Path(self.path).expanduser(), named, settings, lambda: load(self._source(), options, self.seed)
-        )
-        self.remarks, self.warnings = list(loaded.log.remarks), list(loaded.log.warnings)
-        self.has_own_split = loaded.has_own_split
-        return loaded.graph
+        return load_once(Path(self.path).expanduser(), named, settings, super()._load_source)
 
 
 class GraphObject(InMemoryGraph, GraphDataModule):

@@ -148,10 +148,13 @@ class UserGraph(GraphProvider):
     @property
     def _result(self) -> Loaded:
         if self._loaded is None:
-            self._loaded = load(self._source(), self._current_options(), self.seed)
+            self._loaded = self._load_source()
             self.remarks, self.warnings = list(self._loaded.log.remarks), list(self._loaded.log.warnings)
             self.has_own_split = self._loaded.has_own_split
         return self._loaded
+
+    def _load_source(self) -> Loaded:
+        return load(self._source(), self._current_options(), self.seed)
 
     def _forget(self) -> None:
         super()._forget()

@@ -14,6 +14,7 @@ from lit_guard.attacks.evasion.ascent import STEPS, Relaxation, ascend
 from lit_guard.attacks.evasion.base import NodeThreat
 from lit_guard.attacks.evasion.distillation import Distillation
 from lit_guard.attacks.evasion.gradients import Gradient, find_gradient
+from lit_guard.attacks.evasion.graph_search import combine_trials
 from lit_guard.attacks.evasion.oracle import Oracle
 from lit_guard.attacks.evasion.problem import Problem, Trial
 from lit_guard.attacks.evasion.proposals import Neighbourhoods, draw_by_weight
@@ -119,6 +120,7 @@ class Suite:
             trials.append(ascend(problem, relaxation, self._near, steps, step_size=0.12 / self._effort))
             yield name, family, trials[-1]
         start = min(trials, key=lambda trial: trial.metric)
+        start = start if problem.space.groups is None else combine_trials(problem, trials)
         effort = self._effort * (1 if self.gradient else 2) / self.oracle.draws**0.5
         queries = self.queries or round(QUERIES * effort)
         yield "Evolutionary", "search", evolve(problem, self._near, queries, start)

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from lit_guard._utils.console import progress
 from lit_guard.attacks.common.flip_space import distinct_pairs, rank_among_equals
+from lit_guard.attacks.evasion.graph_search import evolve_each_graph
 from lit_guard.attacks.evasion.problem import Problem, Trial
 from lit_guard.attacks.evasion.proposals import Neighbourhoods, Proposals
 
@@ -23,6 +24,8 @@ _RIVALS = 16
 
 def evolve(problem: Problem, near: Neighbourhoods, queries: int, start: Trial | None = None) -> Trial:
     """Return the best flips found in about `queries` calls of the model, from `start` on. Seed torch first."""
+    if problem.space.groups is not None:
+        return evolve_each_graph(problem, near, queries, start or problem.clean)
     space, proposals = problem.space, Proposals(problem.space, near)
     best = parent = start or problem.clean
     # What each of the parent's flips was last seen to be worth, in predictions.

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -84,7 +84,17 @@ class GraphThreat(NodeThreat):
 
     def objective(self, graph: Graph, logits: Tensor, balanced: bool = False) -> Objective:
         assert isinstance(graph, GraphSet)
-        objective, graphs = super().objective(graph, logits, balanced), graph.graph_index[self.targets(graph)]
-        predictions = torch.repeat_interleave(graph.node_pointer.diff()[graphs])
-        objective.incidence = torch.stack([predictions, graph.nodes_of(graphs)])
-        return objective
+        own: Any = super().objective(graph, logits, balanced)
+        return _GraphMisclassification(graph, own.nodes, own.labels, own.weights)
+
+
+class _GraphMisclassification(Misclassification):
+    def __init__(self, graphs: GraphSet, first_nodes: Tensor, labels: Tensor, weights: Tensor) -> None:
+        super().__init__(first_nodes, labels, weights)
+        chosen = graphs.graph_index[first_nodes]
+        predictions = torch.repeat_interleave(graphs.node_pointer.diff()[chosen])
+        self.incidence = torch.stack([predictions, graphs.nodes_of(chosen)])
+
+    def wrongness(self, margins: Tensor, sharpness: float) -> Tensor:
+        """Each graph has a budget of its own, so none is given up for being far from the boundary."""
+        return (-margins / (1 + margins.detach().abs())).sigmoid()
