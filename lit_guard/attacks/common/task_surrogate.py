@@ -22,6 +22,8 @@ from lit_guard.defenses.fitting import adam_epochs, forward
 from lit_guard.defenses.victim import Victim
 
 _HIDDEN, _POOLED, _EPOCHS = 64, 16, 100
+#: On a poisoned graph, validation picks an early epoch of a link predictor. A converged surrogate is unlike that.
+_LINK_EPOCHS = 20
 
 
 def _link_loss(outputs: Tensor, links: Tensor, _: Tensor) -> Tensor:
@@ -72,7 +74,8 @@ def train_task_surrogate(graph: Graph, seed: int) -> Victim:
     if graph.kind in (NODES, GRAPHS):
         training_nodes(known)
     (loss, width), examples = _TASK_LOSSES[graph.kind], known.examples("train")
+    epochs = _LINK_EPOCHS if graph.kind == LINKS else _EPOCHS
     with fork_seed(seed):
         model = Defense().wrap(_build(known, width or known.num_classes), known)
-        list(adam_epochs(model, lambda: loss(forward(model, known), *examples), _EPOCHS, "The surrogate"))
+        list(adam_epochs(model, lambda: loss(forward(model, known), *examples), epochs, "The surrogate"))
         return Victim.of(Defense(), model, known, known)
