@@ -97,6 +97,13 @@ class Committee(nn.Module):
         """Whether this graph's validation nodes count, and not those that were recorded in training."""
         return len(self.validation) >= _ENOUGH * len(self.record.labels) or not self.record.present.any()
 
+    @property
+    def remembers_validation(self) -> bool:
+        """Whether the record is of this graph's validation nodes, so that a change in the graph shows against it."""
+        return bool(self.record.present.any()) and self.record.labels.cpu().equal(
+            self.graph.y[self.validation]
+        )
+
     @contextmanager
     def networks_only(self, *names: str) -> Iterator[None]:
         """Within this, a call returns the mean prediction of the named networks; by default, of all."""
@@ -151,11 +158,15 @@ class Committee(nn.Module):
         def stack(nodes: Tensor) -> Tensor:
             return torch.stack([logits[name][nodes.to(logits[name].device)] for name in names]).cpu()
 
+        earlier = None
         if not self.weighs_by_own_nodes:
             names = [name for name in names if name in recorded]
             sample = self.record.read(names, with_labels)
         elif len(self.validation):
             sample = Sample(stack(self.validation), self.graph.y[self.validation], self._mean_profile())
+            if self.remembers_validation and set(names) <= set(recorded):
+                earlier = self.record.read(names, with_labels)
+                earlier = None if earlier.logits.equal(sample.logits) else earlier
         else:
             # With no label to go by, the members' consensus stands in for the labels.
             guessed = stack(
@@ -164,9 +175,8 @@ class Committee(nn.Module):
             sample = Sample(guessed, guessed.softmax(2).sum(0).argmax(1), self.record.profile)
         others = Unlabelled(stack(self.unlabelled), anchor.profile()[self.unlabelled], self._apart)
         with torch.autocast("cpu", enabled=False):
-            return fit_mix(
-                names, sample, others if self.tests and self.is_validated else None, anchor.class_weights
-            )
+            tests = self.tests and self.is_validated
+            return fit_mix(names, sample, others if tests else None, anchor.class_weights, earlier)
 
     def _mean_profile(self) -> Tensor:
         def derive() -> Tensor:

@@ -52,6 +52,6 @@ def describe_scores(mix: Mix) -> list[str]:
         return ["Boosted trees do clearly better than the backbone, as they often do on tables."]
     if beats_backbone(GUARDED, VOTES, SOFT_VOTES):
         return [
-            "Members that trust the edges less beat the backbone: some edges are forged, or join unlike nodes."
+            "Members that trust the edges less beat the backbone: the features say more, or edges are forged."
         ]
     return []

@@ -15,7 +15,7 @@ from lit_guard.data.graph import Graph
 from lit_guard.defenses.anchor import network
 from lit_guard.defenses.auto import scoring, shift
 from lit_guard.defenses.auto.committee import Committee
-from lit_guard.defenses.auto.members import EDGES, FEATURES, Trees
+from lit_guard.defenses.auto.members import FEATURES, Trees
 from lit_guard.defenses.fitting import forward
 from lit_guard.gnnguard import GuardedModel
 
@@ -49,10 +49,12 @@ class RelaxedCommittee:
             _imitate(committee.fixed.trees, prepared) if committee.fixed.trees.columns.any() else None
         )
         # On the clean graph, the relaxed merits are the real ones.
-        self._offsets = torch.zeros(())
+        self._offsets, self._earlier = torch.zeros(()), None
         if len(self._validation):
             real = self._mix.scores.merits - self._mix.shift.penalties
             self._offsets = real - self._merits(committee.logits)
+            # After training, the committee also compares with the validation nodes as they were.
+            self._earlier = None if graph.val_mask.any() else self._stack(committee.logits, self._validation)
         for module in committee.modules():
             if isinstance(module, GuardedModel):
                 module.estimator.weight = (
@@ -73,24 +75,25 @@ class RelaxedCommittee:
         # An attack through training takes the training loss from these rows.
         return committee.mean_prediction(networks).where(self._train, mixed)
 
+    def _stack(self, logits: dict[str, Tensor], nodes: Tensor) -> Tensor:
+        return self._mix.scales[:, None, None] * torch.stack(
+            [logits[name][nodes] for name in self._mix.names]
+        )
+
     def _merits(self, logits: dict[str, Tensor]) -> Tensor:
-        mix, size = self._mix, len(self._validation)
-        nodes = torch.cat([self._validation, self._others])
-        scaled = mix.scales[:, None, None] * torch.stack([logits[name][nodes] for name in mix.names])
-        classes = (_SHARPNESS * scaled).softmax(2)
-        truth = F.one_hot(self._labels[self._validation], scaled.size(2))
-        merits = (classes[:, :size] * truth).sum(2).mean(1)
-        if (
-            FEATURES not in mix.names
-            or not self._committee.tests
-            or min(size, len(self._others)) < shift.MIN_NODES
-        ):
-            return merits
-        reference = scaled[mix.names.index(FEATURES)].detach().softmax(1)
-        disagreement = 1 - (classes * F.one_hot(reference.argmax(1), scaled.size(2))).sum(2)
-        disagreement = disagreement * torch.tensor([name != FEATURES for name in mix.names])[:, None]
-        pooled = torch.tensor([name != EDGES for name in mix.names])
-        return merits - shift.penalise(disagreement, reference, size, pooled)
+        """Return each member's smooth validation accuracy, less its penalty."""
+        samples, others = [self._stack(logits, self._validation)], self._stack(logits, self._others)
+        if self._earlier is not None:
+            samples.append(self._earlier)
+        truth = F.one_hot(self._labels[self._validation], others.size(2))
+        accuracies = torch.stack([((_SHARPNESS * its).softmax(2) * truth).sum(2).mean(1) for its in samples])
+        names, size, penalties = self._mix.names, len(truth), [torch.zeros(len(others))]
+        if FEATURES in names and self._committee.tests and min(size, len(self._others)) >= shift.MIN_NODES:
+            for scaled in (torch.cat([its, others], dim=1) for its in samples):
+                confidence = scaled[names.index(FEATURES)].detach().softmax(1).amax(1)
+                found = shift.compare_edges(names, (_SHARPNESS * scaled).softmax(2), confidence, size)
+                penalties += [its.penalties for its in found]
+        return accuracies.amin(0) - torch.stack(penalties).amax(0)
 
 
 def _imitate(trees: Trees, graph: Graph) -> Callable[[Tensor, Tensor | None], Tensor]:

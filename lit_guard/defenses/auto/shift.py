@@ -11,13 +11,14 @@ import torch
 from torch import Tensor
 
 from lit_guard.data.graph import Graph
+from lit_guard.defenses.auto.members import EDGES, FEATURES, TREES, VOTES
 
 #: The standard errors from which a statistic of the features, or of the edges, has shifted.
 FEATURES_SHIFT, EDGES_SHIFT = 4.0, 3.0
 #: Between these standard errors of a shift in the features, the features' model ceases to be a reference.
 _STEADY, _DRIFTING = 2.75, 3.5
 #: Between these standard errors of excess disagreement, a penalty goes from none to full.
-_ONSET, _FULL = 1.5, 2.5
+_ONSET, CLEAR = 1.5, 2.5
 #: One member alone must show this much more than all together, since there are several to try.
 _ALONE = 1.0
 #: A point of excess disagreement stands for about this many points of accuracy.
@@ -41,6 +42,17 @@ class Shift(NamedTuple):
     features: bool = False
     edges: bool = False
     apart: bool = False
+
+
+class Excess(NamedTuple):
+    """The accuracy [M] that each member may have lost, and the evidence [M] for that in standard errors."""
+
+    losses: Tensor
+    evidence: Tensor
+
+    @property
+    def penalties(self) -> Tensor:
+        return self.losses * ((self.evidence - _ONSET) / (CLEAR - _ONSET)).clamp(0, 1)
 
 
 def lie_apart(graph: Graph) -> bool:
@@ -96,27 +108,49 @@ def _hotelling(gaps: Tensor, rows: Tensor) -> float:
     return (ratio ** (1 / 3) - 1 + 2 / (9 * count)) / math.sqrt(2 / (9 * count))
 
 
-def penalise(disagreement: Tensor, reference: Tensor, size: int, pooled: Tensor | None) -> Tensor:
-    """Return each member's penalty [M] for disagreeing with the reference more often outside the validation nodes.
+def excess_disagreement(
+    classes: Tensor, reference: int, confidence: Tensor, size: int, pooled: Tensor
+) -> Excess:
+    """Return how much more often each member disagrees with the `reference` member outside the validation nodes.
 
     Args:
-        disagreement: With the reference, [M, n]: first the `size` validation nodes, then the others.
-        reference: Its probabilities, [n, C]. What its confidence explains is no sign of an attack.
-        pooled: The members [M] whose joint excess is the evidence. With None, any excess counts in full.
+        classes: One-hot or soft, [M, n, C]: first the `size` validation nodes, then the others.
+        confidence: An untouched member's, [n]. What it explains of the disagreement is no sign of an attack.
+        pooled: The members [M] whose joint excess is evidence against each.
     """
-    covariates = reference.amax(1, keepdim=True) ** torch.tensor([1, 2])
+    disagreement = (1 - (classes * classes[reference]).sum(2)).index_fill(0, torch.tensor(reference), 0)
+    covariates = confidence[:, None] ** torch.tensor([1, 2])
     covariates = covariates - covariates.mean(0)
-    rows = torch.cat(
-        [disagreement, disagreement[slice(None) if pooled is None else pooled].sum(0, keepdim=True)]
-    )
+    rows = torch.cat([disagreement, disagreement[pooled].sum(0, keepdim=True)])
     moments = covariates.T @ covariates + 1e-3 * torch.eye(2)
     residuals = rows - (covariates @ torch.linalg.solve(moments, covariates.T @ rows.T)).T
     excess = residuals[:, size:].mean(1) - residuals[:, :size].mean(1)
-    errors = residuals.detach().std(1) * _error_factor(size, len(reference) - size) + 1e-6
-    deviates = excess / errors
-    evidence = torch.maximum(deviates[-1], deviates[:-1] - _ALONE)
-    share = 1 if pooled is None else ((evidence - _ONSET) / (_FULL - _ONSET)).clamp(0, 1)
-    return _LOSS_A_POINT * (excess - _DISCOUNT * errors)[:-1].clamp_min(0) * share
+    errors = residuals.detach().std(1) * _error_factor(size, len(confidence) - size) + 1e-6
+    losses = _LOSS_A_POINT * (excess - _DISCOUNT * errors)[:-1].clamp_min(0)
+    return Excess(losses, torch.maximum((excess / errors)[-1], (excess / errors)[:-1] - _ALONE))
+
+
+def witnesses(names: list[str]) -> Tensor:
+    """Return the mask of the members whose change suggests forged edges.
+
+    Attack or not, label propagation fades with the distance from the labels, and the trees change with the degrees.
+    """
+    return torch.tensor([name not in (FEATURES, EDGES, TREES) for name in names])
+
+
+def compare_edges(names: list[str], classes: Tensor, confidence: Tensor, size: int) -> list[Excess]:
+    """Compare the members with the features' model, and with the votes.
+
+    Against the first alone, an attacker can hide by turning a member to agree with it where it is wrong. The votes
+    are wrong less often, and are dear to turn.
+    """
+    reads_edges, pooled = torch.tensor([name != FEATURES for name in names]), witnesses(names)
+    found = [
+        excess_disagreement(classes, names.index(name), confidence, size, pooled)
+        for name in (FEATURES, VOTES)
+        if name in names
+    ]
+    return [Excess(its.losses * reads_edges, its.evidence) for its in found]
 
 
 def _error_factor(first: int, second: int) -> float:
