@@ -26,7 +26,12 @@ def as_data(graph: Graph, read: Graph, source: Any, injected: int, **extras: Ten
     The last `injected` nodes of `graph` are new. Extras named edge_* have a value for each edge.
     """
     only_flips = extras.keys() <= {"flips", "edge_forged", "targets"} and graph.y is read.y
-    if only_flips and (structured := as_structured(graph, read, source)) is not None:
+    keeps_form = only_flips or (isinstance(source, Data) and "flips" in extras and not injected)
+    if keeps_form and (structured := as_structured(graph, read, source)) is not None:
+        if isinstance(graph, TypedGraph) and isinstance(structured, Data):
+            changed = {"x": graph.x} if extras.get("changed_features", graph.x[:0]).numel() else {}
+            own = {key: its for key, its in (extras | changed).items() if key != "edge_forged"}
+            structured.update({key: its.to(structured.edge_index.device) for key, its in own.items()})
         return structured
     graph = replace(graph, edge_attr=None) if isinstance(graph, TypedGraph) else graph
     values = {key: getattr(graph, key) for key in _EDGE_KEYS} | graph.task_tensors() | extras

@@ -64,6 +64,8 @@ def as_hetero(graph: TypedGraph, clean: TypedGraph, given: Any) -> HeteroData:
         pairs = torch.stack([rows[key[0]][local[0]], rows[key[2]][local[1]]])
         added = graph.edge_index[:, is_new & (graph.memberships[:, index[key]] if key in index else False)]
         _change_edges(store, _survives(graph, clean, pairs), within[added])
+        if key in index and schema.relations[index[key]].reverse == index[key]:
+            store.flips = store.flips.sort(0).values.unique(dim=1)
     for name, nodes in rows.items():
         if clean.train_mask[nodes].any() and not any(key in data[name] for key in _MASKS):
             data[name].update({key: getattr(clean, key)[nodes] for key in _MASKS})

@@ -238,6 +238,15 @@ def test_a_flat_data_keeps_its_types_through_poisoning(seed):
     ]
 
 
+def test_flipped_labels_leave_the_edge_types_in_place():
+    data = signed_graph(60)
+    poisoned = lit_guard.poison(data, "LabelFlip")
+    assert poisoned.edge_type.equal(data.edge_type)
+    assert (
+        (poisoned.y != data.y).nonzero().view(-1).tolist() == sorted(poisoned.changed_labels.tolist()) != []
+    )
+
+
 def test_a_poisoned_graph_is_read_back_from_its_files(trained, tmp_path):
     poisoned = lit_guard.poison(as_hetero(SHOP), Random(0.3), out=tmp_path)
     assert logins_of(GraphFiles(str(tmp_path / "graph.npz")).clean()) == edges_of(poisoned[LOGINS])
