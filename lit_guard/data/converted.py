@@ -3,13 +3,13 @@
 from collections.abc import Callable
 from dataclasses import asdict
 from functools import cache
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any, cast
 
 import numpy as np
 import torch
 
+from lit_guard._utils.version import __version__
 from lit_guard.data.graph import Graph
 from lit_guard.data.io.arrays import ARRAYS
 from lit_guard.data.io.folder import Folder
@@ -45,7 +45,7 @@ def load_once(
         return None
 
     files = _files([*own, *folder.files, *(folder.path / name for name in ("raw", "split"))])
-    with convert_once([path], (version("lit-guard"), settings), write, files) as (target, about):
+    with convert_once([path], (__version__, settings), write, files) as (target, about):
         if about is not None:
             return _read(target, about, cache(load))
     return uncached[0] if uncached else load()
