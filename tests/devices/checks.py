@@ -19,7 +19,7 @@ import lit_guard
 from datamodules import Synthetic
 from lit_guard import NodeClassifier, backbones, cli, defenses
 from lit_guard.attacks import DICE
-from lit_guard.data.sampling import RandomWalkSampler
+from lit_guard.data.sampling import NeighborSampler, RandomWalkSampler
 from lit_guard.errors import LitGuardError
 from lit_guard.experiment.trainers import quiet_lightning
 from tests.benchmarking.small import shrink_suite
@@ -116,6 +116,18 @@ def test_a_model_trains_and_answers_as_on_the_cpu(backbone, defense, way, precis
         # A defense may refuse sampling or chunks, if it does so on every device.
         with pytest.raises(LitGuardError, match=re.escape(str(refusal))):
             fit(make(), "cpu")
+
+
+@pytest.mark.parametrize("precision", ["32-true", "bf16-mixed"])
+@pytest.mark.parametrize(
+    ("backbone", "defense"), [("GCN", "Defense"), ("GAT", "GNNGuard"), ("GraphSAGE", "GNNGuard")]
+)
+def test_neighbour_samples_and_named_nodes(backbone, defense, precision):
+    module = NodeClassifier(backbone, defense_named(defense), sampler=NeighborSampler(2), chunk_edges=150)
+    check(lambda: module, precision)
+    graph, node = data().known_graph, torch.tensor([3])
+    found = module.cuda().eval().evaluate_nearby(graph, node).cpu()
+    torch.testing.assert_close(found, module.cpu().evaluate(graph)[node], atol=1e-4, rtol=1e-4)
 
 
 class Lazy(torch.nn.Module):

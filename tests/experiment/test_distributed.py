@@ -87,6 +87,28 @@ def test_ranks_draw_different_subgraphs_and_agree_on_the_weights(launcher, train
     assert len(list(out.glob("wandb/offline-run-*"))) == output.count("standard deviation") == 1
 
 
+def test_ranks_share_out_the_neighbour_batches_and_rank_zero_evaluates(train, tmp_path):
+    options = [
+        "--model.sampler=NeighborSampler",
+        "--model.chunk_edges=500",
+        "--data.nodes=600",
+        "--trainer.max_epochs=15",
+    ]
+    witness = callback("RankWitness", folder=str(tmp_path))
+    status, output = launch(
+        "lightning", *options, "--model.sampler.workers=1", witness, f"--out={tmp_path}/two"
+    )
+    assert status == 0, output
+    assert "warn" not in output.lower()
+    first, second = (torch.load(tmp_path / f"rank{rank}-seed0.pt") for rank in (0, 1))
+    torch.testing.assert_close(first["weights"], second["weights"], rtol=0, atol=0)
+    assert first["losses"] != second["losses"]
+    two, one = (
+        its["metrics"]["test/accuracy"]["mean"] for its in (result_in(tmp_path / "two"), train(*options))
+    )
+    assert two == pytest.approx(one, abs=0.05)
+
+
 def test_full_batch_seeds_spread_over_the_ranks(train, tmp_path):
     witness = callback("RankWitness", folder=str(tmp_path))
     status, output = launch("lightning", "--runs=5", witness, f"--out={tmp_path}/two", "--wandb.mode=offline")
