@@ -1,6 +1,7 @@
 """Whether torch.compile pays for the guard's equations: python -m benchmarks.compiling. It needs a C++ compiler."""
 
 import time
+from typing import Any
 from unittest.mock import patch
 
 import torch
@@ -15,7 +16,9 @@ def main() -> None:
     torch.set_num_threads(1)
     graph = Cora().clean()
     plain = epoch_of(guard(backbones.GCN(graph.x.size(1), 16, 2, graph.num_classes)), graph)
-    compiled = {name: torch.compile(getattr(estimator, name)) for name in ("importance", "keep", "remember")}
+    compiled: dict[str, Any] = {
+        name: torch.compile(getattr(estimator, name)) for name in ("importance", "keep", "remember")
+    }
     plain()
     with patch.multiple(estimator, **compiled):
         started = time.perf_counter()

@@ -37,6 +37,6 @@ def _advice_on_memory(message: str) -> str:
         wanted = f" ({amount} more was needed)"
     return (
         f"Out of {'GPU ' if 'CUDA' in message else ''}memory{wanted}. Allow more, or use less: "
-        "--model.sampler=RandomWalkSampler trains on subgraphs, --model.chunk_edges=N evaluates in parts, "
+        "--model.sampler=NeighborSampler trains on subgraphs, --model.chunk_edges=N evaluates in parts, "
         "and a sweep takes fewer --workers. What had finished is kept."
     )

@@ -88,7 +88,9 @@ def _write(folder: Path, loaded: Loaded) -> dict[str, Any]:
 
 
 def _read(folder: Path, about: dict[str, Any], load: Callable[[], Loaded]) -> Loaded:
-    values = {name: tuple(its) if isinstance(its, list) else its for name, its in about["graph"].items()}
+    values: dict[str, Any] = {
+        name: tuple(its) if isinstance(its, list) else its for name, its in about["graph"].items()
+    }
     values |= {name: torch.from_numpy(np.load(folder / f"{name}.npy", mmap_mode="c")) for name in _ARRAYS}
     adjacency = read_adjacency(folder, mapped=True)
     edge_index = CompressedEdgeIndex(adjacency, symmetric=not values["directed"])
