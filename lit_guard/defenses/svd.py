@@ -14,7 +14,7 @@ from lit_guard.data.graph import Graph
 from lit_guard.defenses.base import Defense, Relaxed, Trust
 from lit_guard.defenses.svd_factors import Factors, truncated_svd
 from lit_guard.defenses.validating import best_setting, require_fixed
-from lit_guard.errors import require_range
+from lit_guard.errors import LitGuardError, require_range
 from lit_guard.sparse.calls import LayerCall
 from lit_guard.sparse.edges import Coefficients, Edges
 from lit_guard.sparse.interception import AcceleratedModel, Pass
@@ -34,6 +34,9 @@ class SVD(Defense):
         rank: The singular values to keep. auto lets the validation nodes choose, for each graph.
         neighbours: A backbone that needs real edges, as GAT and GraphSAINT do, gets this many of each
             row's largest positive entries.
+        threshold: Make each entry of at least this size an edge of weight 1, and drop the rest, for any
+            backbone. GNNGuard's authors use 0.2, with rank 10. By default, GCN, GIN, SAGE and GraphConv layers
+            multiply by the two thin factors, with no degree counted as under 1.
 
     Example:
         >>> from datamodules import Synthetic
@@ -44,15 +47,24 @@ class SVD(Defense):
         >>> logits = model(graph.x, graph.edge_index, edge_weight=graph.edge_weight, node_vectors=graph.node_vectors)
     """
 
-    def __init__(self, rank: int | Literal["auto"] = 15, neighbours: int = 5) -> None:
+    #: For a defense from a release that had none.
+    threshold: float | None = None
+
+    def __init__(
+        self, rank: int | Literal["auto"] = 15, neighbours: int = 5, threshold: float | None = None
+    ) -> None:
         if rank != "auto":
             require_range("model.defense.rank", rank, 1, 10_000)
         require_range("model.defense.neighbours", neighbours, 1, 10_000)
-        self.rank, self.neighbours = rank, neighbours
+        if threshold is not None:
+            require_range("model.defense.threshold", threshold, 0.01, 1e6)
+        self.rank, self.neighbours, self.threshold = rank, neighbours, threshold
 
     def prepare(self, graph: Graph) -> Graph:
-        """The largest entries as weighted edges, and the factors side by side as node vectors."""
-        factors = _best_factors(graph) if isinstance(self.rank, str) else truncated_svd(graph, self.rank)
+        """Return the largest entries as edges; with no threshold, also the factors side by side as node vectors."""
+        factors = self._best_factors(graph) if isinstance(self.rank, str) else truncated_svd(graph, self.rank)
+        if self.threshold is not None:
+            return _binarise(graph, factors, self.threshold)
         pairs = factors.largest_entries(self.neighbours)
         keys = graph.pair_keys(pairs if graph.directed else torch.cat([pairs, pairs.flip(0)], dim=1)).unique()
         pairs = torch.stack([keys // graph.num_nodes, keys % graph.num_nodes])
@@ -70,7 +82,7 @@ class SVD(Defense):
 
     def wrap(self, backbone: nn.Module, graph: Graph) -> nn.Module:
         # A sampler's corrections are edge weights, which the factors know nothing of.
-        if hasattr(backbone, "default_sampler"):
+        if self.threshold is not None or hasattr(backbone, "default_sampler"):
             return super().wrap(backbone, graph)
         return _LowRankModel(backbone)
 
@@ -87,8 +99,11 @@ class SVD(Defense):
 
         The gradient of a full SVD would be dense, and unstable where singular values are close.
         """
-        assert prepared.node_vectors is not None
-        start = torch.linalg.qr(prepared.node_vectors.chunk(2, dim=1)[1]).Q
+        if prepared.node_vectors is None:
+            start = truncated_svd(graph, int(require_fixed("rank", self.rank))).right.to(prepared.x.device)
+        else:
+            start = prepared.node_vectors.chunk(2, dim=1)[1]
+        start = torch.linalg.qr(start).Q
 
         def logits(edge_index: Tensor, edge_weight: Tensor, trust: Tensor) -> Tensor:
             nonlocal start
@@ -101,6 +116,9 @@ class SVD(Defense):
                 # The shift keeps the columns independent where the graph's own rank is lower.
                 right = torch.linalg.qr(backward(forward(right)) + 0.01 * right).Q
             start = right.detach()
+            if self.threshold is not None:
+                pairs, weight = _relax_threshold(Factors(forward(right), right), self.threshold)
+                return model(prepared.x, pairs, edge_weight=weight)
             factors = torch.cat([forward(right), right], dim=1)
             return model(
                 prepared.x, prepared.edge_index, edge_weight=prepared.edge_weight, node_vectors=factors
@@ -108,14 +126,33 @@ class SVD(Defense):
 
         return logits
 
+    def _best_factors(self, graph: Graph) -> Factors:
+        most = truncated_svd(graph, max(_RANKS))
 
-def _best_factors(graph: Graph) -> Factors:
-    most = truncated_svd(graph, max(_RANKS))
+        def graph_at(rank: int) -> Graph:
+            if self.threshold is not None:
+                return _binarise(graph, most.leading(rank), self.threshold)
+            return replace(graph, node_vectors=torch.cat(most.leading(rank), dim=1))
 
-    def with_factors(rank: int) -> Graph:
-        return replace(graph, node_vectors=torch.cat(most.leading(rank), dim=1))
+        return most.leading(best_setting("rank", _RANKS, graph, graph_at, _LowRankModel))
 
-    return most.leading(best_setting("rank", _RANKS, graph, with_factors, _LowRankModel))
+
+def _binarise(graph: Graph, factors: Factors, threshold: float) -> Graph:
+    pairs = factors.entries_over(threshold)
+    keys = graph.pair_keys(pairs if graph.directed else torch.cat([pairs, pairs.flip(0)], dim=1)).unique()
+    if not len(keys) and graph.num_edges:
+        raise LitGuardError(
+            f"model.defense.threshold: no entry of the low-rank graph reaches {threshold:g}. Lower it, or raise the rank."
+        )
+    pairs = torch.stack([keys // graph.num_nodes, keys % graph.num_nodes])
+    return replace(graph, edge_index=pairs, edge_weight=None, edge_attr=_edge_features(graph, pairs))
+
+
+def _relax_threshold(factors: Factors, threshold: float) -> tuple[Tensor, Tensor]:
+    """Return the binary graph's edges, with weights of 1 that pass their entries' gradient straight through."""
+    pairs = Factors(*(side.detach().cpu() for side in factors)).entries_over(threshold).to(factors.left.device)
+    entries = factors.entries(pairs)
+    return pairs, 1 + entries - entries.detach()
 
 
 def _product_with(edge_index: Tensor, weight: Tensor, num_nodes: int) -> Callable[[Tensor], Tensor]:

@@ -40,6 +40,19 @@ class Factors(NamedTuple):
             found.append(torch.stack([sources, rows.unsqueeze(1).expand_as(sources)])[:, best > _NEGLIGIBLE])
         return torch.cat(found, dim=1)
 
+    def entries_over(self, threshold: float) -> Tensor:
+        """Return the pairs [2, P] off the diagonal whose entry is at least `threshold`."""
+        row_lengths, lengths = self.left.norm(dim=1), self.right.norm(dim=1)
+        found = [torch.zeros(2, 0, dtype=torch.long)]
+        for columns in lengths.argsort(descending=True, stable=True).split(_BLOCK_COLUMNS):
+            # An entry is at most ‖left_u‖ ‖right_v‖, which rules out most rows.
+            reaching = (row_lengths * lengths[columns[0]] >= threshold - _NEGLIGIBLE).nonzero().view(-1)
+            for rows in reaching.split(_BLOCK_ROWS):
+                row, column = (self.left[rows] @ self.right[columns].t() >= threshold).nonzero().t()
+                found.append(torch.stack([columns[column], rows[row]]))
+        pairs = torch.cat(found, dim=1)
+        return pairs[:, pairs[0] != pairs[1]]
+
     def _largest_of(self, rows: Tensor, count: int) -> tuple[Tensor, Tensor]:
         """An entry is at most ‖left_u‖ ‖right_v‖, so with the long columns first most rows are settled early."""
         lengths, order = self.right.norm(dim=1).sort(descending=True, stable=True)
