@@ -13,7 +13,8 @@ from jinja2 import StrictUndefined, Template
 from lit_guard._utils.files import atomic_path, write_text
 from lit_guard.reports import charts, comparisons, layout, paper
 from lit_guard.reports.curves import panels
-from lit_guard.reports.entries import NONE, Entry, Protocol, group_by, pool_seeds
+from lit_guard.reports.entries import Entry, pool_seeds
+from lit_guard.reports.protocols import NONE, Protocol, group_by
 from lit_guard.reports.sources import read_file
 from lit_guard.reports.text import markdown_table
 from lit_guard.reports.variants import Name, format_settings

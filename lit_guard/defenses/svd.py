@@ -34,7 +34,7 @@ class SVD(Defense):
         rank: The singular values to keep. auto lets the validation nodes choose, for each graph.
         neighbours: A backbone that needs real edges, as GAT and GraphSAINT do, gets this many of each
             row's largest positive entries.
-        threshold: Make each entry of at least this size an edge of weight 1, and drop the rest, for any
+        binary_at: Make each entry of at least this size an edge of weight 1, and drop the rest, for any
             backbone. GNNGuard's authors use 0.2, with rank 10. By default, GCN, GIN, SAGE and GraphConv layers
             multiply by the two thin factors, with no degree counted as under 1.
 
@@ -47,24 +47,21 @@ class SVD(Defense):
         >>> logits = model(graph.x, graph.edge_index, edge_weight=graph.edge_weight, node_vectors=graph.node_vectors)
     """
 
-    #: For a defense from a release that had none.
-    threshold: float | None = None
-
     def __init__(
-        self, rank: int | Literal["auto"] = 15, neighbours: int = 5, threshold: float | None = None
+        self, rank: int | Literal["auto"] = 15, neighbours: int = 5, binary_at: float | None = None
     ) -> None:
         if rank != "auto":
             require_range("model.defense.rank", rank, 1, 10_000)
         require_range("model.defense.neighbours", neighbours, 1, 10_000)
-        if threshold is not None:
-            require_range("model.defense.threshold", threshold, 0.01, 1e6)
-        self.rank, self.neighbours, self.threshold = rank, neighbours, threshold
+        if binary_at is not None:
+            require_range("model.defense.binary_at", binary_at, 0.01, 1e6)
+        self.rank, self.neighbours, self.binary_at = rank, neighbours, binary_at
 
     def prepare(self, graph: Graph) -> Graph:
-        """Return the largest entries as edges; with no threshold, also the factors side by side as node vectors."""
+        """Return the largest entries as edges; unless binary, also the factors side by side as node vectors."""
         factors = self._best_factors(graph) if isinstance(self.rank, str) else truncated_svd(graph, self.rank)
-        if self.threshold is not None:
-            return _binarise(graph, factors, self.threshold)
+        if self.binary_at is not None:
+            return _binarise(graph, factors, self.binary_at)
         pairs = factors.largest_entries(self.neighbours)
         keys = graph.pair_keys(pairs if graph.directed else torch.cat([pairs, pairs.flip(0)], dim=1)).unique()
         pairs = torch.stack([keys // graph.num_nodes, keys % graph.num_nodes])
@@ -82,7 +79,7 @@ class SVD(Defense):
 
     def wrap(self, backbone: nn.Module, graph: Graph) -> nn.Module:
         # A sampler's corrections are edge weights, which the factors know nothing of.
-        if self.threshold is not None or hasattr(backbone, "default_sampler"):
+        if self.binary_at is not None or hasattr(backbone, "default_sampler"):
             return super().wrap(backbone, graph)
         return _LowRankModel(backbone)
 
@@ -116,8 +113,8 @@ class SVD(Defense):
                 # The shift keeps the columns independent where the graph's own rank is lower.
                 right = torch.linalg.qr(backward(forward(right)) + 0.01 * right).Q
             start = right.detach()
-            if self.threshold is not None:
-                pairs, weight = _relax_threshold(Factors(forward(right), right), self.threshold)
+            if self.binary_at is not None:
+                pairs, weight = _relax_threshold(Factors(forward(right), right), self.binary_at)
                 return model(prepared.x, pairs, edge_weight=weight)
             factors = torch.cat([forward(right), right], dim=1)
             return model(
@@ -130,8 +127,8 @@ class SVD(Defense):
         most = truncated_svd(graph, max(_RANKS))
 
         def graph_at(rank: int) -> Graph:
-            if self.threshold is not None:
-                return _binarise(graph, most.leading(rank), self.threshold)
+            if self.binary_at is not None:
+                return _binarise(graph, most.leading(rank), self.binary_at)
             return replace(graph, node_vectors=torch.cat(most.leading(rank), dim=1))
 
         return most.leading(best_setting("rank", _RANKS, graph, graph_at, _LowRankModel))
@@ -142,7 +139,7 @@ def _binarise(graph: Graph, factors: Factors, threshold: float) -> Graph:
     keys = graph.pair_keys(pairs if graph.directed else torch.cat([pairs, pairs.flip(0)], dim=1)).unique()
     if not len(keys) and graph.num_edges:
         raise LitGuardError(
-            f"model.defense.threshold: no entry of the low-rank graph reaches {threshold:g}. Lower it, or raise the rank."
+            f"model.defense.binary_at: no low-rank entry reaches {threshold:g}. Lower it, or raise the rank."
         )
     pairs = torch.stack([keys // graph.num_nodes, keys % graph.num_nodes])
     return replace(graph, edge_index=pairs, edge_weight=None, edge_attr=_edge_features(graph, pairs))
@@ -150,7 +147,9 @@ def _binarise(graph: Graph, factors: Factors, threshold: float) -> Graph:
 
 def _relax_threshold(factors: Factors, threshold: float) -> tuple[Tensor, Tensor]:
     """Return the binary graph's edges, with weights of 1 that pass their entries' gradient straight through."""
-    pairs = Factors(*(side.detach().cpu() for side in factors)).entries_over(threshold).to(factors.left.device)
+    pairs = (
+        Factors(*(side.detach().cpu() for side in factors)).entries_over(threshold).to(factors.left.device)
+    )
     entries = factors.entries(pairs)
     return pairs, 1 + entries - entries.detach()
 

@@ -1,7 +1,8 @@
 """The proven accuracy of the results that have certificates."""
 
-from lit_guard.reports.entries import TEST, Entry
+from lit_guard.reports.entries import Entry
 from lit_guard.reports.layout import NOT_RUN, Field, Table, number
+from lit_guard.reports.measurements import TEST
 
 RADIUS, BUDGET = "radius", "budget"
 

@@ -12,18 +12,25 @@ from matplotlib.figure import Figure
 
 from lit_guard.reports.certificates import BUDGET, RADIUS, certified_accuracy
 from lit_guard.reports.curves import Panel, rate_of
-from lit_guard.reports.entries import EDGE_FREE, MLP, Entry
+from lit_guard.reports.entries import Entry
 from lit_guard.reports.layout import metric_title
+from lit_guard.reports.protocols import EDGE_FREE, MLP
 
 #: Users' names are never read as mathematics, and the same results give the same file.
 STYLE = {
     "text.parse_math": False,
     "svg.fonttype": "none",
+    "pdf.fonttype": 42,  # publishers refuse the default, Type 3
     "svg.hashsalt": "lit-guard",
     "axes.spines.top": False,
     "axes.spines.right": False,
     "font.size": 9.5,
     "legend.frameon": False,
+}
+_NO_METADATA: dict[str, dict[str, None]] = {
+    "svg": {"Date": None, "Creator": None},
+    "pdf": {"CreationDate": None, "Creator": None, "Producer": None},
+    "png": {"Software": None},
 }
 # Okabe and Ito's colours and Tol's, which people with colour blindness can tell apart.
 REAL, FORGED = "#0072B2", "#D55E00"
@@ -38,10 +45,16 @@ _LINE_STYLES = {
     "GNNGuard": (REAL, "D"),
     "RepairGuard": ("#009E73", "P"),
     "AnchorGuard": ("#332288", "h"),
+    "AutoGuard": ("#AA4499", "*"),
     EDGE_FREE: ("#000000", ""),
     MLP: ("#777777", ""),
 }
-_RATE_LABELS = {"": "Edges flipped (%)", "features": "Budget for features (%)", "nodes": "Nodes added (%)"}
+_RATE_LABELS = {
+    "": "Edges flipped (%)",
+    "features": "Budget for features (%)",
+    "nodes": "Nodes added (%)",
+    "labels": "Training labels flipped (%)",
+}
 _OTHER_STYLES = list(
     zip(("#999933", "#8C564B", "#9467BD", "#BCBD22", "#17BECF", "#E377C2"), "X*<>hp", strict=True)
 )
@@ -78,6 +91,24 @@ def _draw_line(axes: Any, line: list[Entry], colour: str, marker: str) -> Any:
     high = [its.mean if its.high is None else its.high for its in estimates]
     axes.fill_between(rates, low, high, color=colour, alpha=0.15, linewidth=0)
     return axes.plot(rates, means, "-" if marker else "--", color=colour, marker=marker, markersize=4.5)[0]
+
+
+@matplotlib.rc_context(STYLE)
+def score_chart(title: str, entries: list[Entry]) -> Figure:
+    """Draw the models one below another, the highest first. Bars are 95% intervals."""
+    figure = Figure(figsize=(5.6, 1.1 + 0.3 * len(entries)), layout="constrained")
+    axes, ranked = figure.subplots(), sorted(entries, key=lambda entry: entry.mean)
+    labels = [entry.protocol.model_label for entry in ranked]
+    for place, (label, entry) in enumerate(zip(labels, ranked, strict=True)):
+        (mean, low, high), colour = entry.estimate, _LINE_STYLES.get(label, _OTHER_STYLES[0])[0]
+        if low is not None:
+            axes.hlines(place, max(low, 0), high, color=colour)
+        axes.plot(mean, place, "o", color=colour)
+    axes.set_yticks(range(len(ranked)), [textwrap.fill(label, 30) for label in labels])
+    axes.set(xlabel=metric_title(entries[0].metric), ylim=(-0.6, len(ranked) - 0.4))
+    axes.set_title(textwrap.fill(title, 50), fontsize=10)
+    axes.grid(alpha=0.25)
+    return figure
 
 
 @matplotlib.rc_context(STYLE)
@@ -121,11 +152,12 @@ def histogram_chart(entry: Entry) -> Figure:
 
 
 @matplotlib.rc_context(STYLE)
-def render(figure: Figure, kind: str) -> bytes:
-    """Return the figure as SVG or PNG."""
+def render(figure: Figure, kind: str, dpi: int = 130) -> bytes:
+    """Return the figure as SVG, PDF or PNG."""
     buffer = io.BytesIO()
-    metadata = {"Date": None, "Creator": None} if kind == "svg" else {"Software": None}
+    metadata = _NO_METADATA[kind]
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # a browser has its own fonts
-        figure.savefig(buffer, format=kind, dpi=130, metadata=metadata)
+        figure.savefig(buffer, format=kind, dpi=dpi, metadata=metadata)
+    figure.set_layout_engine("none")  # the layout takes most of the time, and holds for the next format
     return buffer.getvalue()

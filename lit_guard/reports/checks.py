@@ -3,7 +3,8 @@
 from typing import Any
 
 from lit_guard.experiment.attack_checks import Outcome, check_attacks, family_of, noise_of
-from lit_guard.reports.entries import NONE, Entry, group_by
+from lit_guard.reports.entries import Entry
+from lit_guard.reports.protocols import NONE, group_by
 
 _THREAT_KEYS = ("knows_labels", "target_class", "max_degree_share", "aim")
 
@@ -11,8 +12,10 @@ _THREAT_KEYS = ("knows_labels", "target_class", "max_degree_share", "aim")
 def attack_warnings(entries: list[Entry]) -> list[str]:
     """Return the doubts that only several experiments together can raise. Each brings its own as well."""
     found = []
-    scored = [entry for entry in entries if entry.scores and not entry.targets and not entry.forges]
-    for (dataset, backbone, defense, metric), own in group_by(scored, _model).items():
+    # Split by split, as means over other splits are no rivals. An evaluation has run the checks itself.
+    splits = [split for entry in entries for split in entry.splits if not entry.evaluated]
+    scored = [entry for entry in splits if entry.scores and not entry.targets and not entry.forges]
+    for (dataset, backbone, defense, metric, _), own in group_by(scored, _model).items():
         clean = next((entry for entry in own if entry.protocol.attack.kind == NONE), None)
         attacked = [entry for entry in own if entry.protocol.rate and entry.protocol.attack.kind != NONE]
         noise = max(noise_of(float("inf")), *(_half_width(entry) for entry in own))
@@ -20,14 +23,16 @@ def attack_warnings(entries: list[Entry]) -> list[str]:
         for name in dict.fromkeys((metric, "test/roc_auc")) if _is_a_score(metric) else ():
             for rivals in group_by((entry for entry in attacked if name in entry.means), _threat).values():
                 outcomes = [_outcome(entry, name) for entry in rivals]
-                model = f"{backbone} with {'no defense' if defense.kind == NONE else defense} on {dataset}"
+                model = (
+                    f"{backbone} with {'no defense' if defense.kind == NONE else defense} on {dataset.plain}"
+                )
                 warnings = check_attacks(outcomes, clean.means.get(name) if clean else None, name, noise)
                 found += [f"Warning for {model}: {warning}" for warning in warnings]
-    return found
+    return list(dict.fromkeys(found))
 
 
 def _model(entry: Entry) -> tuple[Any, ...]:
-    return entry.protocol.dataset, entry.protocol.backbone, entry.protocol.defense, entry.metric
+    return entry.protocol.dataset, entry.protocol.backbone, entry.protocol.defense, entry.metric, entry.split
 
 
 def _threat(entry: Entry) -> tuple[Any, ...]:
@@ -51,7 +56,7 @@ def _outcome(entry: Entry, metric: str) -> Outcome:
     attack, settings = entry.protocol.attack, entry.settings
     family = family_of(attack.kind, settings.get("data.attack.defense") == settings.get("model.defense"))
     return Outcome(
-        str(attack),
+        attack.plain,
         entry.mean if metric == entry.metric else entry.means[metric],
         entry.protocol.rate,
         family,

@@ -3,9 +3,10 @@
 from typing import Any
 
 from lit_guard.reports.certificates import certificate_tables
-from lit_guard.reports.entries import MLP, NONE, Entry, Protocol, display_order, group_by
+from lit_guard.reports.entries import Entry
 from lit_guard.reports.layout import INAPPLICABLE, Field, Table, count_runs, metric_title, number, score_cell
-from lit_guard.reports.variants import Name
+from lit_guard.reports.protocols import MLP, NONE, Protocol, display_order, group_by
+from lit_guard.reports.variants import Name, format_settings
 from lit_guard.reports.verdicts import format_p, paired_p, verdict
 
 _KINDS_OF_GCN = ("RobustGCN", "SoftMedian", "GRAND", "RUNG")
@@ -45,14 +46,13 @@ def comparison(entries: list[Entry]) -> Table:
     table = Table(
         f"{metric_title(entries[0].metric)} {subject if kinds else 'on the clean graph'}",
         ["Dataset", *["Attack"] * several, "Backbone", *columns.values(), "Ran", "Is the best ahead?"],
+        scores=range(2 + several, 2 + several + len(columns)),
     )
     for row in group_by(entries, comparison_key).values():
         protocol, outcome = row[0].protocol, verdict(row)
         present = {entry.protocol.defense: entry for entry in row}
-        threat = (
-            protocol.threat.removeprefix(f"{protocol.attack.kind} ") if len(kinds) == 1 else protocol.threat
-        )
-        labels = [protocol.dataset, *[threat] * several, protocol.backbone]
+        threat = _variant_of_attack(protocol) if len(kinds) == 1 else protocol.threat
+        labels = [protocol.dataset.plain, *[threat] * several, protocol.backbone]
         figures = [
             score_cell(entry, outcome is not None and entry is outcome.winner)
             if (entry := present.get(defense))
@@ -62,6 +62,37 @@ def comparison(entries: list[Entry]) -> Table:
         ahead = Field(str(outcome)) if outcome else INAPPLICABLE
         table.rows.append([*(Field(str(label)) for label in labels), *figures, count_runs(row), ahead])
     return table
+
+
+def _variant_of_attack(protocol: Protocol) -> str:
+    if protocol.attack.kind == NONE:
+        return protocol.threat
+    rate = "" if protocol.rate is None else f"{protocol.rate * 100:g}%"
+    return ", ".join(filter(None, [rate, protocol.attack.words or protocol.attack.remark])) or protocol.threat
+
+
+def tuning_tables(entries: list[Entry]) -> list[Table]:
+    """Return a table of the values that validation chose, if any key was tuned."""
+    rows = [
+        [Field(str(entry.protocol)), Field(format_chosen(entry))]
+        for entry in entries
+        if entry.scores and entry.chosen
+    ]
+    return [Table("Settings chosen on validation", ["Experiment", "Chosen, split by split"], rows)] * bool(
+        rows
+    )
+
+
+def format_chosen(entry: Entry) -> str:
+    """Return each split's values of the tuned keys."""
+    short = [
+        {
+            key.removeprefix("model.").removeprefix("defense."): value
+            for key, value in sorted(split.chosen.items())
+        }
+        for split in entry.splits
+    ]
+    return "; ".join(map(format_settings, short)) if entry.chosen else ""
 
 
 def defense_columns(entries: list[Entry]) -> dict[Name, str]:
@@ -91,7 +122,7 @@ def ablation_tables(entries: list[Entry]) -> list[Table]:
             f"{plain.protocol.backbone}, {plain.protocol.threat}: {metric_title(plain.metric).lower()}"
             for plain, *_ in families
         ]
-        table = Table(f"Variants of {defense} on {dataset}", ["Variant", *header])
+        table = Table(f"Variants of {defense} on {dataset.plain}", ["Variant", *header])
         for name in defense_columns([entry for family in families for entry in family]):
             changes = [_change(family, name) for family in families]
             table.rows.append([Field(name.remark or name.kind), *changes])

@@ -3,7 +3,9 @@
 from typing import NamedTuple
 
 from lit_guard.reports.comparisons import main_entries
-from lit_guard.reports.entries import EDGE_FREE, MLP, NONE, Entry, display_order, group_by
+from lit_guard.reports.entries import Entry
+from lit_guard.reports.protocols import EDGE_FREE, MLP, NONE, display_order, group_by
+from lit_guard.reports.worst_case import WorstCase
 
 
 class Panel(NamedTuple):
@@ -16,6 +18,12 @@ class Panel(NamedTuple):
 
 def rate_of(entry: Entry) -> float:
     return entry.protocol.rate or 0.0
+
+
+def all_panels(entries: list[Entry], worst: list[WorstCase]) -> list[Panel]:
+    """Return the panels of the worst cases, then those of each attack."""
+    distinct = {(entry.protocol, entry.metric): entry for case in worst for entry in case.entries}
+    return panels(list(distinct.values())) + panels(entries)
 
 
 def panels(entries: list[Entry]) -> list[Panel]:
@@ -49,6 +57,6 @@ def panels(entries: list[Entry]) -> list[Panel]:
         mlps = (e for e in points if e.protocol.backbone.kind == MLP and e.protocol.defense.kind == NONE)
         lines |= group_by(mlps, lambda entry: str(entry.protocol.backbone))
         ordered = {label: sorted(line, key=rate_of) for label, line in lines.items()}
-        found.append(Panel(f"{backbone} on {dataset} under {attack}", metric, ordered))
+        found.append(Panel(f"{backbone} on {dataset.plain} under {attack.plain}", metric, ordered))
     # The fullest first.
     return sorted(found, key=lambda panel: -sum(map(len, panel.lines.values())))

@@ -3,53 +3,101 @@
 import base64
 from pathlib import Path
 
-from matplotlib.figure import Figure
-
-from lit_guard._utils.console import progress
 from lit_guard._utils.display import render_page
 from lit_guard.reports import charts
-from lit_guard.reports.certificates import with_certificates
-from lit_guard.reports.comparisons import main_entries
-from lit_guard.reports.curves import panels, rate_of
 from lit_guard.reports.entries import Entry
-from lit_guard.reports.layout import Table
+from lit_guard.reports.headlines import Headline
+from lit_guard.reports.layout import INAPPLICABLE, NOT_RUN, Field, Table, legend
+from lit_guard.reports.plots import MAX_PLOTS, Plot
 from lit_guard.reports.variants import format_settings
 
-#: Of each kind. More would make the page slow to write and to read.
-MAX_CHARTS = 12
+_MAX_HEADLINES = 3
+#: More models than this do not fit side by side.
+_MAX_COLUMNS = 8
+#: With more tables than this, those of single attacks are folded away.
+_MAX_OPEN_TABLES = 6
 
 
 def html_page(
-    title: str, entries: list[Entry], tables: list[Table], legend: list[str], notes: list[str]
+    title: str,
+    entries: list[Entry],
+    headlines: list[Headline],
+    tables: tuple[list[Table], list[Table]],
+    plots: dict[str, list[Plot]],
+    notes: list[str],
 ) -> str:
-    curves, proofs = panels(entries), with_certificates(entries)
-    with_forged = [entry for entry in main_entries(entries) if charts.layers_of(entry)]
-    with_forged.sort(key=lambda entry: -rate_of(entry))
+    """Return the page. `tables` are those of the worst case, and all others."""
+    worst, others = tables
+    is_open = len(worst) + len(others) <= _MAX_OPEN_TABLES
     return render_page(
         Path(__file__).with_name("page.html.j2"),
         title=title,
         experiments=sum(bool(entry.scores) for entry in entries),
-        runs=sum(len(entry.scores) for entry in entries),
-        tables=tables,
-        legend=legend,
+        runs=sum(len(entry.runs) for entry in entries),
+        headlines=headlines[:_MAX_HEADLINES],
+        more_headlines=headlines[_MAX_HEADLINES:],
+        sections=[(table.title, fit_to_page(table), True) for table in worst]
+        + [(table.title, fit_to_page(table), is_open or not worst) for table in others],
+        legend=legend(entries),
         notes=notes,
-        curves=[(panel.title, _data_url(charts.rate_chart([panel]))) for panel in curves[:MAX_CHARTS]],
-        curves_in_all=len(curves),
-        proofs=[
-            (str(entry.protocol), _data_url(charts.certificate_chart(entry))) for entry in proofs[:MAX_CHARTS]
-        ],
-        proofs_in_all=len(proofs),
-        histograms=[
-            (str(entry.protocol), _data_url(charts.histogram_chart(entry)))
-            for entry in progress(with_forged[:MAX_CHARTS], what="Histograms", unit="chart")
-        ],
-        histograms_in_all=len(with_forged),
+        warnings=sum(note.startswith("Warning") for note in notes),
+        plots={
+            kind: [(plot.title, _data_url(plot)) for plot in its[:MAX_PLOTS]] for kind, its in plots.items()
+        },
+        counts={kind: len(its) for kind, its in plots.items()},
         defenses=_defense_settings(entries),
     )
 
 
-def _data_url(figure: Figure) -> str:
-    return f"data:image/svg+xml;base64,{base64.b64encode(charts.render(figure, 'svg')).decode()}"
+def fit_to_page(table: Table) -> list[Table]:
+    """Return a table's full rows without empty columns, and a list of the scores in rows that are sparse or wide."""
+    if not table.scores:
+        return [Table("", table.header, list(map(_with_dashes, table.rows)))]
+    full, listed = [], []
+    first, last = table.scores.start, table.scores.stop
+    used = [place for place in table.scores if any(_is_shown(row[place]) for row in table.rows)]
+    for row in table.rows:
+        ran = [place for place in used if _is_shown(row[place])]
+        gaps = sum(row[place] == NOT_RUN for place in used)
+        if gaps <= len(ran) and len(used) <= _MAX_COLUMNS:
+            full.append(row)
+            continue
+        for place in ran:
+            rest = row[last:] if place == ran[0] else [Field("")] * len(row[last:])
+            listed.append([*row[:first], Field(table.header[place]), row[place], *rest])
+    kept = [
+        place
+        for place in range(len(table.header))
+        if place not in table.scores or any(_is_shown(row[place]) for row in full)
+    ]
+    tables = [
+        Table(
+            "",
+            [table.header[place] for place in kept],
+            [_with_dashes([row[at] for at in kept]) for row in full],
+        ),
+        Table(
+            "Run with only some of the models" * bool(full),
+            [*table.header[:first], "Model", "Score", *table.header[last:]],
+            list(map(_with_dashes, listed)),
+        ),
+    ]
+    return [its for its in tables if its.rows]
+
+
+def _is_shown(field: Field) -> bool:
+    return field not in (NOT_RUN, INAPPLICABLE)
+
+
+def _with_dashes(row: list[Field]) -> list[Field]:
+    return [
+        its._replace(text=INAPPLICABLE.text) if its.missing and its.text == NOT_RUN.text else its
+        for its in row
+    ]
+
+
+def _data_url(plot: Plot) -> str:
+    return f"data:image/svg+xml;base64,{base64.b64encode(charts.render(plot.figure, 'svg')).decode()}"
 
 
 def _defense_settings(entries: list[Entry]) -> dict[str, str]:

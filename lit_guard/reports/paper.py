@@ -6,7 +6,8 @@ from typing import Any
 
 import yaml
 
-from lit_guard.reports.entries import TARGET, TEST, Entry
+from lit_guard.reports.entries import Entry
+from lit_guard.reports.measurements import TARGET, TEST
 
 #: A gap to the paper that is larger than this is marked.
 TOLERANCE = 0.03

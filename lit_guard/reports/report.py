@@ -9,18 +9,21 @@ from typing import TYPE_CHECKING
 
 from lit_guard._utils.files import write_csv, write_text
 from lit_guard.errors import LitGuardError
-from lit_guard.reports import paper, text
+from lit_guard.reports import latex, paper, text
 from lit_guard.reports.checks import attack_warnings
-from lit_guard.reports.comparisons import ablation_tables, comparisons
+from lit_guard.reports.comparisons import ablation_tables, comparisons, tuning_tables
 from lit_guard.reports.entries import Entry, pool_seeds
+from lit_guard.reports.headlines import Headline, find_headlines
 from lit_guard.reports.layout import Table, legend
 from lit_guard.reports.measurements import Measurement
 from lit_guard.reports.records import COLUMNS, records
 from lit_guard.reports.sources import collect
-from lit_guard.reports.worst_case import worst_cases
+from lit_guard.reports.worst_case import WorstCase, find_worst_cases, worst_cases
 
 if TYPE_CHECKING:
     from pandas import DataFrame
+
+    from lit_guard.reports.plots import Plot
 
 
 @dataclass(frozen=True, repr=False)
@@ -70,30 +73,58 @@ class Report:
         return DataFrame(records(self.entries), columns=list(COLUMNS))
 
     @property
+    def verdict(self) -> str:
+        """A line for each dataset and backbone: who is best under the hardest attack, and whether clearly."""
+        return "\n".join(f"{its.subject}: {its.finding}" for its in self._headlines)
+
+    @property
     def markdown(self) -> str:
         """The tables as Markdown."""
         return text.for_markdown(self._tables, self._remarks)
 
     @property
     def latex(self) -> str:
-        """The tables as LaTeX."""
-        return text.for_latex(self._tables, self._remarks)
+        """The tables as LaTeX, with mean ± standard deviation. It compiles alone, and a paper can input it."""
+        return latex.for_latex(self._tables, self._remarks)
 
     @property
     def html(self) -> str:
         """The page, with its charts."""
         from lit_guard.reports.page import html_page
 
-        return html_page(self.title, self.entries, self._tables, legend(self.entries), self.notes)
+        tables = worst_cases(self.entries), self._other_tables
+        return html_page(self.title, self.entries, self._headlines, tables, self._plots, self.notes)
 
     def write(self, folder: Path) -> None:
+        """Write report.csv, .md, .tex and .html, and each plot as PDF, PNG and CSV in report-plots/."""
+        from lit_guard.reports.plots import write_plots
+
+        write_plots(folder / "report-plots", self._plots)
         write_csv(folder / "report.csv", COLUMNS, records(self.entries))
         for suffix, content in (("md", self.markdown), ("tex", self.latex), ("html", self.html)):
             write_text(folder / f"report.{suffix}", content)
 
     @cached_property
+    def _worst(self) -> list[WorstCase]:
+        return find_worst_cases(self.entries)
+
+    @cached_property
+    def _headlines(self) -> list[Headline]:
+        return find_headlines(self.entries, self._worst)
+
+    @cached_property
+    def _plots(self) -> "dict[str, list[Plot]]":
+        from lit_guard.reports.plots import plan_plots
+
+        return plan_plots(self.entries, self._worst, next(iter(self._headlines), None))
+
+    @cached_property
+    def _other_tables(self) -> list[Table]:
+        return [*comparisons(self.entries), *tuning_tables(self.entries), *ablation_tables(self.entries)]
+
+    @cached_property
     def _tables(self) -> list[Table]:
-        return [*comparisons(self.entries), *worst_cases(self.entries), *ablation_tables(self.entries)]
+        return [*self._other_tables, *worst_cases(self.entries)]
 
     @property
     def _remarks(self) -> list[str]:

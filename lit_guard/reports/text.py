@@ -1,11 +1,11 @@
-"""Tables for the terminal, Markdown and LaTeX. Users' names stay plain text in each."""
+"""Tables for the terminal and Markdown. Users' names stay plain text in each."""
 
 import re
 
 from lit_guard.reports.layout import Field, Table
 
 
-def _one_line(text: str) -> str:
+def one_line(text: str) -> str:
     return "".join(character if character.isprintable() else " " for character in text)
 
 
@@ -20,20 +20,20 @@ def for_terminal(tables: list[Table], notes: list[str]) -> str:
             table.header,
             *([_join(f.text + "*" * f.best, f.detail, f.aside) for f in r] for r in table.rows),
         ]
-        rows = [[_one_line(text) for text in row] for row in rows]
+        rows = [[one_line(text) for text in row] for row in rows]
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         rows.insert(1, ["-" * width for width in widths])
         lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-        blocks.append("\n".join([_one_line(table.title), *lines]))
+        blocks.append("\n".join([one_line(table.title), *lines]))
     return "\n\n".join(
-        [*blocks, "\n".join(map(_one_line, ["* marks the best of a row, if it is clearly ahead.", *notes]))]
+        [*blocks, "\n".join(map(one_line, ["* marks the best of a row, if it is clearly ahead.", *notes]))]
     )
 
 
 def _markdown(text: str) -> str:
     """Escape Markdown. An underscore inside a word and a < before a space need no escape."""
     special = r"[\\`*|$~&]|<(?! )|(?<![^\W_])_|_(?![^\W_])|\](?=[(\[:])"
-    return re.sub(special, lambda match: f"\\{match[0]}", _one_line(text))
+    return re.sub(special, lambda match: f"\\{match[0]}", one_line(text))
 
 
 def _markdown_field(field: Field) -> str:
@@ -51,51 +51,3 @@ def markdown_table(table: Table) -> str:
 def for_markdown(tables: list[Table], notes: list[str]) -> str:
     blocks = [f"## {_markdown(table.title)}\n\n{markdown_table(table)}" for table in tables]
     return "\n\n".join([*blocks, *map(_markdown, notes)]) + "\n"
-
-
-_LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "[": "{[}",  # after \\ it would start an optional argument
-    "*": "{*}",
-    "±": r"$\pm$",
-    "×": r"$\times$",
-    "†": r"$\dagger$",
-    "–": "--",
-}
-
-
-def _latex(text: str) -> str:
-    return _one_line(text).translate(str.maketrans(_LATEX))
-
-
-def _latex_field(field: Field) -> str:
-    text = rf"\textbf{{{_latex(field.text)}}}" if field.best else _latex(field.text)
-    small = _join("", _latex(field.detail), _latex(field.aside))
-    return rf"{text} {{\scriptsize {small}}}" if small else text
-
-
-def for_latex(tables: list[Table], notes: list[str]) -> str:
-    blocks = ["\n".join([r"% Needs \usepackage{booktabs,adjustbox}.", *(f"% {_one_line(n)}" for n in notes)])]
-    for table in tables:
-        lines = [
-            r"\begin{table}[htbp]",
-            r"\centering",
-            rf"\caption{{{_latex(table.title)}}}",
-            r"\begin{adjustbox}{max width=\linewidth}",
-            rf"\begin{{tabular}}{{{'l' * len(table.header)}}}",
-            r"\toprule",
-            " & ".join(map(_latex, table.header)) + r" \\",
-            r"\midrule",
-            *(" & ".join(map(_latex_field, row)) + r" \\" for row in table.rows),
-            r"\bottomrule",
-            r"\end{tabular}",
-            r"\end{adjustbox}",
-            r"\end{table}",
-        ]
-        blocks.append("\n".join(lines))
-    return "\n\n".join(blocks) + "\n"

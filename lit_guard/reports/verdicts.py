@@ -7,9 +7,15 @@ from lit_guard.reports.entries import Entry
 from lit_guard.reports.statistics import LEVEL, paired_t_test, sign_test
 
 
+def share_splits(first: Entry, second: Entry) -> bool:
+    return {its.split for its in first.splits} == {its.split for its in second.splits}
+
+
 def paired_p(first: Entry, second: Entry) -> float | None:
-    """Return the p-value of a test paired by target, or else by seed. Only shared seeds count."""
-    seeds = sorted(first.scores.keys() & second.scores.keys())
+    """Return the p-value of a test paired by split, or on one split by target or else by shared seed."""
+    if not share_splits(first, second):
+        return None
+    seeds = [seed for seed in first.scores if seed in second.scores]
     if not (first.targets and seeds):
         return paired_t_test([first.scores[seed] - second.scores[seed] for seed in seeds])
     targets = first.targets.keys() & second.targets.keys()
@@ -34,10 +40,10 @@ class Verdict(NamedTuple):
 
     def __str__(self) -> str:
         if self.p is None:
-            return "too few runs to say"
+            return "too few runs to say" if share_splits(self.best, self.rival) else "run on different splits"
         if self.winner:
             return f"yes, {format_p(self.p)}"
-        rival = self.rival.protocol.defense_label.replace("No defense", "no defense")
+        rival = self.rival.protocol.model_label.replace("No defense", "no defense")
         return f"unclear, {format_p(self.p)} against {rival}"
 
 

@@ -23,9 +23,13 @@ RunConfig = Callable[[Config], object]
 
 @dataclass(frozen=True)
 class Cell:
-    """A resolved config whose `out` is named after its settings, so that any sweep finds it again."""
+    """A resolved config whose `out` is named after its settings, so that any sweep finds it again.
+
+    `roles` has the tuned keys of each choice in which it is a candidate, and no keys if it is reported as it is.
+    """
 
     config: Config
+    roles: tuple[tuple[str, ...], ...] = ((),)
 
     @classmethod
     def under(cls, root: Path, config: Config) -> "Cell":

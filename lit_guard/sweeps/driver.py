@@ -38,6 +38,8 @@ def run_cells(pending: list[Cell], execute: Executor) -> list[Cell]:
             cell.record(failure)
             if result:
                 name = headline_metric(result["metrics"])
+                if all(cell.roles):  # a candidate's test score is not to sway anyone
+                    name = headline_metric(result["metrics"], targeted=False).replace("test/", "val/")
                 score = result["metrics"].get(name)
                 ending = f"{name} {score['mean']:.3f}" if score else "done"
             else:

@@ -2,7 +2,7 @@
 
 import math
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 from lit_guard.errors import LitGuardError, nearest
 
@@ -17,6 +17,13 @@ _SHORT_NAMES = {
 }
 AXES = _SHORT_NAMES | {f"{name}s": key for name, key in _SHORT_NAMES.items()}
 _PLAIN_KEYS = ("data", "model", "trainer", "runs", "seed_everything", "patience")
+_UNTUNABLE = ("model.backbone", "model.defense", "model.class_path", "model.defense.class_path")
+
+
+class Tuned(NamedTuple):
+    """A value of an axis that is marked `{tune: [...]}`."""
+
+    value: Any
 
 
 def combinations(grid: Any, source: str) -> list[dict[str, Any]]:
@@ -46,6 +53,12 @@ def _axes(block: Any, source: str) -> dict[str, list[Any]]:
             raise LitGuardError(f"{source}: grid.{name} is neither an axis nor a dotted key. {hint}")
         if key in axes:
             raise LitGuardError(f"{source}: grid.{name} sets {key} a second time. Keep one of the two.")
+        if isinstance(values, dict) and "tune" in values:
+            values = _candidates(key, values, f"{source}: grid.{name}")
+        elif isinstance(values, list) and any(isinstance(its, dict) and "tune" in its for its in values):
+            raise LitGuardError(
+                f"{source}: grid.{name} has tune inside its list. Write {name}: {{tune: [...]}}."
+            )
         if values == []:
             raise LitGuardError(f"{source}: grid.{name} is empty. List some values, or remove it.")
         if key == "seed_everything" and not isinstance(values, list):
@@ -54,3 +67,14 @@ def _axes(block: Any, source: str) -> dict[str, list[Any]]:
             )
         axes[key] = values if isinstance(values, list) else [values]
     return {"runs": [1]} | axes if "seed_everything" in axes else axes
+
+
+def _candidates(key: str, marked: dict[str, Any], where: str) -> list[Tuned]:
+    if len(marked) > 1 or not isinstance(marked["tune"], list):
+        raise LitGuardError(f"{where} must be {{tune: [...]}}, with a list of candidates and no other key.")
+    if key in _UNTUNABLE or not key.startswith(("model.", "trainer.", "patience")):
+        raise LitGuardError(
+            f"{where} cannot be tuned: validation chooses the settings of a model or its training, such as "
+            "model.lr or model.defense.threshold. Give a plain list."
+        )
+    return list(map(Tuned, marked["tune"]))

@@ -1,13 +1,14 @@
 """From a sweep file to its cells, each checked and matched with the folder that it may have already."""
 
-from collections import defaultdict
+import json
+from collections import Counter, defaultdict
 from pathlib import Path
 from typing import Any
 
 from lit_guard._utils.building import arguments_of, class_of
 from lit_guard._utils.console import progress
 from lit_guard._utils.descriptions import opaque_part
-from lit_guard._utils.files import read_json
+from lit_guard._utils.files import read_json, write_json
 from lit_guard.config import merging
 from lit_guard.config.layers import Layer, merge_arguments, merge_layers
 from lit_guard.config.resolving import build, resolve
@@ -15,9 +16,11 @@ from lit_guard.config.schema import section_classes
 from lit_guard.config.yaml_files import parse_yaml
 from lit_guard.errors import LitGuardError, nearest
 from lit_guard.experiment.results import FAILURE, labels_of
-from lit_guard.experiment.settings import differences, digest_of
+from lit_guard.experiment.settings import bearing_on_scores, differences, digest_of
+from lit_guard.reports.sources import TUNING, TUNING_FORMAT, read_tuning
+from lit_guard.reports.tuning import mask_tuned
 from lit_guard.sweeps.cells import LABELS, Cell, Config
-from lit_guard.sweeps.grid import AXES, combinations
+from lit_guard.sweeps.grid import AXES, Tuned, combinations
 
 _MODEL_PARTS = ("defense", "sampler", "optimizer", "lr_scheduler", "loss")
 _CLASS_KEYS = ("data", "data.attack", *(f"model.{part}" for part in _MODEL_PARTS))
@@ -25,18 +28,26 @@ _CLASS_KEYS = ("data", "data.attack", *(f"model.{part}" for part in _MODEL_PARTS
 
 def expand_grid(content: dict[str, Any], source: str, group: str) -> list[Config]:
     """Return each cell's config: the file's keys, merged with one combination of the grid."""
+    return [config for config, _ in expand_tuned_grid(content, source, group)]
+
+
+def expand_tuned_grid(
+    content: dict[str, Any], source: str, group: str
+) -> list[tuple[Config, tuple[str, ...]]]:
+    """Return each cell's config, with the tuned keys of which it is a candidate."""
     if misplaced := content.keys() & AXES.keys():
         raise LitGuardError(f"{source}: {min(misplaced)} belongs under `grid:`. Indent it there.")
     choices = combinations(content.get("grid"), source)
     base = merge_layers([{"wandb": {"group": group}}, {k: v for k, v in content.items() if k != "grid"}])
     configs, unused = [], {key for choice in choices for key in choice}
     for choice in choices:
-        config = base
+        config, tuned = base, []
         for key, value in choice.items():
             if _applies(key, config):
-                config = merging.merge(config, {key: value})
+                config = merging.merge(config, {key: value.value if isinstance(value, Tuned) else value})
+                tuned += [key] * isinstance(value, Tuned)
                 unused.discard(key)
-        configs.append(config)
+        configs.append((config, tuple(sorted(tuned))))
     if unused:
         slot, _, argument = min(unused).rpartition(".")
         raise LitGuardError(
@@ -45,16 +56,20 @@ def expand_grid(content: dict[str, Any], source: str, group: str) -> list[Config
     return configs
 
 
-def cells_of(configs: list[Config], layers: list[Layer], keywords: Config, root: Path) -> list[Cell]:
+def cells_of(
+    configs: list[tuple[Config, tuple[str, ...]]], layers: list[Layer], keywords: Config, root: Path
+) -> list[Cell]:
     """Return the distinct cells, all checked before the first is run."""
     cells: dict[Path, Cell] = {}
     built: set[str] = set()
     folders = defaultdict(list)
     for folder in sorted(root.glob("cells/*")):
         folders[folder.name.rpartition("-")[0]].append(folder)
-    for chosen in progress(
-        {repr(its): its for its in configs}.values(), what="Checking the grid", unit="cell"
-    ):
+    roles: dict[str, list[tuple[str, ...]]] = defaultdict(list)
+    for config, tuned in configs:
+        roles[repr(config)].append(tuned)
+    distinct = {repr(config): config for config, _ in configs}
+    for text, chosen in progress(distinct.items(), what="Checking the grid", unit="cell"):
         given = merge_arguments(
             layers, keywords.get("data"), {k: v for k, v in keywords.items() if k != "data"}, chosen
         )
@@ -73,8 +88,29 @@ def cells_of(configs: list[Config], layers: list[Layer], keywords: Config, root:
             )
         cell = Cell.under(root, config)
         cell = _reuse_earlier_folder(cell, folders[cell.stem])
-        cells.setdefault(cell.folder, cell)
+        earlier = cells[cell.folder].roles if cell.folder in cells else ()
+        cells[cell.folder] = Cell(cell.config, tuple(dict.fromkeys([*earlier, *roles[text]])))
     return list(cells.values())
+
+
+def record_tuning(root: Path, cells: list[Cell]) -> None:
+    """Store which cells are candidates, so that any report on the folder chooses among them on validation."""
+
+    def contest(cell: Cell, keys: tuple[str, ...]) -> str:
+        return json.dumps(mask_tuned(bearing_on_scores(cell.config), list(keys)), sort_keys=True)
+
+    counts = Counter(contest(cell, keys) for cell in cells for keys in cell.roles if keys)
+    stored = read_tuning(root)
+    for cell in cells:
+        stored.pop(cell.folder.name, None)
+        # An option that is laid over every cell may leave one candidate, and so nothing to choose.
+        roles = {keys if keys and counts[contest(cell, keys)] > 1 else () for keys in cell.roles}
+        if any(roles):
+            stored[cell.folder.name] = [
+                {"keys": list(keys), "candidates": counts[contest(cell, keys)]} for keys in sorted(roles)
+            ]
+    if stored or (root / TUNING).exists():
+        write_json(root / TUNING, {"format": TUNING_FORMAT, "cells": stored})
 
 
 def _reuse_earlier_folder(cell: Cell, candidates: list[Path]) -> Cell:

@@ -25,11 +25,11 @@ from lit_guard.experiment.results import FAILURE, labels_of
 from lit_guard.experiment.runner import run_experiment
 from lit_guard.experiment.tracking import WandbOptions
 from lit_guard.reports.report import Report
+from lit_guard.reports.wandb_tables import log_summary
 from lit_guard.sweeps import local, planning
 from lit_guard.sweeps.cells import Cell, Config, attempt, new_graphs_first
 from lit_guard.sweeps.driver import Executor, describe_sweep, run_cells
 from lit_guard.sweeps.on_ray import run_on_ray
-from lit_guard.sweeps.summary import log_summary
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -82,7 +82,7 @@ def plan_sweep(
     group = (
         os.environ.get("WANDB_RUN_GROUP") or f"{name}-{hashlib.sha256(str(root).encode()).hexdigest()[:6]}"
     )
-    cells = planning.cells_of(planning.expand_grid(content, source, group), layers, keywords, root)
+    cells = planning.cells_of(planning.expand_tuned_grid(content, source, group), layers, keywords, root)
     if isinstance(only, Mapping):
         values = {label: its if isinstance(its, list | tuple) else [its] for label, its in only.items()}
         only = [
@@ -103,6 +103,7 @@ def run_sweep(root: Path, cells: list[Cell], workers: int | None, ray: str | Non
     if dry_run:
         return Sweep(root, _table(cells, pending, "to run"), {}, None)
     with slurm.Requeue() as requeue, lock_folder(root / ".sweep.lock", "sweep"):
+        planning.record_tuning(root, cells)
         for cell in pending:
             freshness.renew(cell.config)
         try:

@@ -18,58 +18,10 @@ from lit_guard.reports import paper, statistics
 from lit_guard.reports.curves import panels, rate_of
 from lit_guard.reports.entries import pool_seeds
 from lit_guard.reports.sources import collect
+from tests.reports.helpers import Page, markdown_rows, slot
 
 REPOSITORY = Path(__file__).parents[2]
 GUARD = {"floor": 0.1, "memory": True, "pruning": True}
-
-
-def slot(name, **arguments):
-    return {"class_path": name, "init_args": arguments}
-
-
-METTACK = slot("Mettack", rate=0.2, num_flips=None)
-
-
-@pytest.fixture
-def put(tmp_path):
-    """Writes a result with the parts that a report reads."""
-    numbers = count()
-
-    def write(scores, defense=None, attack=METTACK, backbone="GCN", first_seed=0, **more):
-        metric = "target/accuracy" if "targets" in more else "test/accuracy"
-        model = {"backbone": backbone, "defense": slot(defense) if isinstance(defense, str) else defense}
-        config = {"out": f"/home/me/{next(numbers)}", "model": model, "seed_everything": first_seed}
-        config["data"] = slot(
-            more.pop("dataset", "Cora"), attack=attack, root="/home/me", **more.pop("data", {})
-        )
-        config["trainer"] = {"max_epochs": more.pop("max_epochs", 200)}
-        result = {"format": 1, "config": config, "seeds": list(range(first_seed, first_seed + len(scores)))}
-        result["metrics"] = {metric: {"runs": scores}}
-        result["graph"] = {"hash": more.pop("poisoned", "a" * 64), "clean_hash": more.pop("clean", "b" * 64)}
-        path = tmp_path / "deep" / Path(config["out"]).name / "result.json"
-        path.parent.mkdir(parents=True)
-        path.write_text(json.dumps(result | more))
-        return path
-
-    return write
-
-
-@pytest.fixture
-def report(tmp_path):
-    def run(*options):
-        assert main(["report", str(tmp_path), *options]) == 0
-        return list(csv.DictReader((tmp_path / "report.csv").read_text("utf-8").splitlines()))
-
-    return run
-
-
-def markdown_rows(folder, title):
-    section = next(
-        part for part in (folder / "report.md").read_text("utf-8").split("## ") if title in part[:80]
-    )
-    lines = [line.replace("\u00a0", " ") for line in section.splitlines() if line.startswith("|")]
-    header, _, *rows = (line.strip("| ").split(" | ") for line in lines)
-    return [dict(zip(header, row, strict=True)) for row in rows]
 
 
 thousandths = st.integers(0, 1000).map(lambda value: value / 1000)
@@ -142,7 +94,6 @@ def test_seeds_of_one_protocol_are_pooled_and_counted_once(put, report, capsys):
     ("other", "column", "name"),
     [
         ({"max_epochs": 50}, "backbone", "GCN (max_epochs=50)"),
-        ({"data": {"seed": 1}}, "dataset", "Cora (seed=1)"),
         ({"clean": "c" * 64}, "dataset", "Cora (graph cccccc)"),
         ({"attack": slot("Mettack", rate=0.2, variant="train")}, "attack", "Mettack (variant=train)"),
         ({"attack": slot("Mettack", rate=0.2, num_flips=7)}, "attack", "Mettack (num_flips=7)"),
@@ -242,7 +193,7 @@ def test_the_worst_case_covers_seeds_and_other_defenses_graphs_beside_the_floor(
     known, hidden = markdown_rows(tmp_path, "worst")
     assert (known["Budget"], hidden["Budget"]) == ("20%", "20%, validation hidden")
     assert known["SVD"].startswith(".600")
-    assert "defense=GNNGuard), worst of 4" in known["SVD"]
+    assert "aimed at GNNGuard), worst of 4" in known["SVD"]
     assert (hidden["SVD"][:4], hidden["Jaccard"][:8], known["Jaccard"]) == (".750", "**.900**", "not run")
     assert [known["EdgeFree"], hidden["EdgeFree"]] == ["**.700** [.700, .700]", ".700 [.700, .700]"]
 
@@ -259,20 +210,6 @@ def test_warnings_and_certificates_are_shown_also_from_a_pack(put, report, tmp_p
     assert b"Proven accuracy" in picture
     (row,) = markdown_rows(tmp_path / "again", "proven")
     assert [row["Radius 0"], row["Radius 2"], row["5% of the edges"]] == [".800", ".600", ".500"]
-
-
-class Page(HTMLParser):
-    def __init__(self, path):
-        super().__init__()
-        self.tags, self.addresses, self.text = set(), [], ""
-        self.feed(path.read_text("utf-8"))
-
-    def handle_starttag(self, tag, attributes):
-        self.tags.add(tag)
-        self.addresses += [value for name, value in attributes if name in ("src", "href")]
-
-    def handle_data(self, data):
-        self.text += data
 
 
 def test_the_page_holds_its_own_charts_and_names_stay_text(put, report, tmp_path):
