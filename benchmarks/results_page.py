@@ -5,7 +5,6 @@ python -m benchmarks.results_page
 
 from dataclasses import replace
 from pathlib import Path
-from statistics import pstdev
 from typing import Any
 
 from jinja2 import StrictUndefined, Template
@@ -54,14 +53,19 @@ def _follows(settings: dict[str, Any], papers: bool) -> bool:
     return all(settings.get(key) == value for key, value in wanted.items())
 
 
+def _is_a_check(settings: dict[str, Any]) -> bool:
+    """Return whether a run only checks a gap to the paper: another graph, or a baseline in its authors' form."""
+    keys = ("data.seed", "model.defense.binary_at", "model.backbone_args.jk", "model.backbone_args.heads")
+    return any(settings.get(key) for key in keys)
+
+
 def _guard_remark(settings: dict[str, Any]) -> str:
     own = {key: settings.get(f"model.defense.{key}", usual) for key, usual in _GUARD.items()}
     return format_settings({key: value for key, value in own.items() if value != _GUARD[key]})
 
 
 def _spread(entry: Entry) -> str:
-    runs = list(entry.scores.values())
-    return layout.number(entry.mean) + f" ± {layout.number(pstdev(runs))}" * (len(runs) > 1)
+    return layout.number(entry.mean) + f" ± {layout.number(entry.std)}" * (len(entry.runs) > 1)
 
 
 def _plainly_named(entry: Entry) -> Entry:
@@ -76,7 +80,9 @@ class Results:
     """What the page's template may ask for."""
 
     def __init__(self, path: Path) -> None:
-        self.measurements = read_file(path)
+        measurements = read_file(path)
+        self.measurements = [its for its in measurements if not _is_a_check(its.settings)]
+        self.checks = [its for its in measurements if _is_a_check(its.settings)]
         self.entries = {name: self._pooled(papers) for name, papers in PROTOCOLS.items()}
 
     def _pooled(self, papers: bool) -> list[Entry]:
@@ -96,12 +102,12 @@ class Results:
             and (variants or not entry.protocol.defense.remark)
         ]
 
-    def figure(self, wanted: dict[str, Any], metric: str = "test/accuracy") -> str:
+    def figure(self, wanted: dict[str, Any], metric: str = "test/accuracy", check: bool = False) -> str:
         """For the text: the one experiment that has these settings, and the whole guard if any."""
         (entry,) = pool_seeds(
             [
                 its
-                for its in self.measurements
+                for its in (self.checks if check else self.measurements)
                 if all(its.settings.get(key) == value for key, value in wanted.items())
                 and not _guard_remark(its.settings)
             ],

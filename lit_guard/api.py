@@ -359,16 +359,18 @@ def report(
     metric: str | None = None,
     paper: bool = False,
     pack: PathLike | None = None,
+    wandb: bool | None = None,
 ) -> Report:
     """Compare results, with intervals and tests.
 
     Args:
-        results: A folder of results at any depth, or a packed file; or a list of those.
-        out: A folder to write report.html, .md, .tex and .csv in.
+        results: A folder of results or evaluations at any depth, or a packed file; or a list of those.
+        out: A folder to write report.html, .md, .tex and .csv in, and each plot as PDF, PNG and CSV in report-plots/.
         metric: By default target/accuracy where there are targets, and otherwise test/accuracy; if one
             class has three quarters of the test nodes, test/roc_auc or test/macro_f1.
         paper: Set the GNNGuard paper's figures beside these.
         pack: A JSON file to pack the results into, small and portable.
+        wandb: Also log the table and the curves to W&B, as its environment variables say. It needs `out`.
 
     Example:
         >>> import lit_guard
@@ -379,12 +381,19 @@ def report(
     from lit_guard.reports.sources import write_pack
 
     paths = [results] if isinstance(results, str | os.PathLike) else results
+    if wandb and not out:
+        raise LitGuardError("wandb: the run needs a folder. Give out too.")
     made = Report.of([Path(path).expanduser() for path in paths], metric, paper)
     if packed := _path(pack):
         write_pack(packed, made.measurements)
     if folder := _path(out):
         made.write(folder)
-        say(f"Report: {folder / 'report.html'}, and beside it report.md, report.tex and report.csv")
+        say(f"Report: {folder / 'report.html'}, and beside it report.md, .tex, .csv and the plots")
+        if wandb:
+            from lit_guard.experiment.tracking import WandbOptions
+            from lit_guard.reports.wandb_tables import log_summary
+
+            log_summary(made.entries, WandbOptions(group=made.title), folder)
     return made
 
 

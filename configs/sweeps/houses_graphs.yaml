@@ -1,11 +1,11 @@
-# Clean Houses over four graphs, for the paper's 200 epochs and for 500.
+# Clean Houses over three more graphs, for the paper's 200 epochs and for 500.
 format: 1
 runs: 1
 grid:
   - &houses
     datasets: [Houses]
     data.recount: [false]
-    data.seed: [1, 2, 3, 4]
+    data.seed: [1, 2, 3]
     backbones: [GCN]
     defenses: [null, GNNGuard]
     trainer.min_epochs: [200]

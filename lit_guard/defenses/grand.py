@@ -15,6 +15,9 @@ from lit_guard.sparse.kernels import dropout
 class GRAND(Defense):
     """A perceptron on randomly propagated features, in the place of a GCN backbone (Feng et al., 2020).
 
+    Unlike the paper's, the cross-entropy is that of one draw, and the features' dropout comes before the
+    propagation, so that only hidden units are propagated. The defaults are not tuned.
+
     Args:
         order: The longest walk along which features are propagated.
         drop_node: The probability that a draw leaves out all of a node's features.

@@ -35,7 +35,8 @@ class Jaccard(Defense):
 
     Args:
         threshold: An edge goes if its similarity is under this: the Jaccard index of 0/1 features,
-            or the cosine of any others. auto lets the validation nodes choose it, for each graph.
+            or the cosine of any others. auto takes the best of 0.01, 0.02, 0.03, 0.05 and 0.1 (cosine: 0.01, 0.1,
+            0.3, 0.5) by a small GCN's validation accuracy. Adaptive attacks need a number.
 
     Example:
         >>> from datamodules import Synthetic

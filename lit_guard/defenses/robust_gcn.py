@@ -17,6 +17,9 @@ _TINY = 1e-8
 class RobustGCN(Defense):
     """A model of its own, which takes the place, sizes and dropout of a GCN backbone (Zhu et al., 2019).
 
+    Unlike DeepRobust's, it predicts from the mean of its last Gaussian, so predictions repeat, and the weight
+    decay stands in for the L2 penalty on its first layer.
+
     Args:
         gamma: How sharply a node's variance lowers the attention paid to it.
         kl_weight: The weight in the loss of the first layer's distance from a standard Gaussian.

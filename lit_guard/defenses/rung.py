@@ -18,6 +18,10 @@ LEAST_DISTANCE = 0.01
 class RUNG(Defense):
     """A perceptron whose class scores are smoothed robustly, in the place of a GCN backbone (Hou et al., 2024).
 
+    From F = F⁰ = MLP(X), a step is F ← ((W ⊙ Ã) F + λ F⁰) / (q + λ), where W_uv = max(0, 1/(2y) − 1/(2γ)),
+    y = ‖F_u / √d_u − F_v / √d_v‖ (at least 0.01) and q_u = Σ_v W_uv A_uv / d_u. Training passes no gradient
+    through W, but an attack gets it.
+
     Args:
         gamma: The distance between two nodes' scores from which their edge counts for nothing.
         smoothing: How much the edges count against a node's own scores, between 0 and 1: 1 / (1 + λ).

@@ -30,6 +30,11 @@ _STEPS_A_DIFFUSION, _DRIFT = 5, 0.4
 class SoftMedian(Defense):
     """Diffuses the graph, and puts Soft Median layers in the place of a GCN backbone (Geisler et al., 2021).
 
+    A node keeps itself and its largest entries of the PageRank matrix S; the paper keeps twice as many. With m_u the
+    S-weighted median of h = XW in each of D dimensions, a layer is the mean of h_v under the weights
+    S_uv exp(−‖h_v − m_u‖ / (T √D)). Past 2³¹ nodes × edges, S comes from local pushes, which are coarser.
+    The defaults are not tuned.
+
     Args:
         temperature: Near 0 a layer takes the neighbour nearest to the median, and when high the weighted mean.
         teleport: The probability that a walk of the diffusion ends at each step.

@@ -30,9 +30,11 @@ _RANKS = (5, 15, 50, 100)
 class SVD(Defense):
     """Replaces the adjacency matrix by its best low-rank approximation (Entezari et al., 2020).
 
+    It forms no N×N matrix. The defaults were chosen by validation accuracy on poisoned Cora.
+
     Args:
-        rank: The singular values to keep. auto lets the validation nodes choose, for each graph.
-        neighbours: A backbone that needs real edges, as GAT and GraphSAINT do, gets this many of each
+        rank: The singular values to keep. auto takes the best of 5, 15, 50 and 100 on validation.
+        neighbours: A backbone that needs real edges (GAT, GraphSAINT, GIN with a mean) gets this many of each
             row's largest positive entries.
         binary_at: Make each entry of at least this size an edge of weight 1, and drop the rest, for any
             backbone. GNNGuard's authors use 0.2, with rank 10. By default, GCN, GIN, SAGE and GraphConv layers

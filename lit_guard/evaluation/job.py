@@ -111,7 +111,24 @@ def run_evaluation(subject: Subject, settings: Settings) -> Evaluation:
             (graph.node_id(u), graph.node_id(v), "removed" if was else "added") for (u, v), was in changes
         ],
         warnings=[*warnings, *_doubts(suite, clean, rows)],
+        subject=_describe_subject(name, subject, graph, settings.threat),
     )
+
+
+def _describe_subject(name: str, subject: Subject, graph: Graph, threat: NodeThreat) -> dict[str, Any]:
+    backbone, _, defense = name.partition(" with ")
+    return {
+        "dataset": type(subject.source).__name__,
+        "backbone": backbone,
+        "defense": defense,
+        "kind": graph.kind,
+        "graph": subject.graph.fingerprint(),
+        "threat": {
+            "knows_labels": bool(threat.knows_labels),
+            "target_class": None if threat.target_class is None else str(threat.target_class),
+            "max_degree_share": None if threat.max_degree_share is None else float(threat.max_degree_share),
+        },
+    }
 
 
 def _run_extra_attacks(suite: Suite, settings: Settings, budgets: dict[float, int]) -> Iterator[Row]:

@@ -33,6 +33,7 @@ class Evaluation:
         graph: The graph with the lowest `metric`. `flips` [2, F] has the pairs flipped.
         flips: The same flips as rows of two node ids and `added` or `removed`.
         warnings: Sentences on why the figures may flatter the model.
+        subject: The dataset, the model and the threat, by which `report` compares evaluations.
 
     Example:
         >>> import lit_guard
@@ -51,6 +52,7 @@ class Evaluation:
     graph: "Data"
     flips: list[tuple[str, str, str]] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    subject: dict[str, Any] = field(default_factory=dict)
 
     @property
     def verdict(self) -> str:
@@ -101,7 +103,7 @@ class Evaluation:
     def _content(self) -> dict[str, Any]:
         plain = {key: getattr(self, key) for key in ("title", "metric", "clean", "worst", "area", "warnings")}
         tables = {key: getattr(self, key).to_dict("records") for key in ("attacks", "curve")}
-        return {"format": FORMAT, **plain, **tables}
+        return {"format": FORMAT, "subject": self.subject, **plain, **tables}
 
     def __repr__(self) -> str:
         table = self.table.to_string(

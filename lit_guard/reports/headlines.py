@@ -45,9 +45,8 @@ def _subject(entry: Entry) -> str:
 def _finding(row: list[Entry], ran: list[Entry]) -> str:
     best, outcome, title = max(row, key=lambda entry: entry.mean), verdict(row), metric_title(row[0].metric)
     title = title[0].lower() + title[1:]
-    said = [
-        f"{best.protocol.model_label} has {'the highest ' * bool(outcome)}{title}: {number(best.mean)} ({count_runs([best]).text})."
-    ]
+    score = f"{number(best.mean)} ({count_runs([best]).text})"
+    said = [f"{best.protocol.model_label} has {'the highest ' * bool(outcome)}{title}: {score}."]
     if outcome:
         rival = f"{outcome.rival.protocol.model_label} ({number(outcome.rival.mean)})"
         rival = rival.replace("No defense", "no defense")

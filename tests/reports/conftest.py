@@ -40,5 +40,3 @@ def report(tmp_path):
         return list(csv.DictReader((tmp_path / "report.csv").read_text("utf-8").splitlines()))
 
     return run
-
-

@@ -29,5 +29,3 @@ class Page(HTMLParser):
 
     def handle_data(self, data):
         self.text += data
-
-

@@ -35,7 +35,9 @@ def test_splits_pool_into_one_mean_and_are_what_the_test_pairs(put, report, tmp_
     assert float(row["p_value"]) == pytest.approx(stats.ttest_rel(means, np.mean(PLAIN, axis=1)).pvalue)
     assert (row["dataset"], row["splits"], row["runs"]) == ("Cora", "3", "6")
     assert markdown_rows(tmp_path, "Mettack")[0]["Ran"] == "3 splits × 2 seeds"
-    assert rf"\textbf{{.665}} $\pm$ {np.std(GUARDED):.3f}".replace("0.", ".") in (tmp_path / "report.tex").read_text("utf-8")
+    assert rf"\textbf{{.665}} $\pm$ {np.std(GUARDED):.3f}".replace("0.", ".") in (
+        tmp_path / "report.tex"
+    ).read_text("utf-8")
     (numbers,) = tmp_path.glob("report-plots/*.csv")
     drawn = {its["model"]: float(its["mean"]) for its in csv.DictReader(numbers.read_text().splitlines())}
     assert drawn == pytest.approx({"No defense": np.mean(PLAIN), "GNNGuard": np.mean(GUARDED)})
@@ -79,7 +81,9 @@ def test_each_split_chooses_on_validation_also_from_a_pack(put, tmp_path):
     runs = [(0, 0.01, 0.9, 0.1), (0, 0.05, 0.5, 0.95), (1, 0.01, 0.6, 0.99), (1, 0.05, 0.7, 0.3)]
     cells = [candidate(put, tmp_path, *run) for run in runs]
     role = {"keys": ["model.defense.threshold"], "candidates": 2}
-    (tmp_path / "tuning.json").write_text(json.dumps({"format": 1, "cells": {its.name: [role] for its in cells}}))
+    (tmp_path / "tuning.json").write_text(
+        json.dumps({"format": 1, "cells": {its.name: [role] for its in cells}})
+    )
     found = lit_guard.report(tmp_path, pack=tmp_path / "packed.json")
     (row,) = found.table.to_dict("records")
     assert (row["mean"], row["chosen"], found.notes) == (0.2, "threshold=0.01; threshold=0.05", [])
@@ -112,7 +116,12 @@ def test_a_sweep_reports_the_candidate_that_validation_chose(tmp_path, capsys):
 
 @pytest.mark.parametrize(
     "axis",
-    [{"rates": {"tune": [0.1]}}, {"defenses": {"tune": ["SVD"]}}, {"model.lr": {"tune": 1}}, {"model.lr": [{"tune": [1]}]}],
+    [
+        {"rates": {"tune": [0.1]}},
+        {"defenses": {"tune": ["SVD"]}},
+        {"model.lr": {"tune": 1}},
+        {"model.lr": [{"tune": [1]}]},
+    ],
 )
 def test_what_cannot_be_tuned_is_refused(axis, tmp_path):
     with pytest.raises(LitGuardError, match="tune"):
@@ -154,10 +163,13 @@ def test_the_table_compiles_alone_and_in_a_paper(put, tmp_path, file):
     put_splits(put, PLAIN, dataset=name)
     put_splits(put, GUARDED, name, dataset=name, warnings=[name])
     (tmp_path / "report.tex").write_text(lit_guard.report(tmp_path).latex, "utf-8")
-    paper = r"\documentclass{article}\usepackage{booktabs,graphicx}\begin{document}\input{report}\typeout{GOES ON}\end{document}"
+    paper = r"\documentclass{article}\usepackage{booktabs,graphicx}\begin{document}"
+    paper += r"\input{report}\typeout{GOES ON}\end{document}"
     (tmp_path / "paper.tex").write_text(paper)
     command = ["pdflatex", "-interaction=nonstopmode", "-halt-on-error", "-no-shell-escape", file]
-    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, errors="replace", check=False)
+    done = subprocess.run(
+        command, cwd=tmp_path, capture_output=True, text=True, errors="replace", check=False
+    )
     assert done.returncode == 0, done.stdout
     assert ("1 page" in done.stdout, "GOES ON" in done.stdout) == (True, file == "paper.tex")
 

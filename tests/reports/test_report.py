@@ -1,10 +1,7 @@
 import base64
 import csv
-import json
 import subprocess
 import sys
-from html.parser import HTMLParser
-from itertools import count
 from pathlib import Path
 
 import pytest
