@@ -221,6 +221,26 @@ def test_evaluate_takes_a_model_that_is_on_the_gpu(form):
     assert found.graph.edge_index.device.type == next(model.parameters()).device.type == "cuda"
 
 
+@pytest.mark.parametrize("precision", ["32-true", "bf16-mixed"])
+@pytest.mark.parametrize(
+    ("task", "model"),
+    [
+        ("LinkPredictor", {}),
+        ("LinkPredictor", {"defense": "AutoGuard"}),
+        ("LinkPredictor", WAYS["sampled"]),
+        ("MultiLabelClassifier", {"class_weights": "balanced"}),
+    ],
+)
+def test_the_other_tasks_train_on_the_gpu_and_predict_as_on_the_cpu(task, model, precision):
+    trainer = {"accelerator": "cuda", "precision": precision, "max_epochs": 2}
+    options = {"model": {"class_path": task, **model}, "attack": "Random", "attack_time": "evasion"}
+    result = lit_guard.train(data=users_graph("cuda"), runs=1, trainer=trainer, **options)
+    assert 0.5 < result.metrics["test/clean_roc_auc"].mean <= 1
+    there, here = (lit_guard.predict(result, trainer={"accelerator": its}) for its in ("cuda", "cpu"))
+    scores = [torch.tensor(its.filter(like="probability").values) for its in (there, here)]
+    torch.testing.assert_close(*scores, atol=1e-3, rtol=0)
+
+
 class Forgetful(backbones.GCN):
     """Its noise is made on the host, which works on a CPU only."""
 

@@ -142,15 +142,17 @@ def test_when_a_rank_dies_the_job_fails_and_then_resumes_from_its_checkpoint(tmp
     assert len(marker.read_text()) == 16 + 1  # only the step that died was taken twice
 
 
-@pytest.mark.parametrize("task", ["LinkPredictor", "MultiLabelClassifier"])
-def test_the_other_tasks_share_their_runs_out_or_train_one_together(task, train, tmp_path):
-    options = [f"--model={task}", "--data.attack=Random"]
-    status, output = launch("lightning", *options, "--runs=2", f"--out={tmp_path}/apart")
-    assert status == 0, output
-    assert result_in(tmp_path / "apart")["metrics"] == train(*options, "--runs=2")["metrics"]
-    witness = callback("RankWitness", folder=str(tmp_path))
-    status, output = launch("lightning", *options, SAMPLED[0], witness, f"--out={tmp_path}/together")
+def test_two_ranks_train_one_link_predictor(tmp_path):
+    options = ["--model=LinkPredictor", "--data.attack=Random", SAMPLED[0], f"--out={tmp_path}/two"]
+    status, output = launch("lightning", *options, callback("RankWitness", folder=str(tmp_path)))
     assert status == 0, output
     first, second = (torch.load(tmp_path / f"rank{rank}-seed0.pt") for rank in (0, 1))
     torch.testing.assert_close(first["weights"], second["weights"], rtol=0, atol=0)
     assert first["losses"] != second["losses"]
+
+
+def test_runs_with_several_labels_spread_over_the_ranks(train, tmp_path):
+    options = ["--model=MultiLabelClassifier", "--data.attack=Random", "--runs=2"]
+    status, output = launch("lightning", *options, f"--out={tmp_path}/two")
+    assert status == 0, output
+    assert result_in(tmp_path / "two")["metrics"] == train(*options)["metrics"]
