@@ -8,13 +8,17 @@ PIP := $(BIN)/python $(INSTALL) --constraint constraints.txt
 # pip would compile on one core, and compile the packages' own tests too. As with pip, a file may fail to compile.
 COMPILE := -W ignore -m compileall -qq -j0 -x '/site-packages/(.*/tests|torch/testing/_internal|ray/(data|llm|rllib|serve|train|tune))/'
 
-.PHONY: demo test test-devices test-lowest install deeprobust lint
+.PHONY: demo docs test test-devices test-lowest install deeprobust lint
 
 demo: install
 	$(BIN)/lit-guard demo
 
-test: lint
+test: lint docs
 	$(BIN)/pytest --numprocesses=2 --dist=worksteal
+
+# Builds the manual in site/. A broken link, or a page that mkdocs.yml does not list, is an error.
+docs: $(VENV)/.test
+	$(BIN)/mkdocs build
 
 # On the GPU if there is one, and otherwise on a pretend one.
 test-devices: $(VENV)/.test

@@ -46,6 +46,8 @@ def paper_subset(years: np.ndarray) -> np.ndarray:
 class Arxiv(GraphDataModule):
     """Citations among computer science papers, with 128 word-embedding features and 40 subjects.
 
+    The data folder may hold `ogbn_arxiv/raw/` and `split/`, as OGB leaves them, or `ogbn_arxiv/arxiv.zip`.
+
     Args:
         full: All 169,343 papers with OGB's split by time. Otherwise the papers up to 2013, with a stratified
             10/10/80 split drawn from `seed`. Either way, a node's id is its number in OGB.

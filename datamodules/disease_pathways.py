@@ -49,6 +49,12 @@ class DiseasePathways(GraphDataModule):
 
     The features are the z-scored log orbit counts of the clean network, and stay so under attack.
 
+    Each task is split 10/10/80, and `result.json` has each under `tasks`. The network's 3,717 self-loops are dropped.
+    The paper's 22,552 proteins include 995 disease genes outside it.
+
+    The files are `disease_pathways/bio-pathways-network.csv`, `-associations.csv` and `-proteinmotifs.csv`. If the
+    data folder has `orbit-counts.csv.gz` there (gene ids, then 73 counts), it replaces the last.
+
     Args:
         diseases: Diseases by id or name. By default, the ten with the most proteins in the network.
         negatives: What the others are drawn from: any protein (the default), or those with no_disease at all.

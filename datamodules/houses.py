@@ -25,6 +25,8 @@ class Houses(GraphDataModule):
 
     The features are the z-scored log orbit counts of the graph as served, so an attack changes them too.
 
+    The default has 1,600 edges, which are the paper's 3,200 if that counted both directions.
+
     Args:
         houses: The number of houses. Each brings 10 nodes and 12 edges.
         random_edges: The number of edges added between random nodes.

@@ -36,6 +36,10 @@ _EXAMPLE = "--data.name=Planetoid --data.args.name=PubMed"
 class PyGDataset(GraphDataModule):
     """A dataset of `torch_geometric.datasets`. PyG's own code downloads it into our cache, and reads it.
 
+    Its own masks give the split, or else it is a stratified 10/10/80. With a training mask alone, a tenth of the
+    other nodes validate; if only the validation mask is missing, a fifth of the training nodes do. With no test mask,
+    the remaining nodes test. The data folder is not searched.
+
     Args:
         name: The class, such as Planetoid.
         args: Its arguments but `root`, such as {name: PubMed}.

@@ -33,6 +33,18 @@ OUTPUTS = (EDGES, NODES, CLEANED, GROUPS, PAGE, SUMMARY)
 class Audit:
     """What `audit` returns.
 
+    Mostly-zero features are weighted by IDF, and others z-scored. The evidence for an edge is:
+
+    - the cosine of its ends' features;
+    - `triangles`: their shared neighbours, for their degrees;
+    - `surroundings`: the cosine of their 100 principal components, summed with their nearest neighbours' and links';
+    - `classes`: the same for a ridge regression's probabilities, which for a training node leaves that node out;
+    - `other_edges`: the share of suspicious edges at the worse end, which sets the prior.
+
+    Direction, weights and edge features are no evidence. Without features of their own, only `triangles` and
+    `other_edges` count. The mixture's random share is twice the share of edges under the random pairs' median. When
+    it is over 60%, no edge is flagged unless you ask.
+
     Attributes:
         summary: What `audit.json` holds: the counts, the cautions and, under a known attack, the ROC AUC.
 

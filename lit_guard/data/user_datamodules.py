@@ -18,6 +18,29 @@ class GraphFiles(UserGraph, GraphDataModule):
     A table is CSV, Parquet, .xlsx or JSON Lines, and its columns become features. A column is given by its name,
     or by its number from 1; -1 is the last.
 
+    - **Files.** Names such as nodes, accounts, edges and transactions tell tables apart, and a folder of parts is one
+      table. Unused files are named. GraphML's groups are flattened, and XML entities refused.
+    - **A poisoned adjacency** as `edges_file` is trained on, and its difference counts as the known flips. One of the
+      largest component alone restricts the graph to that.
+    - **Text** may have any usual encoding, separator and line ending, gzip, `#` lines or a title of up to 50 lines.
+      With no header it is `source, target[, weight]` or `id, label[, split], features`, where a last column of text
+      after numbers is the label. pandas' header `0,1` reads as an edge, so name those columns. Czech or Turkish can
+      pass for cp1252, so give `encoding`.
+    - **Ids and labels** are text: `007` and `7` differ, but `7.0` and `7` match. In arrays, NaN, -100 and -1 mean no
+      label, unless the labels are just -1 and 1.
+    - **Edges.** Self-loops and weights of 0 are dropped. A repeated edge sums its weights and keeps its first row's
+      features. An undirected edge given both ways takes the larger weight.
+    - **Scaling.** Numbers stay as they are if no column's root mean square, zeros aside, is above 20 or ten times the
+      smallest; wide tables get more room. Otherwise all but 0/1 columns become z-scores within ±10, after a logarithm
+      if they have heavy tails. Mostly-zero columns keep their zeros. Dates are days since 1970, scaled; two-digit
+      years end at 2049, or today for births.
+    - **With no features,** five are z-scored logs of a node's and its neighbours' degrees, and 64 are drawn from its
+      id and averaged over four steps of the graph. They are derived again after an attack.
+    - **The split** comes from the first of `time_column`, `split_shares`, `split`, the graph's own column or masks, a
+      `split.*` file, and 10/10/80 within each class. Unlabelled nodes are in none. In a split file, numbers count the
+      nodes from 0, unless they can only be ids or the ids are those numbers in another order. If they cover just the
+      largest component, they count its nodes.
+
     Args:
         path: The folder, the file of the graph or the table of edges.
         edges_file: The table of edges, if it is not found by itself; or a poisoned adjacency to lay over the
@@ -90,6 +113,8 @@ class GraphFiles(UserGraph, GraphDataModule):
 
 class GraphObject(InMemoryGraph, GraphDataModule):
     """A PyG `Data`, a NetworkX graph, a DeepRobust `Dataset` or DataFrames. It is left as it is.
+
+    It is read by the rules of `GraphFiles`, but a PyG or DeepRobust object's features are scaled only on request.
 
     Example:
         >>> import pandas as pd

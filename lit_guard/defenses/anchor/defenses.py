@@ -30,6 +30,19 @@ class EdgeFree(Defense):
 
     It learns from the features and the training labels, and takes the place of the backbone.
 
+    The features are scaled and reduced to 100 components. Each node is joined to its 10 nearest by those and, with
+    over 200 features where affordable, by all. Cross-validation on the training nodes weighs six scores:
+
+    - the classes' shares;
+    - a ridge regression on all features;
+    - one on the components, fitted twice more to its own guesses for all nodes;
+    - its probabilities, spread over the nearest nodes;
+    - the training labels, spread likewise;
+    - from 1,000 training labels on, a network with 32 hidden units.
+
+    A training node keeps its label. If one class has 75% of the labels, each counts by 1/√share; `class_weights` has
+    no effect. Features derived from the edges are not used.
+
     Example:
         >>> import torch
         >>> from datamodules import Synthetic
@@ -58,6 +71,16 @@ class AnchorGuard(Defense):
     """EdgeFree's prediction, moved by bounded votes along the edges. It takes the place of the backbone.
 
     The validation nodes choose how strongly the votes count, and may turn them off.
+
+    - If the features say little, strengths go up to 64, with eight rounds above 8. With none, it is label
+      propagation.
+    - Under heterophily, a table fitted to the training labels may read the votes and degrees. Any votes then need a
+      gain of 1.5 standard errors.
+    - On a directed graph, votes may also run against the edges.
+    - Features derived from the edges may join the anchor. An attack can then move it, and the run says so.
+
+    Edge weights are relative to their mean. On another graph, `predict` keeps the anchor and the rule, and uses any
+    training labels there. Certificates are in `result.json`, as `certified/radius_2` or `certified/budget_0.05`.
 
     Args:
         certified: Use one round of votes at a fixed strength, for which each node has a proven radius.

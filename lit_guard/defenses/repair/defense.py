@@ -33,6 +33,9 @@ class RepairGuard(Defense):
 
     It calibrates itself on the graph, and leaves the graph alone where the repair would do harm.
 
+    A graph counts as homophilous if linked nodes agree in predicted class more than a random pair 70% of the time,
+    overall or at the validation nodes. The trial GCNs train for 60 epochs. New edges get the mean edge features.
+
     Args:
         without: Parts to leave out, for an ablation: pruning, neighbours, filling, pseudo_labels, backing_off,
             or the evidence of triangles, surroundings, classes or other_edges.
