@@ -1,9 +1,10 @@
-"""The docs' links lead somewhere, their Python runs, and their commands are valid."""
+"""The docs' links lead somewhere, and their Python and their commands run."""
 
 import doctest
 import re
 import runpy
 import shlex
+import shutil
 from importlib import import_module, invalidate_caches
 from pathlib import Path
 
@@ -11,12 +12,18 @@ import pytest
 
 from lit_guard.experiment.trainers import quiet_lightning
 from scripts import api_page
+from tests.benchmarking.small import shrink_suite
 from tests.commands import check_command
+from tests.shortening import run_shortened, write_users_files
 
 ROOT = Path(__file__).parent.parent
 PAGES = pytest.mark.parametrize(
     "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda path: path.name
 )
+#: These are only parsed: the first is generated from long sweeps, and tests/scoring/test_guide.py runs the second.
+PARSED_PAGES = ("results.md", "your-graph.md")
+#: So are the commands that need a cluster or several devices. For help, parsing is all there is.
+PARSED_COMMANDS = re.compile(r"sbatch|torchrun|--ray|--trainer\.devices|multi_gpu|help|--print_config")
 
 
 def blocks(page, language):
@@ -24,11 +31,19 @@ def blocks(page, language):
     return [code for its_language, code in found if its_language == language]
 
 
+def commands(page):
+    """Yield each line that calls lit-guard, and its arguments."""
+    for line in "".join(blocks(page, "")).replace("\\\n", " ").splitlines():
+        if command := re.search(r"(?:train\.py|train\.sbatch|^lit-guard (\w+))(.*)", line):
+            yield line, [command[1] or "train", *shlex.split(command[2], comments=True)]
+
+
 @PAGES
 def test_links(page):
     for file, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
         target = page.parent / file if file else page
         assert target.exists()
+        assert page.name == "README.md" or ".." not in file, "the site holds docs/ alone"
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
             assert anchor in [
@@ -46,9 +61,15 @@ def test_samples(page, tmp_path, monkeypatch):
             invalidate_caches()
         with quiet_lightning():
             exec(code, {"__name__": "sample"})
-    for line in "".join(blocks(page, "")).replace("\\\n", " ").splitlines():
-        if command := re.search(r"(?:train\.py|train\.sbatch|^lit-guard (\w+))(.*)", line):
-            check_command([command[1] or "train", *shlex.split(command[2], comments=True)])
+    write_users_files()
+    shutil.copytree(ROOT / "docs", "docs", ignore=shutil.ignore_patterns("*.md", "images"))
+    for line, arguments in commands(page):
+        check_command(arguments)
+        if page.name not in PARSED_PAGES and not PARSED_COMMANDS.search(line):
+            with monkeypatch.context() as patch:
+                if arguments[0] == "benchmark":
+                    shrink_suite(patch)
+                run_shortened(*arguments)
 
 
 def test_the_reference_is_what_the_docstrings_give():

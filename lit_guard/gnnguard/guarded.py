@@ -227,15 +227,15 @@ def guard(
     Make the optimiser from the result's parameters, so that W and β learn.
 
     - Methods and submodules run guarded, and a `state_dict` loads with or without the guard's keys.
-    - Each set of edges, such as a subgraph, has its own memory, and is first judged by the model's input. So
-      layer-wise inference judges every layer by the input. A link decoder's pairs are left alone.
+    - Each set of edges, such as a subgraph, has its own memory, and is first scored by the model's input. So
+      layer-wise inference scores every layer by the input. A link decoder's pairs are left alone.
     - An edge's weight multiplies its similarity and its share of the degree, differentiably. A duplicate has weight
       2, a self-loop joins the node's own term, and a missing reverse edge has α = 0. Edge features follow the kept
       edges. A node with no trusted neighbour has ω = 1 for itself.
     - With identity features every edge is kept, and learned embeddings are compared. Both warn: give vectors as
       `similarity`, or on sampled subgraphs as the call's `node_vectors`.
-    - Each relation of a heterogeneous model is judged by itself; between two node types, by the input in every layer.
-      Ends of different widths need vectors, or `unguarded`. RGCNConv's and SignedConv's are judged together.
+    - Each relation of a heterogeneous model is scored by itself; between two node types, by the input in every layer.
+      Ends of different widths need vectors, or `unguarded`. RGCNConv's and SignedConv's are scored together.
     - `adj_t`, `EdgeIndex`, `Explainer` and gradient checkpointing work; torch-sparse is untested. Under
       `torch.compile` the guarded call runs uncompiled, so not with `fullgraph`.
     - What depends only on the graph is cached. Changes in place are noticed, unless made through `.data` or NumPy.

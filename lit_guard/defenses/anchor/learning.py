@@ -1,7 +1,7 @@
 """Class scores from features and training labels alone.
 
 Six members' scores are added up, with weights chosen by cross-validation on the training nodes.
-docs/anchorguard.md lists them.
+EdgeFree's docstring lists them.
 """
 
 from typing import NamedTuple
