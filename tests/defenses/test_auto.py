@@ -23,6 +23,7 @@ from lit_guard.defenses.fitting import adam_epochs, forward
 from lit_guard.defenses.propagation import Adjacency
 from lit_guard.errors import LitGuardError
 from tests.defenses.generated import planted
+from tests.experiment.test_distributed import callback, launch
 
 LEAN = AutoGuard(without=["guarded", "trees"])
 
@@ -329,3 +330,35 @@ def test_attacks_get_a_gradient_through_a_backbone_that_takes_no_edge_weights(th
     attack = lit_guard.train(data=as_data(planted(120)), **options, **threat)["attack"]
     assert attack["flips"] > 20
     assert "gradient" not in str(attack["notes"].get("fallback"))
+
+
+SMALL = ["--model.defense=AutoGuard", "--data.nodes=450", "--data.features=12", "--data.dense=true"]
+
+
+def test_a_run_goes_on_from_its_checkpoint_as_if_unbroken(train, tmp_path):
+    train(*SMALL, "--trainer.max_epochs=3", out=tmp_path / "short")
+    continued = train(*SMALL, f"--ckpt_path={tmp_path}/short/checkpoints/seed0.ckpt")
+    assert "members/trees/weight" in continued["metrics"]
+    assert continued["metrics"] == train(*SMALL)["metrics"]
+
+
+def test_under_a_sampler_the_checkpoint_is_calibrated_to_the_mix_and_not_to_its_networks():
+    graph = planted(400, signal=1, shares=(1, 1))
+    options = {"sampler": "NeighborSampler", "chunk_edges": 500, "calibrate": True, "lr": 1e-4}
+    result = lit_guard.train(data=as_data(graph), defense=LEAN, runs=1, max_epochs=2, **options)
+    confidence = lit_guard.predict(result)["confidence"].to_numpy()[graph.test_mask.numpy()]
+    assert result.metrics["members/backbone/weight"].mean < 0.05
+    assert confidence.mean() == pytest.approx(result.metrics["test/accuracy"].mean, abs=0.05)
+
+
+@pytest.mark.slow
+def test_two_processes_agree_on_the_weights_and_the_trees(tmp_path):
+    witness = callback("RankWitness", folder=str(tmp_path))
+    status, output = launch(
+        "lightning", *SMALL, "--model.backbone=GraphSAINT", witness, f"--out={tmp_path / 'run'}"
+    )
+    assert status == 0, output
+    first, second = (torch.load(tmp_path / f"rank{rank}-seed0.pt") for rank in (0, 1))
+    torch.testing.assert_close(first["weights"], second["weights"], rtol=0, atol=0)
+    assert first["losses"] != second["losses"]
+    assert "trees" in output
