@@ -318,3 +318,18 @@ def test_what_cannot_work_is_refused_in_a_line(options, message):
 def test_an_audit_refuses_a_set():
     with pytest.raises(LitGuardError, match="does not serve graph classification"):
         lit_guard.audit(GRAPHS)
+
+
+def test_a_sweep_compares_defenses_over_the_folds(tmp_path):
+    data = {
+        "class_path": "GraphFiles",
+        "init_args": {"path": str(write_tu(GRAPHS, tmp_path / "tu")), "folds": 3},
+    }
+    config = {
+        "data": data,
+        "model": {"class_path": "GraphClassifier"},
+        "grid": {"defenses": [None, "GNNGuard"]},
+    }
+    found = lit_guard.sweep(config, out=tmp_path / "sweep", workers=0, max_epochs=1)
+    assert found.failures == {}
+    assert found.report.table["defense"].tolist() == ["none", "GNNGuard"]
