@@ -10,8 +10,9 @@ import multiprocessing
 import os
 import time
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from statistics import fmean, median, pstdev
+from statistics import fmean, pstdev
 from typing import Any
 
 import torch
@@ -128,15 +129,13 @@ def cpu_seconds(**options: Any) -> float:
 
 
 def cost(_: argparse.Namespace) -> None:
-    cpu_seconds(data="Cora", runs=1, max_epochs=2)
-    for runs in (1, RUNS):
-        pairs = [
-            [cpu_seconds(data="Cora", defense=its, runs=runs) for its in ("AutoGuard", "GNNGuard")]
-            for _ in range(3)
-        ]
-        ratios = [auto / guarded for auto, guarded in pairs]
-        spread = f"{min(ratios):.1f} to {max(ratios):.1f}"
-        print(f"With runs={runs}, AutoGuard takes {median(ratios):.1f} times GNNGuard's CPU time ({spread}).")
+    """One run is the dearest case, since later ones share the members that are fitted without gradients."""
+    run = partial(cpu_seconds, data="Cora", runs=1)
+    run(max_epochs=2)
+    ratios = sorted(run(defense="AutoGuard") / run(defense="GNNGuard") for _ in range(3))
+    print(
+        f"AutoGuard's CPU time over GNNGuard's, in three pairs of runs: {', '.join(f'{its:.1f}' for its in ratios)}"
+    )
 
 
 def _scale_row(nodes: int) -> None:

@@ -1,5 +1,6 @@
 """AutoGuard's model: its members, and what it remembers of the validation nodes."""
 
+import warnings
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -120,9 +121,10 @@ class Committee(nn.Module):
         self, x: Tensor, edge_index: Tensor, edge_weight: Tensor | None = None, **options: Any
     ) -> Tensor:
         weights = {} if edge_weight is None else {"edge_weight": edge_weight}
-        logits = {
-            name: network(x, edge_index, **weights, **options) for name, network in self.networks.items()
-        }
+        with warnings.catch_warnings():
+            # A guard that cuts too much only loses its weight.
+            warnings.filterwarnings("ignore", "The guard's learned pruning")
+            logits = {name: its(x, edge_index, **weights, **options) for name, its in self.networks.items()}
         self._records |= self.training
         for its in logits.values():
             if not isinstance(its, Tensor) or its.shape != (len(x), self.graph.num_classes):
