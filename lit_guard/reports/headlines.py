@@ -9,7 +9,8 @@ from lit_guard.reports.protocols import EDGE_FREE, MLP, NONE, group_by
 from lit_guard.reports.verdicts import format_p, share_splits, verdict
 from lit_guard.reports.worst_case import WORST, WorstCase
 
-_BASELINES = {"No defense": "No defense", EDGE_FREE: "EdgeFree, which uses no edges,", MLP: "An MLP"}
+_UNDEFENDED = "The undefended model"
+_BASELINES = {"No defense": _UNDEFENDED, EDGE_FREE: "EdgeFree, which uses no edges,", MLP: "An MLP"}
 
 
 class Headline(NamedTuple):
@@ -31,9 +32,10 @@ def find_headlines(entries: list[Entry], worst: list[WorstCase]) -> list[Headlin
 
 
 def _weight(row: list[Entry]) -> tuple[float, ...]:
-    """Prefer a comparison, under attack, in the worst case, of many defenses, at a high rate, with low scores."""
+    """Prefer a comparison, under attack, in the worst case, on the whole graph, of many defenses, at a high rate."""
     attack, rate = row[0].protocol.attack.kind, row[0].protocol.rate or 0
-    return len(row) > 1, attack != NONE, attack == WORST, len(row), rate, -max(entry.mean for entry in row)
+    highest = max(entry.mean for entry in row)
+    return len(row) > 1, attack != NONE, attack == WORST, rate > 0, len(row), rate, -highest
 
 
 def _subject(entry: Entry) -> str:
@@ -46,10 +48,11 @@ def _finding(row: list[Entry], ran: list[Entry]) -> str:
     best, outcome, title = max(row, key=lambda entry: entry.mean), verdict(row), metric_title(row[0].metric)
     title = title[0].lower() + title[1:]
     score = f"{number(best.mean)} ({count_runs([best]).text})"
-    said = [f"{best.protocol.model_label} has {'the highest ' * bool(outcome)}{title}: {score}."]
+    name = best.protocol.model_label.replace("No defense", _UNDEFENDED)
+    said = [f"{name} has {'the highest ' * bool(outcome)}{title}: {score}."]
     if outcome:
         rival = f"{outcome.rival.protocol.model_label} ({number(outcome.rival.mean)})"
-        rival = rival.replace("No defense", "no defense")
+        rival = rival.replace("No defense", _UNDEFENDED.lower())
         if outcome.p is None:
             why = "too few runs" if share_splits(best, outcome.rival) else "they ran on different splits"
             said.append(f"Its lead cannot be tested: {why}.")
@@ -57,17 +60,22 @@ def _finding(row: list[Entry], ran: list[Entry]) -> str:
             said.append(f"It is clearly ahead of every other ({format_p(outcome.p)}).")
         else:
             said.append(f"It is not clearly ahead of {rival}: {format_p(outcome.p)}.")
+    defended = [its for its in row if its.protocol.model_label not in _BASELINES]
+    if defended and best.protocol.model_label in _BASELINES:
+        top = max(defended, key=lambda entry: entry.mean)
+        said.append(f"The best defense, {top.protocol.model_label}, has {number(top.mean)}.")
     peers = [its for its in ran if (its.protocol.dataset, its.metric) == (best.protocol.dataset, best.metric)]
     mlps = [its for its in peers if its.protocol.model_label == MLP and its.protocol[:3] == best.protocol[:3]]
     others = {its.protocol.model_label: its for its in [*mlps, *row] if its is not best}
-    said += [f"{name} has {number(others[key].mean)}." for key, name in _BASELINES.items() if key in others]
+    said += [f"{label} has {number(others[key].mean)}." for key, label in _BASELINES.items() if key in others]
     clean = {
         its.protocol.defense: number(its.mean)
         for its in peers
         if its.protocol.attack.kind == NONE and its.protocol.backbone == best.protocol.backbone
     }
     if best.protocol.attack.kind != NONE and (own := clean.pop(best.protocol.defense, None)):
-        plain = next((f", and no defense {score}" for name, score in clean.items() if name.kind == NONE), "")
-        name = best.protocol.model_label.replace("No defense", "the undefended model")
-        said.append(f"On the clean graph {name} has {own}{plain}.")
+        plain = next(
+            (f", against {score} undefended" for its, score in clean.items() if its.kind == NONE), ""
+        )
+        said.append(f"On the clean graph {name.replace(_UNDEFENDED, 'it')} has {own}{plain}.")
     return " ".join(said)

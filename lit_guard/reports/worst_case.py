@@ -54,7 +54,7 @@ def _amount(entry: Entry) -> tuple[str, float]:
         return f"{entry.protocol.rate * 100:g}%", entry.protocol.rate
     if isinstance(flips, int):
         return f"{flips:,} flips{' a target' * bool(entry.targets)}", 1 + flips
-    return "each attack's own", 1
+    return "each attack's own budget", 1
 
 
 def _setting(entry: Entry) -> tuple[Any, ...]:
