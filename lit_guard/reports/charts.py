@@ -101,7 +101,7 @@ def score_chart(title: str, entries: list[Entry]) -> Figure:
     labels = [entry.protocol.model_label for entry in ranked]
     for place, (label, entry) in enumerate(zip(labels, ranked, strict=True)):
         (mean, low, high), colour = entry.estimate, _LINE_STYLES.get(label, _OTHER_STYLES[0])[0]
-        if low is not None:
+        if low is not None and high is not None:
             axes.hlines(place, max(low, 0), high, color=colour)
         axes.plot(mean, place, "o", color=colour)
     axes.set_yticks(range(len(ranked)), [textwrap.fill(label, 30) for label in labels])

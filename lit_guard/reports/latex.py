@@ -62,7 +62,7 @@ def escape(text: str) -> str:
 def _escape_character(character: str) -> str:
     if character in _LATEX or character.isascii():
         return _LATEX.get(character, character)
-    base, *marks = unicodedata.normalize("NFD", character)
+    base, *marks = list(unicodedata.normalize("NFD", character))
     if base.isascii() and base.isalpha() and len(marks) == 1 and marks[0] in _ACCENTS:
         return rf"\{_ACCENTS[marks[0]]}{{{base}}}"
     # XeLaTeX and LuaLaTeX take any character. pdfLaTeX would stop, so it gets the code point.
