@@ -59,7 +59,7 @@ def comparison(entries: list[Entry]) -> Table:
             else missing_cell(protocol, defense)
             for defense in columns
         ]
-        ahead = Field(str(outcome)) if outcome else INAPPLICABLE
+        ahead = Field(str(outcome), brief=str(outcome).partition(" against ")[0]) if outcome else INAPPLICABLE
         table.rows.append([*(Field(str(label)) for label in labels), *figures, count_runs(row), ahead])
     return table
 

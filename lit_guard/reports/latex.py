@@ -47,6 +47,7 @@ _START = r"""% Compile this file, or \input it in a paper that has \usepackage{b
 \else
 \documentclass{article}
 \usepackage{booktabs,graphicx}
+\addtolength{\textwidth}{5cm}\addtolength{\oddsidemargin}{-2.5cm}
 \extrafloats{FLOATS}
 \def\litguardfinish{\end{document}}
 \begin{document}
@@ -70,7 +71,7 @@ def _escape_character(character: str) -> str:
 
 
 def _cell(field: Field) -> str:
-    text = rf"\textbf{{{escape(field.text)}}}" if field.best else escape(field.text)
+    text = rf"\textbf{{{escape(field.text)}}}" if field.best else escape(field.brief or field.text)
     if field.spread:
         text += rf" $\pm$ {field.spread}"
     elif field.detail:

@@ -21,7 +21,7 @@ _METRIC_TITLES = {
 class Field(NamedTuple):
     """A table cell. `detail` stands beside `text` and `aside` below it, both in smaller type.
 
-    `spread` is a standard deviation, which LaTeX shows in place of `detail`.
+    `spread` is a standard deviation, which LaTeX shows in place of `detail`, as it does `brief` for `text`.
     """
 
     text: str
@@ -30,6 +30,7 @@ class Field(NamedTuple):
     best: bool = False
     missing: bool = False
     spread: str = ""
+    brief: str = ""
 
 
 NOT_RUN, FAILED, INAPPLICABLE = (Field(text, missing=True) for text in ("not run", "failed", "–"))

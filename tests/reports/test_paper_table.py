@@ -178,6 +178,6 @@ def test_the_page_of_the_worst_case_opens_with_its_verdict_in_plain_words(tmp_pa
     monkeypatch.setattr("lit_guard.reports.page.MAX_PLOTS", 1)
     html = lit_guard.report(Path(__file__).parents[2] / "docs/worst-case.json").html
     (tmp_path / "page.html").write_text(html, "utf-8")
-    assert html.index("under the worst attack") < html.index("<img") < html.index("<table")
+    assert html.index("under the worst attack at 20%") < html.index("<img") < html.index("<table")
     text = Page(tmp_path / "page.html").text
     assert [its for its in ("not run", "aim=", "defense=", "(graph ") if its in text] == []
