@@ -1,6 +1,6 @@
 """Runs our defenses through `lit-guard benchmark`, and stores their rows: python -m benchmarks.defenses
 
-It resumes, and rewrites the table in docs/benchmark.md once every case of every defense is measured.
+It resumes. Once a defense has met every case, its row is stored and the table in docs/benchmark.md is rewritten.
 """
 
 import argparse
@@ -11,12 +11,25 @@ from pathlib import Path
 from lit_guard import defenses
 from lit_guard._utils.console import say
 from lit_guard._utils.files import write_text
-from lit_guard.benchmarking import benchmark, running, suite
+from lit_guard.benchmarking import benchmark, suite
+from lit_guard.benchmarking.running import Runner
 from lit_guard.reports.text import markdown_table
 
 PAGE = Path(__file__).parent.parent / "docs" / "benchmark.md"
 TABLE = re.compile(r"^\| Defense \| Clean.*\n(\|.*\n)*", re.MULTILINE)
-NAMES = ["No defense", *(name for name in defenses.__all__ if name != "Defense")]
+_CLASSES = [getattr(defenses, name) for name in defenses.__all__]
+NAMES = ["No defense", *(its.__name__ for its in _CLASSES if defenses.Defense in its.__mro__[1:])]
+
+
+def store(name: str, scores: benchmark.Scores) -> None:
+    row = {case: [round(score, 6) for score in scores[case]] for case in suite.CASES}
+    known = benchmark.read_measurements() | {name: row}
+    # A row from an earlier suite would flatter its defense.
+    rows = {name: known[name] for name in NAMES if list(known.get(name, ())) == list(row)}
+    body = ",\n".join(f"{json.dumps(name)}: {json.dumps(row)}" for name, row in rows.items())
+    write_text(benchmark.MEASUREMENTS, f'{{"format": {benchmark.FORMAT}, "defenses": {{\n{body}\n}}}}\n')
+    table = markdown_table(benchmark.table_of(benchmark.rank_defenses(rows)))
+    write_text(PAGE, TABLE.sub(lambda _: f"{table}\n", PAGE.read_text("utf-8"), count=1))
 
 
 def main() -> None:
@@ -27,20 +40,14 @@ def main() -> None:
         "--cases", nargs="+", default=list(suite.CASES), choices=suite.CASES, help="Likewise."
     )
     options = parser.parse_args()
-    rows = {}
     for name in options.defenses:
         say(name)
-        chosen, root = (
-            {"model": {"defense": None if name == NAMES[0] else name}},
-            options.out / name.replace(" ", ""),
-        )
-        scores = {case: running.scores_of(case, chosen, False, root) for case in options.cases}
-        rows[name] = {case: [round(score, 6) for score in runs] for case, runs in scores.items()}
-    if set(options.defenses) == set(NAMES) and set(options.cases) == set(suite.CASES):
-        body = ",\n".join(f"{json.dumps(name)}: {json.dumps(row)}" for name, row in rows.items())
-        write_text(benchmark.MEASUREMENTS, f'{{"format": {benchmark.FORMAT}, "defenses": {{\n{body}\n}}}}\n')
-        table = markdown_table(benchmark.table_of(benchmark.rank_defenses(rows)))
-        write_text(PAGE, TABLE.sub(lambda _: f"{table}\n", PAGE.read_text("utf-8"), count=1))
+        model = {"defense": None if name == NAMES[0] else name}
+        runner = Runner({"model": model, "out": str(options.out / name.replace(" ", ""))}, quick=False)
+        scores = {case: runner.score(case) for case in options.cases}
+        runner.check_poisoning()
+        if scores.keys() == suite.CASES.keys():
+            store(name, scores)
 
 
 if __name__ == "__main__":

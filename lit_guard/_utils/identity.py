@@ -23,11 +23,12 @@ import torch
 
 _SHIPPED = ("lit_guard", "datamodules")
 _LIBRARIES = {"torch", "torch_geometric", "lightning", "torchmetrics", "numpy", "scipy", "pandas", "sklearn"}
-_SCALARS = (type(None), bool, int, float, complex, str, bytes, type(...))
+_SCALARS = frozenset({type(None), bool, int, float, complex, str, bytes, type(...)})
 #: What PyG adds to a layer's class when the first one is built.
 _GENERATED = ("_propagate", "_edge_updater")
 #: Shipped modules that bear on no figure.
 _WITHOUT_EFFECT = (__name__, "lit_guard._utils.console")
+_Origin = Literal["shipped", "library", "installed", "user"]
 _MAX_PARTS = 10**6
 
 
@@ -56,7 +57,7 @@ def identify(value: Any, follow_shipped: bool = True) -> str | None:
 def find_foreign(value: Any, seen: set[int] | None = None) -> Iterator[Any]:
     """Yield the user's objects, classes and functions in a value, and the class of each shipped one with a revision."""
     seen = set() if seen is None else seen
-    if isinstance(value, _SCALARS) or id(value) in seen:
+    if type(value) in _SCALARS or id(value) in seen:
         return
     seen.add(id(value))
     is_code = isinstance(value, type | FunctionType)
@@ -85,9 +86,13 @@ def digest_of_file(path: str | Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def _origin(module: str | None) -> Literal["shipped", "library", "installed", "user"]:
-    top = (module or "").partition(".")[0]
-    path = Path(getattr(sys.modules.get(module or ""), "__file__", None) or "")
+def _origin(module: str | None) -> _Origin:
+    return _classify(module or "", getattr(sys.modules.get(module or ""), "__file__", None) or "")
+
+
+@cache
+def _classify(module: str, file: str) -> _Origin:
+    top, path = module.partition(".")[0], Path(file)
     # A user's project may have a `datamodules` of its own.
     if top == _SHIPPED[0] or (top == _SHIPPED[1] and Path(__file__).parents[2] in path.parents[1:2]):
         return "shipped"
@@ -136,7 +141,9 @@ class _Walk:
         return hashlib.sha256(repr(sorted(digests.items())).encode()).hexdigest()
 
     def _digest(self, value: Any) -> str:
-        if type(value) in _SCALARS:
+        if type(value) in _SCALARS or (
+            type(value) in (tuple, list) and _SCALARS.issuperset(map(type, value))
+        ):
             return repr(value)
         if id(value) not in self._known:
             if len(self._known) > _MAX_PARTS:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from lit_guard._utils.display import html_of
 from lit_guard._utils.files import read_versioned
-from lit_guard.benchmarking.suite import COLUMNS
+from lit_guard.benchmarking.suite import COLUMNS, COLUMNS_APART
 from lit_guard.reports.layout import Field, Table, number
 from lit_guard.reports.text import for_terminal
 
@@ -28,11 +28,15 @@ def read_measurements() -> dict[str, Scores]:
 
 def row_of(scores: Scores) -> Scores:
     """Return, for each column, the runs of its lowest case."""
-    row = {
-        column: min((scores[case] for case in cases if case in scores), key=fmean)
-        for column, cases in COLUMNS.items()
-    }
-    return row | {WORST: min(row.values(), key=fmean)}
+    row, apart = (
+        {
+            column: min(runs, key=fmean)
+            for column, cases in columns.items()
+            if (runs := [scores[case] for case in cases if case in scores])
+        }
+        for columns in (COLUMNS, COLUMNS_APART)
+    )
+    return row | {WORST: min(row.values(), key=fmean)} | apart
 
 
 def rank_defenses(defenses: dict[str, Scores]) -> dict[str, Scores]:
@@ -50,7 +54,9 @@ def table_of(rows: dict[str, Scores]) -> Table:
 
     body = [[Field(name), *map(format_runs, row.values())] for name, row in rows.items()]
     return Table(
-        "Test accuracy on Cora: mean ± standard deviation of the runs", ["Defense", *COLUMNS, WORST], body
+        "Test accuracy on Cora: mean ± standard deviation of the runs",
+        ["Defense", *next(iter(rows.values()))],
+        body,
     )
 
 
@@ -62,6 +68,7 @@ class Benchmark:
         name: The defense's name.
         scores: For each case that was run, each run's test accuracy.
         folder: Where each case has its result.
+        warnings: Doubts about the runs and the attacks.
 
     Example:
         >>> from pathlib import Path
@@ -72,6 +79,7 @@ class Benchmark:
     name: str
     scores: Scores
     folder: Path
+    warnings: list[str] | None = None
 
     @property
     def table(self) -> "DataFrame":
@@ -87,7 +95,9 @@ class Benchmark:
     def under_the_floor(self) -> list[str]:
         """The columns in which it scores less than the edge-free baseline."""
         own, baseline = row_of(self.scores), row_of(self._ours[EDGE_FREE])
-        return [column for column in COLUMNS if fmean(own[column]) < fmean(baseline[column])]
+        return [
+            column for column in COLUMNS if column in own and fmean(own[column]) < fmean(baseline[column])
+        ]
 
     @property
     def _ours(self) -> dict[str, Scores]:
@@ -103,7 +113,8 @@ class Benchmark:
     def _verdict(self) -> str:
         below = "; ".join(self.under_the_floor)
         standing = f"under {BASELINE} in: {below}" if below else f"nowhere under {BASELINE}"
-        worst = min(self.scores, key=lambda case: fmean(self.scores[case]))
+        cases = [case for its in COLUMNS.values() for case in its if case in self.scores]
+        worst = min(cases, key=lambda case: fmean(self.scores[case]))
         return (
             f"{self.name} is {standing}. Its worst case is {number(fmean(self.scores[worst]))} ({worst}), "
             "and a better attack can only lower that."
@@ -113,4 +124,4 @@ class Benchmark:
         return for_terminal([table_of(self._rows)], [self._verdict])
 
     def _repr_html_(self) -> str:
-        return html_of(self._verdict, self.table)
+        return html_of(self._verdict, self.table, self.warnings or [])
