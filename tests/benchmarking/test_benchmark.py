@@ -34,19 +34,28 @@ def test_the_example_defense_of_the_docs_gets_its_row_and_resumes(tmp_path, caps
         path.parent.name: json.loads(text)["metrics"]["test/accuracy"]["mean"]
         for path, text in results.items()
     }
+    (evasion,) = tmp_path.glob("runs/benchmark-near-*/clean/evasion-seed0.json")
+    scores["white_box"] = json.loads(evasion.read_text())["accuracy"]
+    assert scores["white_box"] < scores["clean"]
     assert scores.keys() == {name for name, case in suite.CASES.items() if case.quick}
     assert all(name in printed for name in ("Near (yours)", "EdgeFree (baseline)", "AnchorGuard", "RUNG"))
 
     again = lit_guard.benchmark(sys.modules["near"].Near(), quick=True)
     assert {path: path.read_bytes() for path in tmp_path.rglob("result.json")} == results
     row = again.table.loc["Near (yours)"]
-    assert row["Poisoning, worst"] == min(scores["mettack"], scores["adaptive"])
+    assert row["Poisoning, worst"] == min(scores["mettack"], scores["meta"], scores["adaptive"])
     assert row["Worst of all"] == min(scores.values())
     assert again.table.loc["GNNGuard", "Evasion, worst"] == fmean(
         benchmark.read_measurements()["GNNGuard"]["white_box"]
     )
     with pytest.raises(lit_guard.LitGuardError, match=r"another model\.defense"):
         lit_guard.benchmark("Jaccard", quick=True, out=again.folder)
+
+    edited = sys.modules["near"].Near()
+    edited._note = 1
+    monkeypatch.setattr(suite, "CASES", {"clean": suite.CASES["clean"]})
+    lit_guard.benchmark(edited, quick=True, out=again.folder)
+    assert (again.folder / "outdated/clean").is_dir()
 
 
 @pytest.mark.parametrize(
