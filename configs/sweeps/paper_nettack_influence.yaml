@@ -3,6 +3,7 @@
 # docs/results.md says which of the settings are the authors', and which are our guess.
 format: 1
 runs: 5
+model: {dropout: 0.5}  # the paper's, for RobustGCN too
 grid:
   - &graphs
     datasets: [Cora, Citeseer, Arxiv]

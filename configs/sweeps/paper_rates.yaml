@@ -1,6 +1,7 @@
 # Accuracy against the rate of Mettack, on the published graphs.
 format: 1
 runs: 5
+model: {dropout: 0.5}  # the paper's, for RobustGCN too
 grid:
   - &graphs
     datasets: [Cora, Citeseer]

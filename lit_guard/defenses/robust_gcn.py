@@ -1,5 +1,6 @@
 """RobustGCN: hidden states are Gaussians, and uncertain neighbours count less (Zhu et al., KDD 2019)."""
 
+from types import MappingProxyType
 from typing import Any
 
 import torch
@@ -32,6 +33,8 @@ class RobustGCN(Defense):
         >>> model = defense.wrap(GCN(40, 16, 2, 3), graph)
         >>> logits = model(graph.x, graph.edge_index)
     """
+
+    model_defaults = MappingProxyType({"dropout": 0.6})
 
     def __init__(self, gamma: float = 1.0, kl_weight: float = 5e-4) -> None:
         require_range("model.defense.gamma", gamma, 0)
