@@ -1,6 +1,6 @@
 """Runs our defenses through `lit-guard benchmark`, and stores their rows: python -m benchmarks.defenses
 
-It resumes. Once a defense has met every case, its row is stored and the table in docs/benchmark.md is rewritten.
+It resumes. After each defense, its scores are stored and the table in docs/benchmark.md is rewritten.
 """
 
 import argparse
@@ -22,13 +22,13 @@ NAMES = ["No defense", *(its.__name__ for its in _CLASSES if defenses.Defense in
 
 
 def store(name: str, scores: benchmark.Scores) -> None:
-    row = {case: [round(score, 6) for score in scores[case]] for case in suite.CASES}
-    known = benchmark.read_measurements() | {name: row}
-    # A row from an earlier suite would flatter its defense.
-    rows = {name: known[name] for name in NAMES if list(known.get(name, ())) == list(row)}
+    known = benchmark.read_measurements()
+    row = known.get(name, {}) | scores
+    known[name] = {case: [round(score, 6) for score in row[case]] for case in suite.CASES if case in row}
+    rows = {name: known[name] for name in NAMES if name in known}
     body = ",\n".join(f"{json.dumps(name)}: {json.dumps(row)}" for name, row in rows.items())
     write_text(benchmark.MEASUREMENTS, f'{{"format": {benchmark.FORMAT}, "defenses": {{\n{body}\n}}}}\n')
-    table = markdown_table(benchmark.table_of(benchmark.rank_defenses(rows)))
+    table = markdown_table(benchmark.table_of(rows))
     write_text(PAGE, TABLE.sub(lambda _: f"{table}\n", PAGE.read_text("utf-8"), count=1))
 
 
@@ -46,8 +46,7 @@ def main() -> None:
         runner = Runner({"model": model, "out": str(options.out / name.replace(" ", ""))}, quick=False)
         scores = {case: runner.score(case) for case in options.cases}
         runner.check_poisoning()
-        if scores.keys() == suite.CASES.keys():
-            store(name, scores)
+        store(name, scores)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """One defense's scores in the suite, set among those of ours. This module loads nothing heavy."""
 
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 from statistics import fmean, pstdev
 from typing import TYPE_CHECKING
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
 FORMAT = 1
 MEASUREMENTS = Path(__file__).with_name("measurements.json")
 EDGE_FREE, BASELINE, WORST = "EdgeFree", "the edge-free baseline", "Worst of all"
+_IS_BASELINE = " (baseline)"
 #: For each case, each run's test accuracy.
 Scores = dict[str, list[float]]
 
@@ -41,39 +43,54 @@ def row_of(scores: Scores) -> Scores:
 
 def rank_defenses(defenses: dict[str, Scores]) -> dict[str, Scores]:
     """Return the table's rows, the best worst case first."""
-    rows = {
-        f"{name} (baseline)" if name == EDGE_FREE else name: row_of(scores)
-        for name, scores in defenses.items()
-    }
+    rows = {name + _IS_BASELINE * (name == EDGE_FREE): row_of(scores) for name, scores in defenses.items()}
     return dict(sorted(rows.items(), key=lambda item: -fmean(item[1][WORST])))
 
 
-def table_of(rows: dict[str, Scores]) -> Table:
-    def format_runs(runs: list[float]) -> Field:
-        return Field(number(fmean(runs)), f"± {number(pstdev(runs))}" if len(runs) > 1 else "")
+def table_of(defenses: dict[str, Scores]) -> Table:
+    """Return the ranked table. A † marks a figure that lacks some of the cases which another defense met."""
+    met = {case for scores in defenses.values() for case in scores}
+    covered = COLUMNS | {WORST: tuple(chain(*COLUMNS.values()))} | COLUMNS_APART
+    columns = {
+        column: met.intersection(cases) for column, cases in covered.items() if met.intersection(cases)
+    }
 
-    body = [[Field(name), *map(format_runs, row.values())] for name, row in rows.items()]
-    return Table(
-        "Test accuracy on Cora: mean ± standard deviation of the runs",
-        ["Defense", *next(iter(rows.values()))],
-        body,
-    )
+    def format_runs(runs: list[float] | None, is_whole: bool) -> Field:
+        if runs is None:
+            return Field("–")
+        spread = f"± {number(pstdev(runs))}" if len(runs) > 1 else ""
+        return Field(number(fmean(runs)), f"{spread}{'' if is_whole else ' †'}".strip())
+
+    body = [
+        [
+            Field(name),
+            *(
+                format_runs(row.get(column), cases <= defenses[name.removesuffix(_IS_BASELINE)].keys())
+                for column, cases in columns.items()
+            ),
+        ]
+        for name, row in rank_defenses(defenses).items()
+    ]
+    title = "Test accuracy on Cora: mean ± standard deviation of the runs"
+    is_partial = any(scores.keys() != met for scores in defenses.values())
+    return Table(title + "; † lacks some cases" * is_partial, ["Defense", *columns], body)
 
 
 @dataclass(frozen=True, repr=False)
 class Benchmark:
     """What `benchmark` returns.
 
-    Attributes:
-        name: The defense's name.
-        scores: For each case that was run, each run's test accuracy.
-        folder: Where each case has its result.
-        warnings: Doubts about the runs and the attacks.
+        Attributes:
+            name: The defense's name.
+            scores: For each case that was run, each run's test accuracy.
+            folder: Where each case has its result.
+            warnings: Doubts about the runs and the attacks.
 
-    Example:
-        >>> from pathlib import Path
-        >>> cases = ("clean", "mettack", "white_box", "features", "injection")
-        >>> Benchmark("A coin", dict.fromkeys(cases, [0.14]), Path()).table
+        Example:
+            >>> from itertools import chain
+    from pathlib import Path
+            >>> cases = ("clean", "mettack", "white_box", "features", "injection")
+            >>> Benchmark("A coin", dict.fromkeys(cases, [0.14]), Path()).table
     """
 
     name: str
@@ -87,7 +104,8 @@ class Benchmark:
         from pandas import DataFrame
 
         means = {
-            name: {column: fmean(runs) for column, runs in row.items()} for name, row in self._rows.items()
+            name: {column: fmean(runs) for column, runs in row.items()}
+            for name, row in rank_defenses(self._defenses).items()
         }
         return DataFrame.from_dict(means, orient="index")
 
@@ -102,12 +120,13 @@ class Benchmark:
     @property
     def _ours(self) -> dict[str, Scores]:
         return {
-            name: {case: scores[case] for case in self.scores} for name, scores in read_measurements().items()
+            name: {case: scores[case] for case in self.scores if case in scores}
+            for name, scores in read_measurements().items()
         }
 
     @property
-    def _rows(self) -> dict[str, Scores]:
-        return rank_defenses(self._ours | {f"{self.name} (yours)": self.scores})
+    def _defenses(self) -> dict[str, Scores]:
+        return self._ours | {f"{self.name} (yours)": self.scores}
 
     @property
     def _verdict(self) -> str:
@@ -121,7 +140,7 @@ class Benchmark:
         )
 
     def __repr__(self) -> str:
-        return for_terminal([table_of(self._rows)], [self._verdict])
+        return for_terminal([table_of(self._defenses)], [self._verdict])
 
     def _repr_html_(self) -> str:
         return html_of(self._verdict, self.table, self.warnings or [])

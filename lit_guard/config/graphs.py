@@ -42,8 +42,12 @@ def choose_graph(job: str, data: Any, config: Any, keywords: dict[str, Any]) -> 
         train_alone(experiment, experiment.jobs()[0])
         return Chosen(experiment.data, experiment.config["data"], out)
     typed = [key for layer in [*as_layers(config), keywords] if isinstance(layer, dict) for key in layer]
-    # An adaptive attack aims at the model's defense.
-    used = ("data", "out", *["model.defense"] * hasattr(experiment.data.attack, "defense"))
+    # An adaptive attack follows the model and its training.
+    used = (
+        "data",
+        "out",
+        *("model", "trainer.m", "patience", "monitor") * hasattr(experiment.data.attack, "against"),
+    )
     if unused := [
         key for key in typed if not key.startswith(used) and key.startswith(_FOR_TRAINING) and key != "model"
     ]:

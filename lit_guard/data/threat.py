@@ -27,7 +27,7 @@ DEFAULT_CONTEXT = AttackContext()
 
 
 class Attack:
-    """A way to attack a graph. Its public attributes are its settings, and part of its cache key.
+    """A way to attack a graph. Its code and all its attributes are its cache key.
 
     Example:
         >>> from lit_guard.attacks import DICE
@@ -36,9 +36,9 @@ class Attack:
 
     #: The kinds of task that it can attack, from `lit_guard.data.kinds`.
     serves: ClassVar[tuple[str, ...]] = EVERY_KIND
-    #: Raise this when the same settings come to give other flips, so that cached ones are not served.
+    #: A sweep redoes the cells of a shipped attack when this rises. Your own goes by its code.
     revision: ClassVar[int] = 1
-    #: Settings that came after flips were first cached. While they are None, they stay out of the key.
+    #: It has no effect: every attribute is part of the cache key.
     later_settings: ClassVar[tuple[str, ...]] = ()
     #: Whether it makes a graph for each target, and whether it makes one for each trained model.
     needs_target: ClassVar[bool] = False

@@ -29,7 +29,7 @@ def radii_and_warnings(
     defense, limit = module.defense, None
     radii, warnings = defense.radii(model, defended), defense.warnings(model, defended)
     if scenario.flips.beyond_edges:
-        limit = "cover edge flips only, and this attack forges features or nodes"
+        limit = "cover edge flips only, and this attack forges features, nodes or labels"
     elif getattr(module, "decision", None) is not None:
         limit = "cover its own likeliest class, which a calibration or a threshold may change"
     if radii is None or limit is None:

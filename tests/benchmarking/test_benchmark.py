@@ -68,9 +68,19 @@ def test_a_wrong_call_is_refused_before_any_work(arguments, message, capsys, tmp
     assert not list(tmp_path.iterdir())
 
 
-def test_every_shipped_defense_is_measured_in_every_case_and_the_page_shows_it():
-    assert set(benchmark.read_measurements()) <= set(defenses.NAMES)
-    assert all(list(scores) == list(suite.CASES) for scores in benchmark.read_measurements().values())
-    page = defenses.PAGE.read_text("utf-8")
-    assert "| EdgeFree (baseline) |" in page
-    assert markdown_table(benchmark.table_of(benchmark.rank_defenses(benchmark.read_measurements()))) in page
+def test_every_shipped_defense_is_measured_and_the_page_shows_it():
+    measured = benchmark.read_measurements()
+    assert set(measured) <= set(defenses.NAMES)
+    assert list(measured["EdgeFree"]) == list(suite.CASES)
+    assert markdown_table(benchmark.table_of(measured)) in defenses.PAGE.read_text("utf-8")
+
+
+def test_an_attacker_with_every_label_stands_apart_and_a_missing_case_is_marked():
+    whole = {"clean": [0.8], "mettack": [0.7], "meta": [0.6], "meta_all_labels": [0.1]}
+    rows = markdown_table(
+        benchmark.table_of({"A": whole, "B": {"clean": [0.9], "mettack": [0.5]}})
+    ).splitlines()
+    assert rows[2:] == [
+        "| A | .800 | .700 | .600 | .600 | .100 |",
+        "| B | .900 | .500 | .500 † | .500 † | – |",
+    ]

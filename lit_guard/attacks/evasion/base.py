@@ -34,8 +34,6 @@ def threat_for(graph: Graph, threat: NodeThreat, victim: Victim) -> NodeThreat:
 class EvasionAttack(FlipBudget, WhiteBoxAttack):
     """An attack that solves a `Problem`. Its subclasses document the arguments."""
 
-    later_settings = ("knows_labels", "target_class", "max_degree_share")
-
     def __init__(
         self,
         rate: float,

@@ -61,7 +61,6 @@ class _SharedState:
 class Nettack(ProtocolAttack, Restrictable):
     """Base class of the two Nettacks, which differ in whose edges they flip. They document the arguments."""
 
-    later_settings = ("perturb", "skip_outliers", "surrogate")
     _shared_state: _SharedState | None = None
 
     def __init__(

@@ -2,7 +2,6 @@
 
 from abc import ABC
 from collections import Counter
-from typing import ClassVar
 
 import numpy as np
 import torch
@@ -24,8 +23,6 @@ class ProtocolAttack(TargetedAttack, ABC):
         num_flips: The flips for each target, instead of the protocol's budget.
         skip_outliers: As the paper's authors do, pick no node unless most of its labelled neighbours share its class.
     """
-
-    later_settings: ClassVar[tuple[str, ...]] = ("skip_outliers",)
 
     def __init__(
         self,
