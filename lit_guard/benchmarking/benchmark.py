@@ -122,6 +122,7 @@ class Benchmark:
         return {
             name: {case: scores[case] for case in self.scores if case in scores}
             for name, scores in read_measurements().items()
+            if not self.scores.keys().isdisjoint(scores)
         }
 
     @property
