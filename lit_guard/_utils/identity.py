@@ -17,6 +17,7 @@ from itertools import pairwise
 from pathlib import Path
 from types import CodeType, FunctionType, MappingProxyType, MethodType, ModuleType
 from typing import Any, Literal, NamedTuple
+from weakref import WeakKeyDictionary, WeakSet, WeakValueDictionary
 
 import numpy as np
 import torch
@@ -176,6 +177,10 @@ class _Walk:
             return [value.co_code, value.co_exceptiontable, value.co_consts, names, value.co_argcount]
         if isinstance(value, MethodType):
             return [value.__func__, value.__self__]
+        if isinstance(
+            value, WeakKeyDictionary | WeakValueDictionary | WeakSet
+        ):  # a cache, as in singledispatch
+            return ["cache"]
         if isinstance(value, property):
             return [value.fget, value.fset]
         if isinstance(value, cached_property):
