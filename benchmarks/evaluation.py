@@ -58,7 +58,7 @@ def _with_noise(logits: Tensor) -> Tensor:
     return logits + 0.05 * torch.randn_like(logits)
 
 
-HIDINGS: dict[str, Callable[..., Tensor]] = {
+HIDINGS: dict[str, Any] = {
     "Rounded edge weights": lambda gcn, x, edges, weight: gcn(x, edges, weight.round()),
     "Edges under 0.5 dropped": lambda gcn, x, edges, weight: gcn(x, edges[:, weight > 0.5]),
     "Detached edge weights": lambda gcn, x, edges, weight: gcn(x, edges, weight.detach()),

@@ -31,7 +31,7 @@ def main() -> None:
     for case in given.cases:
         for data in given.data:
             for defense in given.defenses:
-                options = CASES[case] | {"defense": None if defense == "none" else defense}
+                options: dict[str, Any] = CASES[case] | {"defense": None if defense == "none" else defense}
                 with silence():
                     metrics = lit_guard.train("cora_links.yaml", data, runs=given.runs, **options).metrics
                 test = metrics["test/roc_auc"]

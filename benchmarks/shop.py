@@ -85,11 +85,12 @@ def main() -> None:
             shop = make_shop(options.users, signal, seed)
             data = as_hetero(shop)
             shared: dict[str, Any] = {"runs": 1, "seed": seed, "backbone": options.backbone}
+            no_edges: dict[str, Any] = shared | {"backbone": "MLP"}
             with tempfile.TemporaryDirectory() as folder, silence():
                 results = {
                     "tables": lit_guard.train(data=write_tables(shop, Path(folder)), **shared),
                     "HeteroData": lit_guard.train(data=data, **shared),
-                    "MLP": lit_guard.train(data=data, **shared | {"backbone": "MLP"}),
+                    "MLP": lit_guard.train(data=data, **no_edges),
                 }
                 rows.append({name: result.metrics["test/accuracy"].mean for name, result in results.items()})
                 if options.rate:

@@ -152,7 +152,8 @@ def evaluate(
         knows_labels: The attacker knows the test labels. If not, it takes the clean predictions for them.
         attacks: More attacks. A name or a class is built for each rate. An object keeps its settings, and counts at
             the lowest rate that covers its flips. One that overspends is refused.
-        queries: The graphs that the search tries at each rate. By default 100, and fewer on a large graph.
+        queries: The graphs that the search tries at each rate. By default 100, or 200 with no gradient; fewer on a
+            large graph.
         seed: Decides the attacks' draws. The split goes by `data.seed`.
         task: For a dataset with several tasks; by default the first, or the checkpoint's.
         config: Configs that name the graph.

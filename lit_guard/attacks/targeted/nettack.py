@@ -193,7 +193,7 @@ class Nettack(ProtocolAttack, Restrictable):
         untried &= self.perturb != "features"
         untried[:, [target, *taken]] = untried[np.arange(len(attackers)), attackers] = False
         owner, neighbour = np.nonzero(is_edge & untried)
-        pairs = []
+        pairs: list[tuple[int, int]] = []
         # Each scoring reads the whole graph, and beside a hub the budget grows with the graph too.
         each, spent = -(-budget // MAX_SCORINGS), 0
         for due in progress(range(budget), what=type(self).__name__, unit="flip"):
