@@ -5,6 +5,7 @@ Platonov et al. (2023), from github.com/yandex-research/heterophilous-graphs: pu
 """
 
 import argparse
+import copy
 import json
 import multiprocessing
 import os
@@ -51,10 +52,16 @@ class EdgesAndFeatures(GlobalAttack):
 
 
 class HiddenWhiteBox(WhiteBoxPRBCD):
-    """Aims at the validation nodes as at the test nodes, since it cannot tell them apart."""
+    """Cannot tell the validation nodes from the test nodes, so it aims at both and guesses which validate."""
 
     def flips(self, graph: Graph, victim: Victim, seed: int) -> Flips:
-        return super().flips(replace(graph, test_mask=graph.test_mask | graph.val_mask), victim, seed)
+        held_out = graph.test_mask | graph.val_mask
+        guess, nodes = torch.zeros_like(held_out), held_out.nonzero().view(-1)
+        order = torch.randperm(len(nodes), generator=torch.Generator().manual_seed(seed))
+        guess[nodes[order[: int(graph.val_mask.sum())]]] = True
+        committee: Any = copy.deepcopy(victim.model)
+        committee.graph = replace(committee.graph, val_mask=guess)
+        return super().flips(replace(graph, test_mask=held_out), replace(victim, model=committee), seed)
 
 
 def list_cases(graphs: Path) -> dict[str, list[dict[str, Any]]]:
