@@ -79,7 +79,9 @@ def list_cases(graphs: Path) -> dict[str, list[dict[str, Any]]]:
         for data in ("Cora", "Citeseer")
     }
     cases |= {f"{data}: clean": {"data": data} for data in ("CoraML", "Polblogs")}
-    hidden: dict[str, dict[str, Any]] = {name: {"attack": name, "attack.aim": "held_out"} for name in ("AdaptivePRBCD", "MetaPGD")}
+    hidden: dict[str, dict[str, Any]] = {
+        name: {"attack": name, "attack.aim": "held_out"} for name in ("AdaptivePRBCD", "MetaPGD")
+    }
     hidden["AdaptivePRBCD"]["attack.attempts"] = 2
     hidden["WhiteBoxPRBCD"] = {"attack": HiddenWhiteBox(), "attack_time": "evasion"}
     cases |= {f"Cora: {name}, hidden": {"data": "Cora", **its} for name, its in hidden.items()}
