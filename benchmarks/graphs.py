@@ -5,7 +5,6 @@ python -m benchmarks.graphs [--data MUTAG PROTEINS] [--only NAME ...] [--rate 0.
 
 import argparse
 import time
-from pathlib import Path
 from statistics import fmean, pstdev
 from typing import Any
 
@@ -31,7 +30,6 @@ def main() -> None:
     parser.add_argument("--rate", type=float, default=0.1, help="With 0, nothing is attacked.")
     parser.add_argument("--epochs", type=int, help="In place of those of mutag.yaml.")
     parser.add_argument("--attacked", type=int, default=10, help="Attack the first this many folds.")
-    parser.add_argument("--out", type=Path, default=Path("runs/graphs"), help="Finished folds are kept here.")
     options = parser.parse_args()
     epochs: dict[str, Any] = (
         dict.fromkeys(("min_epochs", "max_epochs"), options.epochs) if options.epochs else {}
@@ -40,9 +38,7 @@ def main() -> None:
         for name in options.only:
             started = time.process_time()
             with silence():
-                result = lit_guard.train(
-                    "mutag.yaml", data, out=options.out / f"{data}-{name}", **MODELS[name], **epochs
-                )
+                result = lit_guard.train("mutag.yaml", data, **MODELS[name], **epochs)
             folds = [task["metrics"] for task in result["tasks"].values()]
             rows = {part: [fold[f"{part}/accuracy"]["mean"] for fold in folds] for part in ("val", "test")}
             _print(f"{data}, {name}", rows, started)
