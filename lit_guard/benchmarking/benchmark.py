@@ -42,9 +42,14 @@ def row_of(scores: Scores) -> Scores:
 
 
 def rank_defenses(defenses: dict[str, Scores]) -> dict[str, Scores]:
-    """Return the table's rows, the best worst case first."""
-    rows = {name + _IS_BASELINE * (name == EDGE_FREE): row_of(scores) for name, scores in defenses.items()}
-    return dict(sorted(rows.items(), key=lambda item: -fmean(item[1][WORST])))
+    """Return the table's rows, the best worst case first. One that lacks a case has no worst of all, and comes last."""
+    needed = {case for scores in defenses.values() for case in scores} & set(chain(*COLUMNS.values()))
+    rows = {}
+    for name, scores in sorted(defenses.items(), key=lambda item: -fmean(row_of(item[1])[WORST])):
+        row = rows[name + _IS_BASELINE * (name == EDGE_FREE)] = row_of(scores)
+        if not needed <= scores.keys():
+            del row[WORST]
+    return dict(sorted(rows.items(), key=lambda item: WORST not in item[1]))
 
 
 def table_of(defenses: dict[str, Scores]) -> Table:

@@ -116,7 +116,7 @@ class Runner:
                         f"{self.root}: holds a benchmark with another {own[0]}. Choose another --out."
                     )
             Freshness(self.root, lambda _: experiment, follow_shipped=True).renew(experiment.config)
-            result = read_result(folder.result) if folder.result.exists() else {"complete": False}
+            result: Any = read_result(folder.result) if folder.result.exists() else {"complete": False}
             if not result["complete"]:
                 with silence(keep_progress=True):
                     result = run_experiment(experiment).content

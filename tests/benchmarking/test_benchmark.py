@@ -82,5 +82,5 @@ def test_an_attacker_with_every_label_stands_apart_and_a_missing_case_is_marked(
     ).splitlines()
     assert rows[2:] == [
         "| A | .800 | .700 | .600 | .600 | .100 |",
-        "| B | .900 | .500 | .500 † | .500 † | – |",
+        "| B | .900 | .500 | .500 † | – | – |",
     ]
