@@ -160,11 +160,8 @@ class _GAT(Kernel):
         values = full_precision(h.through(layer.lin)).view(-1, layer.heads, layer.out_channels)
         values = values.transpose(0, 1).contiguous()
         with without_autocast(values):
-            # [heads, runs, 2, C], where a model has one run unless it is part of a batch.
-            directions = torch.cat([layer.att_src, layer.att_dst], dim=-3).to(values.dtype)
-            directions = directions.view(-1, 2, layer.heads, layer.out_channels).permute(2, 0, 1, 3)
-            by_run = values.unflatten(1, (directions.size(1), len(values[0]) // directions.size(1)))
-            scores = (directions @ by_run.transpose(2, 3)).transpose(1, 2).flatten(2)
+            directions = torch.cat([layer.att_src, layer.att_dst]).to(values.dtype).transpose(0, 1)
+            scores = directions @ values.transpose(1, 2)
         absent = omega.neighbour.detach().sign().log()
         heads = [self._head(layer, h, omega, absent, *head) for head in zip(values, scores, strict=True)]
         out = torch.cat(heads, dim=1) if layer.concat else torch.stack(heads).mean(0)

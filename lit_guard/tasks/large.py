@@ -20,6 +20,8 @@ def reads_in_parts(model: nn.Module, graph: Graph) -> bool:
     return (
         is_layerwise(model)
         and graph.node_vectors is None
+        # A layer that is handed edge features runs its own code, which the layer-wise pass cannot follow.
+        and (graph.edge_attr is None or not getattr(model.backbone, "supports_edge_attr", False))
         and not (whole_of(graph).has_identity or whole_of(graph).has_loops)
     )
 
