@@ -19,6 +19,7 @@ import lit_guard
 from datamodules import Synthetic
 from lit_guard import NodeClassifier, backbones, cli, defenses
 from lit_guard.attacks import DICE
+from lit_guard.benchmarking import suite
 from lit_guard.data.sampling import NeighborSampler, RandomWalkSampler
 from lit_guard.errors import LitGuardError
 from lit_guard.experiment.trainers import quiet_lightning
@@ -382,12 +383,15 @@ def test_the_other_commands_choose_the_gpu_or_leave_it_alone(tmp_path, monkeypat
     }
     for name in (name for name in calls if name in cli._COMMANDS):
         command(name, *calls[name], f"--out={tmp_path / name}")
-    assert set(cli._COMMANDS) <= {*calls, "train", "predict", "explain", "benchmark"}, (
+    command(
+        "evaluate", next(tmp_path.glob("sweep/cells/*/checkpoints/seed0.ckpt")), "--rate=0.1", "--queries=2"
+    )
+    assert set(cli._COMMANDS) <= {*calls, "evaluate", "train", "predict", "explain", "benchmark"}, (
         "a new command needs a check here"
     )
     shrink_suite(monkeypatch)
     command("benchmark", "GNNGuard", "--quick", f"--out={tmp_path / 'benchmark'}")
     results = list(tmp_path.rglob("result.json"))
-    assert len(results) == 3 + 7
+    assert len(results) == 3 + sum(case.quick for name, case in suite.CASES.items() if name != suite.EVASION)
     for result in map(read, results):
         assert (result["device"], result["deterministic"]) == (torch.cuda.get_device_name(), False)
