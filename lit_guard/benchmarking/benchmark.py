@@ -85,17 +85,16 @@ def table_of(defenses: dict[str, Scores]) -> Table:
 class Benchmark:
     """What `benchmark` returns.
 
-        Attributes:
-            name: The defense's name.
-            scores: For each case that was run, each run's test accuracy.
-            folder: Where each case has its result.
-            warnings: Doubts about the runs and the attacks.
+    Attributes:
+        name: The defense's name.
+        scores: For each case that was run, each run's test accuracy.
+        folder: Where each case has its result.
+        warnings: Doubts about the runs and the attacks.
 
-        Example:
-            >>> from itertools import chain
-    from pathlib import Path
-            >>> cases = ("clean", "mettack", "white_box", "features", "injection")
-            >>> Benchmark("A coin", dict.fromkeys(cases, [0.14]), Path()).table
+    Example:
+        >>> from pathlib import Path
+        >>> cases = ("clean", "mettack", "white_box", "features", "injection")
+        >>> Benchmark("A coin", dict.fromkeys(cases, [0.14]), Path()).table
     """
 
     name: str

@@ -30,7 +30,7 @@ CASES = {
     "adaptive": Case(_edges("AdaptivePRBCD")),
     # A defense that hides its gradient looks strong until it meets a graph that was made for another.
     "transfer": Case(_edges("MetaPGD", defense="GNNGuard"), quick=False),
-    "plain_transfer": Case(_edges("MetaPGD", defense=None), quick=False),
+    "plain_transfer": Case(_edges("MetaPGD", defense=None)),
     EVASION: Case({"attack": None}),
     "features": Case({"attack": "FeatureAttack"}),
     "injection": Case({"attack": "NodeInjection"}),

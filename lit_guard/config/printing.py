@@ -35,7 +35,9 @@ def printed_config(layers: list[Layer], unicode: bool) -> str:
 def all_options() -> str:
     parser = copy.deepcopy(options_parser())
     for name, kind in section_classes({}).items():
-        parser.add_class_arguments(kind, name)
+        parser.add_class_arguments(kind, name, skip={"backbone"})
+    # As text alone: the parser would list every torch module that happens to be loaded.
+    parser.add_argument("--model.backbone", type=str, default="GCN", help="A shipped model, or a class path.")
     parser.set_defaults({f"trainer.{name}": value for name, value in TRAINER_DEFAULTS.items()})
     return "\n".join([parser.format_help(), class_help("data", "GraphFiles")])
 

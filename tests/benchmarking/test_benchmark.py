@@ -43,7 +43,9 @@ def test_the_example_defense_of_the_docs_gets_its_row_and_resumes(tmp_path, caps
     again = lit_guard.benchmark(sys.modules["near"].Near(), quick=True)
     assert {path: path.read_bytes() for path in tmp_path.rglob("result.json")} == results
     row = again.table.loc["Near (yours)"]
-    assert row["Poisoning, worst"] == min(scores["mettack"], scores["meta"], scores["adaptive"])
+    assert row["Poisoning, worst"] == min(
+        scores[case] for case in ("mettack", "meta", "adaptive", "plain_transfer")
+    )
     assert row["Worst of all"] == min(scores.values())
     assert again.table.loc["GNNGuard", "Evasion, worst"] == fmean(
         benchmark.read_measurements()["GNNGuard"]["white_box"]
