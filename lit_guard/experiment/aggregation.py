@@ -72,7 +72,8 @@ def aggregate(experiment: Experiment, jobs: list[Job], done: dict[Job, Record]) 
     }
     if result["labels"]["attack"] == "none" and any(record["flips"] for record in records):
         result["labels"] |= {"attack": "given flips", "rate": None}
-    if findings := _sentences(records, "findings"):
+    findings = _sentences(records, "findings")
+    if findings or any(name.startswith("members/") for name in result["metrics"]):
         result["findings"] = findings
     if clean.num_classes == 2 and "test/accuracy" in result["metrics"]:
         result["positive_class"] = clean.class_names[positive_class(clean)]
