@@ -4,17 +4,26 @@ runs: 3
 grid:
   # Their SVD: rank 10, made binary at 0.2.
   - &authors
-    datasets: [Cora]
+    datasets: [Cora, Citeseer]
     attacks: [PublishedMettack]
-    backbones: [GIN, GCN]
-    defenses: [{class_path: SVD, init_args: {rank: 10, binary_at: 0.2}}]
+    backbones: [GCN]
+    defenses: [&binary {class_path: SVD, init_args: {rank: 10, binary_at: 0.2}}]
   # Their JK-Net: two GIN layers, concatenated.
-  - {<<: *authors, backbones: [GIN], model.backbone_args.jk: [cat], defenses: [null]}
+  - {<<: *authors, backbones: [GIN], model.backbone_args.jk: [cat], defenses: [null, GNNGuard]}
   # Their GAT: 8 heads of 16 units. Our one dropout falls on the attention and on the hidden units.
   - <<: *authors
-    datasets: [Citeseer]
     backbones: [GAT]
     model.hidden_channels: [128]
     model.backbone_args.heads: [8]
     model.dropout: [0.6]
-    defenses: [null]
+    defenses: [null, GNNGuard]
+  # The forms of GIN with SVD. Compare them with --metric=val/accuracy.
+  - &gin
+    <<: *authors
+    backbones: [GIN]
+    defenses:
+      - *binary
+      - {class_path: SVD, init_args: {rank: auto, binary_at: 0.2}}
+      - {class_path: SVD, init_args: {rank: auto}}
+  - {<<: *gin, model.backbone_args.norm: [layer]}
+  - {<<: *gin, model.backbone_args.aggr: [mean]}

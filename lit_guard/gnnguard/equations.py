@@ -1,6 +1,7 @@
 """GNNGuard's equations, one function each. All tensors hold one value an edge or one a node."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,7 +16,11 @@ _ROUNDING = 1e-6
 
 def apply_floor(similarity: Tensor, floor: float) -> Tensor:
     """s_uv, or 0 if it is under the floor. A negative similarity is always 0."""
-    return F.threshold(similarity, max(floor - _ROUNDING, 0.0), 0.0)
+    return F.threshold(similarity, highest_dropped(floor), 0.0)
+
+
+def highest_dropped(floor: float) -> float:
+    return max(floor - _ROUNDING, 0.0)
 
 
 def neighbour_sums(similarity: Tensor, edges: Edges, ends: Tensor) -> tuple[Tensor, Tensor]:
@@ -38,8 +43,32 @@ def importance_scale(neighbours: Tensor, total: Tensor) -> tuple[Tensor, Tensor]
     return neighbours * own / total.masked_fill(total == 0, 1.0), own
 
 
-def importance(similarity: Tensor, edges: Edges, sums: Tensor | None = None) -> tuple[Coefficients, Tensor]:
-    """α, and [α_uv, α_vu] as [2, E]. `sums` replace those over `edges`, which are then a sample.
+class Importance(NamedTuple):
+    """α, and [α_uv, α_vu] as [2, E]."""
+
+    alpha: Coefficients
+    pairs: Tensor
+
+    def omega(
+        self,
+        previous: Coefficients | None,
+        threshold: float,
+        weight: Tensor | None,
+        bias: Tensor | None,
+        beta_logit: Tensor | None,
+    ) -> Coefficients:
+        """Prune α, if there is a `weight`, and mix it with `previous`, if there is a `beta_logit`."""
+        edges, neighbour, own = self.alpha.edges, self.alpha.neighbour, self.alpha.own
+        if weight is not None:
+            neighbour = neighbour * keep(self.pairs, weight, bias, threshold)
+        current = Coefficients(edges, neighbour, own)
+        if previous is None or beta_logit is None:
+            return current
+        return remember(previous, current, beta_logit.to(neighbour.dtype).sigmoid())
+
+
+def importance(similarity: Tensor, edges: Edges, sums: Tensor | None = None) -> Importance:
+    """`sums` replace those over `edges`, which are then a sample.
 
     With no reverse edge α_vu = 0, but a relation between two node types has its mirror.
     """
@@ -56,22 +85,27 @@ def importance(similarity: Tensor, edges: Edges, sums: Tensor | None = None) -> 
         back = weighted * mirror.index_select(0, edges.col)
     else:
         back = pick(alpha, edges.reverse)
-    return Coefficients(edges, alpha, own), torch.stack([single, back])
+    return Importance(Coefficients(edges, alpha, own), torch.stack([single, back]))
 
 
-def keep(pairs: Tensor, weight: Tensor, bias: Tensor, threshold: float) -> Tensor:
+def keep(pairs: Tensor, weight: Tensor, bias: Tensor | None, threshold: float) -> Tensor:
     """α̂_uv / α_uv: 1 if σ([α_uv, α_vu] W + b) ≥ P₀, else 0.
 
     The comparison has no gradient, so the backward pass takes σ's in its place (straight through).
     """
     if not pairs.numel():  # addmv's backward pass fails on an empty matrix
         return pairs[0]
-    logit = torch.addmv(bias, pairs.t(), weight)
-    kept = logit.detach().clone().ge_(math.log(threshold / (1 - threshold)))
+    weight = weight.to(pairs.dtype)
+    logit = torch.addmv(weight.new_zeros(1) if bias is None else bias.to(pairs.dtype), pairs.t(), weight)
+    kept = logit.detach().clone().ge_(logit_of(threshold))
     if logit.requires_grad:
         probability = logit.sigmoid()
         kept = probability - probability.detach() + kept
     return kept
+
+
+def logit_of(probability: float) -> float:
+    return math.log(probability / (1 - probability))
 
 
 def remember(previous: Coefficients, current: Coefficients, beta: Tensor) -> Coefficients:

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor, nn
 
 from lit_guard.errors import require_range
-from lit_guard.gnnguard.equations import apply_floor, importance, keep, remember
+from lit_guard.gnnguard.equations import Importance, apply_floor, importance, keep
+from lit_guard.gnnguard.fused import FusedEdges, FusedImportance, are_plain_floats
 from lit_guard.gnnguard.settings import Comparison, Comparisons, Similarities
 from lit_guard.gnnguard.streaming import first_sums
 from lit_guard.sparse.edges import Coefficients, Edges
@@ -83,6 +84,7 @@ class CoefficientEstimator(nn.Module):
         threshold: float,
         memory: bool,
         bare: bool,
+        fused: bool = False,
     ) -> None:
         super().__init__()
         require_range("floor", floor, 0, 1)
@@ -90,7 +92,7 @@ class CoefficientEstimator(nn.Module):
         self.comparisons = Comparisons(similarity, self)
         self.floor = 0.0 if bare else floor
         self.stay_dropped = stay_dropped and not bare
-        self.weighting, self.threshold = weighting, threshold
+        self.weighting, self.threshold, self.fused = weighting, threshold, fused
         self.weight = nn.Parameter(torch.empty(2)) if pruning else None
         self.bias = nn.Parameter(torch.empty(1)) if pruning and not bare else None
         self.beta_logit = nn.Parameter(torch.empty(())) if memory else None
@@ -117,26 +119,31 @@ class CoefficientEstimator(nn.Module):
         if found is None:
             warnings.warn(_IDENTITY, stacklevel=1)
             return _keep_all(edges)
-        alpha, pairs, raw = found
-        step = partial(self._apply_pruning, alpha, pairs)
+        weighed, raw = found
+        step = partial(self._step, weighed)
         omega = step()
         if not self._has_run:  # once, as it waits for the device
             self._has_run = True
-            if omega.neighbour.count_nonzero() < (alpha.neighbour.count_nonzero() - _FEW_EDGES) / 10:
+            if omega.neighbour.count_nonzero() < (weighed.alpha.neighbour.count_nonzero() - _FEW_EDGES) / 10:
                 warnings.warn(_CROWDED, stacklevel=1)
         return Estimate(edges, omega, step, similarity=raw)
 
     def _estimate_next(self, comparison: Comparison, edges: Edges, previous: Estimate) -> Estimate:
         carried = previous.omega.edges if edges is previous.edges else edges
-        similarity, _ = self._similarity(comparison, carried)
-        if self.stay_dropped:
-            similarity = similarity * previous.omega.on(carried).detach().sign()
-        step = partial(self._apply_memory, similarity, carried)
+        alive = previous.omega.on(carried) if self.stay_dropped else None
+        is_cosine = comparison.measure == "cosine" and self.weighting and len(comparison.ends) == 1
+        if isinstance(carried, FusedEdges) and is_cosine and are_plain_floats(*comparison.ends, alive):
+            step = partial(self._step, carried.importance(comparison.ends[0], self.floor, alive))
+        else:
+            similarity, _ = self._similarity(comparison, carried)
+            step = partial(
+                self._weigh, similarity if alive is None else similarity * alive.detach().sign(), carried
+            )
         return Estimate(edges, step(previous.omega), step, previous)
 
     def _first(
         self, comparison: Comparison, edges: Edges
-    ) -> tuple[Coefficients, Tensor, Tensor | None] | None:
+    ) -> tuple[Importance | FusedImportance, Tensor | None] | None:
         context = edges.context if isinstance(edges, SampledEdges) else None
         if context is not None and (
             callable(comparison.measure) or comparison.ends[0] is not context.vectors()
@@ -157,7 +164,11 @@ class CoefficientEstimator(nn.Module):
                 else first_sums(self, context.whole)[:, context.nodes]
             )
             sums = sums.to(similarity)
-        return *importance(similarity[carried], edges.subset(carried), sums), raw
+        kept = edges.subset(carried)
+        if self.fused and FusedEdges.can_hold(kept) and are_plain_floats(similarity):
+            kept = FusedEdges(kept.row, kept.col, kept.weight, kept.num_nodes)
+            return FusedImportance.of(importance(similarity[carried], kept)), raw
+        return importance(similarity[carried], kept, sums), raw
 
     def _similarity(self, comparison: Comparison, edges: Edges) -> tuple[Tensor, Tensor | None]:
         """Return the similarities after the floor, and before it."""
@@ -174,22 +185,15 @@ class CoefficientEstimator(nn.Module):
 
     def prune(self, alpha: Tensor, back: Tensor) -> Tensor:
         """Return α̂_uv from α_uv and α_vu."""
-        return alpha if self.weight is None else alpha * self._keep(torch.stack([alpha, back]))
-
-    def _apply_memory(self, similarity: Tensor, edges: Edges, previous: Coefficients) -> Coefficients:
-        current = self._apply_pruning(*importance(similarity, edges))
-        if self.beta_logit is None:
-            return current
-        beta = self.beta_logit.to(current.neighbour.dtype).sigmoid()
-        return remember(previous, current, beta)
-
-    def _apply_pruning(self, alpha: Coefficients, pairs: Tensor) -> Coefficients:
         if self.weight is None:
             return alpha
-        return Coefficients(alpha.edges, alpha.neighbour * self._keep(pairs), alpha.own)
+        return alpha * keep(torch.stack([alpha, back]), self.weight, self.bias, self.threshold)
 
-    def _keep(self, pairs: Tensor) -> Tensor:
-        assert self.weight is not None
-        weight = self.weight.to(pairs.dtype)
-        bias = torch.zeros_like(weight[:1]) if self.bias is None else self.bias.to(pairs.dtype)
-        return keep(pairs, weight, bias, self.threshold)
+    def _weigh(self, similarity: Tensor, edges: Edges, previous: Coefficients) -> Coefficients:
+        return self._step(importance(similarity, edges), previous)
+
+    def _step(
+        self, weighed: Importance | FusedImportance, previous: Coefficients | None = None
+    ) -> Coefficients:
+        beta_logit = None if previous is None else self.beta_logit
+        return weighed.omega(previous, self.threshold, self.weight, self.bias, beta_logit)

@@ -253,7 +253,8 @@ def guard(
         threshold: The paper's P₀.
         memory: Mix each layer's coefficients with those of the layer before.
         bare: Use the paper's equations alone: no floor, no staying dropped and no bias in the pruning.
-        fast: Run the common layers as sparse products. If off, every layer runs its own code.
+        fast: Run the common layers as sparse products, and on a CPU the guard's equations as compiled loops. If off,
+            every layer runs its own code, and the equations in plain PyTorch.
         unguarded: Relations, such as ("user", "rates", "movie"), and names of submodules, to leave as they are.
 
     Raises:
@@ -267,6 +268,6 @@ def guard(
         >>> logits = model(torch.rand(100, 32), torch.randint(100, (2, 500)))
     """
     estimator = CoefficientEstimator(
-        similarity, floor, stay_dropped, weighting, pruning, threshold, memory, bare
+        similarity, floor, stay_dropped, weighting, pruning, threshold, memory, bare, fused=fast
     )
     return GuardedModel(model, estimator, fast, unguarded)
