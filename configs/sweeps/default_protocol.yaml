@@ -22,6 +22,5 @@ grid:
     runs: [1]
   - {<<: *diseases, attacks: [{class_path: Mettack, init_args: {flips_per_step: 1000}}], defenses: [null, GNNGuard]}
   - <<: *diseases
-    data.diseases: [[Prostatic Neoplasms, IGA Glomerulonephritis, Mammary Neoplasms]]
-    attacks: [{class_path: NettackDirect, init_args: {num_targets: 8}}]
+    attacks: [{class_path: NettackDirect, init_args: {num_targets: 4}}]
     defenses: [null, GNNGuard]

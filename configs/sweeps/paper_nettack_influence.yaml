@@ -20,13 +20,12 @@ grid:
   - {<<: *graphs, backbones: [GIN], defenses: [GNNGuard]}
   - {<<: *graphs, backbones: [GCN], defenses: [RobustGCN]}
   - {<<: *graphs, backbones: [MLP], defenses: [null]}
-  # A training takes seconds here, so there are 8 targets in each of the three largest diseases.
+  # The ten diseases share the 40 targets.
   - &diseases
     <<: *graphs
     datasets: [DiseasePathways]
     data.negatives: [no_disease]
-    data.diseases: [[Prostatic Neoplasms, IGA Glomerulonephritis, Mammary Neoplasms]]
-    data.attack.num_targets: [8]
+    data.attack.num_targets: [4]
   - {<<: *diseases, backbones: [GIN], defenses: [null, *jaccard, *svd], model.backbone_args.norm: [layer]}
   - {<<: *diseases, backbones: [GIN], defenses: [GNNGuard]}
   - {<<: *diseases, backbones: [GCN], defenses: [RobustGCN]}

@@ -143,7 +143,7 @@ class FusedImportance(NamedTuple):
         )
         if weight is None or not are_plain_floats(weight, bias, beta_logit, *memory):
             return self.plain().omega(previous, threshold, weight, bias, beta_logit)
-        given = self, threshold, weight, bias, beta_logit, *memory
+        given: tuple[Any, ...] = self, threshold, weight, bias, beta_logit, *memory
         neighbour, own = _Step.apply(*given) if torch.is_grad_enabled() else _step(*given)[:2]
         return Coefficients(self.edges, neighbour, torch.from_numpy(self.own) if own is None else own)
 

@@ -45,8 +45,8 @@ def dots(start: int, stop: int, indices: Array, left: Array, right: Array, out: 
     """⟨left[u], right[v]⟩ for each edge v → u."""
     row, col = indices[0], indices[1]
     for edge in range(np.uintp(start), np.uintp(stop)):
-        ahead = np.intp(col[np.uintp(min(np.intp(edge) + _EDGES_AHEAD, stop - 1))]) * right.strides[0]
-        _prefetch(np.intp(right.ctypes.data) + ahead)
+        ahead = col[min(int(np.intp(edge)) + _EDGES_AHEAD, stop - 1)]
+        _prefetch(np.intp(right.ctypes.data) + np.intp(ahead) * right.strides[0])
         u, v, total = row[edge], col[edge], _ZERO
         for feature in range(left.shape[1]):
             total += left[u, feature] * right[v, feature]
