@@ -1,41 +1,99 @@
 """What `train.py` adds to the bare loop on Cora: Lightning, W&B (offline), checkpoints, plots and start-up.
 
 python -m benchmarks.command [--rounds 3]
+
+"An epoch of train.py" is what one more epoch costs. The last column also spreads testing, checkpoints and plots
+over the epochs.
 """
 
 import argparse
 import tempfile
 import time
+from itertools import pairwise
+from operator import truediv
+from statistics import fmean
 
 import torch
+from lightning import LightningModule, Trainer
+from torch import Tensor, nn
 
-from benchmarks.epochs import epoch_of, seconds_each, spread
+from benchmarks.epochs import Steps, epoch_of, seconds_each, spread
 from benchmarks.processes import run_command
 from lit_guard import backbones, guard
 from lit_guard._utils.console import silence
 from lit_guard.config.layers import merge_arguments
 from lit_guard.config.resolving import build
+from lit_guard.data.graph import Graph
 from lit_guard.experiment.runner import run_experiment
+from lit_guard.experiment.trainers import quiet_lightning
 
+EPOCHS = 300
 OPTIONS = ["--config=gin_mettack.yaml", "--wandb.mode=offline"]
 
 
-def epoch_times(backbone: str) -> tuple[float, float]:
-    """CPU seconds an epoch: of the bare loop, and of a whole experiment divided by its epochs."""
-    with tempfile.TemporaryDirectory() as out, silence():
-        experiment = build(
-            merge_arguments(
-                "gin_mettack.yaml", None, {"wandb.mode": "offline", "backbone": backbone, "out": out}
-            )
-        )
-        graph = experiment.data.select().graph
-        bare = epoch_of(guard(getattr(backbones, backbone)(graph.x.size(1), 16, 2, graph.num_classes)), graph)
-        bare()
-        before = seconds_each(bare, 50)
+class Bare(LightningModule):
+    """The bare loop's work under a Trainer, with no logging, callback or checkpoint."""
+
+    def __init__(self, model: nn.Module, graph: Graph) -> None:
+        super().__init__()
+        self.model, self.steps = model, Steps(model, graph)
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        return self.steps.optimiser
+
+    def training_step(self, batch: int) -> Tensor:
+        return self.steps.loss()
+
+    def on_train_epoch_end(self) -> None:
+        self.steps.validate()
+
+
+def lightning_seconds(model: nn.Module, graph: Graph, epochs: int) -> float:
+    trainer = Trainer(barebones=True, max_epochs=epochs, accelerator="cpu")
+    return seconds_each(lambda: trainer.fit(Bare(model, graph), [[0]]), 1)
+
+
+def experiment_seconds(backbone: str, **settings: int) -> tuple[float, int]:
+    """Return the CPU seconds of a whole experiment, and its epochs."""
+    with tempfile.TemporaryDirectory() as out:
+        given = {"wandb.mode": "offline", "backbone": backbone, "out": out} | settings
+        experiment = build(merge_arguments("gin_mettack.yaml", None, given))
+        experiment.data.select()
         started = time.process_time()
         result = run_experiment(experiment)
-        spent = time.process_time() - started
-    return (before + seconds_each(bare, 50)) / 2, spent / (result["epochs"] * len(result["seeds"]))
+        return time.process_time() - started, result["epochs"] * len(result["seeds"])
+
+
+def ratios(backbone: str) -> list[float]:
+    """Return the bare loop's ms an epoch, and the table's other columns as ratios to it."""
+    with silence(), quiet_lightning():
+        graph = (
+            build(merge_arguments("gin_mettack.yaml", None, {"wandb.mode": "disabled"})).data.select().graph
+        )
+
+        def model() -> nn.Module:
+            made = guard(getattr(backbones, backbone)(graph.x.size(1), 16, 2, graph.num_classes))
+            made(graph.x, graph.edge_index).sum().backward()  # the one-off work on the graph
+            return made
+
+        def bare() -> float:
+            return seconds_each(epoch_of(model(), graph), EPOCHS)
+
+        # The bare loop runs before and after each, so that a busy moment slows both alike.
+        bares = [bare()]
+        spent = [lightning_seconds(model(), graph, EPOCHS) / EPOCHS]
+        bares.append(bare())
+        short, long = (
+            experiment_seconds(backbone, runs=1, min_epochs=its, max_epochs=its)[0] for its in (1, EPOCHS + 1)
+        )
+        spent.append((long - short) / EPOCHS)
+        bares.append(bare())
+        spent.append(truediv(*experiment_seconds(backbone)))
+        bares.append(bare())
+    return [
+        1000 * fmean(bares),
+        *(its / fmean(around) for its, around in zip(spent, pairwise(bares), strict=True)),
+    ]
 
 
 def main() -> None:
@@ -43,15 +101,14 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=3)
     rounds = parser.parse_args().rounds
     torch.set_num_threads(1)
-    epoch_times("GCN")  # imports W&B and Matplotlib, which is start-up and is counted in the last line
-    print("| Guarded model | Bare loop, ms | In train.py, ms | Ratio |\n|---|---|---|---|")
+    ratios("GCN")  # imports W&B and Matplotlib, which is start-up and is counted in the last line
+    print(
+        "| Guarded model | Bare loop, ms | Lightning alone | An epoch of train.py | Whole experiment, an epoch |"
+    )
+    print("|---" * 5 + "|")
     for backbone in ("GCN", "GIN"):
-        times = [epoch_times(backbone) for _ in range(rounds)]
-        columns = [spread([1000 * pair[side] for pair in times], 1) for side in (0, 1)]
-        print(
-            f"| {backbone} | {' | '.join(columns)} | {spread([ours / bare for bare, ours in times])} |",
-            flush=True,
-        )
+        columns = zip(*(ratios(backbone) for _ in range(rounds)), strict=True)
+        print(f"| {backbone} | {' | '.join(spread(list(its)) for its in columns)} |", flush=True)
     usages = []
     for _ in range(rounds):
         with tempfile.TemporaryDirectory() as out:

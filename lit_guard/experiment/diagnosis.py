@@ -90,9 +90,8 @@ def _of_guard(module: Task, graph: Graph) -> list[str]:
     guard = next(
         (inner for inner in module.evaluated_model.modules() if isinstance(inner, GuardedModel)), None
     )
-    if guard is None or not guard.coefficients:
+    if guard is None or (first := next(iter(guard.coefficients), None)) is None:
         return []
-    first = guard.coefficients[0]
     proper = first.edge_index[0] != first.edge_index[1]
     if not proper.any():
         return []

@@ -20,6 +20,7 @@ from lit_guard.callbacks.inline_validation import InlineValidation
 from lit_guard.callbacks.progress import EpochProgress
 from lit_guard.errors import LitGuardError
 from lit_guard.experiment.cluster import Cluster
+from lit_guard.tasks.lean import NoProfiler, skip_empty_hooks
 
 # With any of these, the user's own hooks or schedule need Lightning's validation loop.
 _NEEDS_VALIDATION_LOOP = (
@@ -43,13 +44,17 @@ def make_trainer(
     # Callbacks, loggers and strategies keep state, so each job gets its own.
     options = copy.deepcopy(given)
     best, coefficients, checkpointing = ours
-    callbacks = [best, coefficients, *_as_list(options.get("callbacks"))]
+    users = _as_list(options.get("callbacks"))
+    callbacks = [best, coefficients, *users]
     if not any(options.get(key) for key in _NEEDS_VALIDATION_LOOP):
         callbacks.insert(0, InlineValidation(best))
         options["limit_val_batches"] = 0
     # Lightning's barebones would forbid the history too, so here it only takes the progress bar away.
     if not options.pop("barebones") and options.get("enable_progress_bar") is not False:
         callbacks.append(EpochProgress(name))
+    for callback in (*callbacks, checkpointing):
+        if callback not in users:
+            skip_empty_hooks(callback)
     kinds = {kind.__name__ for callback in callbacks for kind in type(callback).__mro__}
     plugins = [SafeCheckpointIO(), *_as_list(options.get("plugins"))]
     if not any(isinstance(plugin, ClusterEnvironment) for plugin in plugins):
@@ -63,6 +68,7 @@ def make_trainer(
         "callbacks": [*callbacks, checkpointing],
         "logger": [history, *_as_list(options.get("logger"))],
         "plugins": plugins,
+        "profiler": options.get("profiler") or NoProfiler(),
         "enable_checkpointing": "ModelCheckpoint" in kinds,
         "enable_progress_bar": "ProgressBar" in kinds,
         "enable_model_summary": bool(options.get("enable_model_summary")),

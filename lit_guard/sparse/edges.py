@@ -1,15 +1,18 @@
 """A graph's edges in the form that the guard computes on."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
 from torch.nn import functional as F
 
 from lit_guard.errors import LitGuardError
-from lit_guard.sparse.memo import outside_inference_mode
+from lit_guard.sparse.memo import TensorMemo, outside_inference_mode
 from lit_guard.sparse.products import Pattern, full_precision
+
+# Logging looks a list up again and again, which shows beside a small graph's epochs.
+_REMEMBERED_POSITIONS = 2**18
 
 
 class Edges(Pattern):
@@ -88,6 +91,10 @@ class Edges(Pattern):
         return bool((self.locate(other.col, other.row) < size).all())
 
     @cached_property
+    def memo(self) -> TensorMemo:
+        return TensorMemo()
+
+    @cached_property
     @outside_inference_mode()
     def reverse(self) -> Tensor:
         """The position of u → v, for each v → u."""
@@ -109,12 +116,19 @@ class Coefficients:
 
     def of(self, source: Tensor, target: Tensor) -> Tensor:
         """ω for any pairs, self-loops too."""
-        between = pick(self.neighbour, self.edges.locate(source, target))
-        return torch.where(source == target, self.own[target], between)
+        return self._at(self.edges.locate(source, target), source, target)
 
     def of_list(self, edge_index: Tensor) -> Tensor:
         """ω for sources and targets [2, E] as the caller numbers them."""
-        return self.of(edge_index[0].long() + self.edges.offset, edge_index[1].long())
+        source, target = edge_index[0].long() + self.edges.offset, edge_index[1].long()
+        locate = partial(self.edges.locate, source, target)
+        is_small = target.numel() <= _REMEMBERED_POSITIONS
+        return self._at(
+            self.edges.memo.get("at", (edge_index,), locate) if is_small else locate(), source, target
+        )
+
+    def _at(self, positions: Tensor, source: Tensor, target: Tensor) -> Tensor:
+        return torch.where(source == target, self.own[target], pick(self.neighbour, positions))
 
     def on(self, edges: Edges) -> Tensor:
         return self.neighbour if edges is self.edges else self.of(edges.col, edges.row)

@@ -70,6 +70,8 @@ class Pass:
 class AcceleratedModel(nn.Module):
     """A model whose common layers run as sparse products. Its output is the model's own."""
 
+    takes_chunking = True
+
     def __init__(self, backbone: nn.Module) -> None:
         super().__init__()
         self.backbone = backbone

@@ -25,16 +25,16 @@ from lit_guard.defenses.victim import Victim
 from lit_guard.errors import LitGuardError, require_range
 from lit_guard.tasks import metrics
 from lit_guard.tasks.decision import Wanted
-from lit_guard.tasks.defended import DefendedModule
 from lit_guard.tasks.large import from_rank_zero, is_running_together
 from lit_guard.tasks.optimization import Optimization
+from lit_guard.tasks.stored import StoredModule
 from lit_guard.tasks.tables import Query, probability_columns
 
 _DEFAULT_DEFENSE = GNNGuard()
 _SAMPLED_CHUNK_EDGES = 2**20
 
 
-class Task(DefendedModule, ABC):
+class Task(StoredModule, ABC):
     """Trains any backbone under any defense. A subclass says what is predicted, the loss and the metrics.
 
     Args:

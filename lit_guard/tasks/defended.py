@@ -1,20 +1,16 @@
-"""A backbone under a defense, as a LightningModule: how it is built, run on a graph, stored and restored."""
+"""A backbone under a defense, as a LightningModule: how it is built, and run on a graph."""
 
 import copy
-import io
 import traceback
-import warnings
 from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
-from typing import IO, Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
 
-from lit_guard._utils.class_lookup import find_class
-from lit_guard._utils.descriptions import arguments_of_object, class_name, describe
+from lit_guard._utils.descriptions import class_name
 from lit_guard._utils.isolation import isolate_state
 from lit_guard._utils.resource_errors import explain_resource_error
 from lit_guard.backbones.adapters import bind_graph
@@ -26,14 +22,12 @@ from lit_guard.data.graph import Batch, Graph
 from lit_guard.data.kinds import NODES, TYPES, Framing, kinds_served_by, require_support
 from lit_guard.data.typed_graph import TypedGraph
 from lit_guard.defenses import Defense
-from lit_guard.defenses.auto.committee import Committee
 from lit_guard.defenses.fitting import forward
 from lit_guard.defenses.preparing import prepare_once
 from lit_guard.defenses.victim import Victim
 from lit_guard.errors import LitGuardError
 from lit_guard.sparse.chunks import Chunking
-from lit_guard.sparse.interception import AcceleratedModel
-from lit_guard.tasks import checkpoints, restoring
+from lit_guard.tasks import restoring
 from lit_guard.tasks.large import outputs_of_nodes, reads_in_parts
 from lit_guard.tasks.lean import LeanModule
 from lit_guard.tasks.placement import Placement
@@ -43,7 +37,7 @@ _PROBED_EDGES = 100_000
 
 
 class DefendedModule(LeanModule):
-    """The half of `Task` that knows nothing of losses and metrics."""
+    """The part of `Task` that knows nothing of losses, metrics and checkpoints."""
 
     #: The kind of task, which is that of the graphs that it takes.
     kind: ClassVar[str] = NODES
@@ -61,7 +55,6 @@ class DefendedModule(LeanModule):
         self._seed = torch.initial_seed() % 2**32
         #: What is doubtful about the model itself, for the result.
         self.warnings: list[str] = []
-        self._own_arguments: dict[str, Any] = {}
 
     @property
     def learns(self) -> bool:
@@ -235,15 +228,16 @@ class DefendedModule(LeanModule):
             if whole:
                 placed = self._placed.whole(defended, self.device)
                 return (self._run(model, placed) if unseen else self(placed)).float()
-            chunks = isinstance(model, AcceleratedModel | Committee) and self.chunk_edges
+            chunks = getattr(type(model), "takes_chunking", False) and self.chunk_edges
             if chunks and not every_coefficient and reads_in_parts(model, defended):
                 return self._placed.layerwise.of(model, defended, Chunking(chunks, self.device))
             outputs = self._run(
                 model, defended, **{"chunking": Chunking(chunks, self.device)} if chunks else {}
             )
-        if self._chooses_epoch and isinstance(model, Committee) and model is not self.model:
-            # What the copy in main memory recorded belongs in the checkpoint.
-            self.model.get_submodule("record").load_state_dict(model.record.state_dict())
+        if self._chooses_epoch and model is not self.model:
+            # What the copy in main memory noted of the validation belongs in the checkpoint.
+            for name in getattr(type(model), "written_in_validation", ()):
+                self.model.get_submodule(name).load_state_dict(model.get_submodule(name).state_dict())
         return outputs.float()
 
     @torch.no_grad()
@@ -285,68 +279,3 @@ class DefendedModule(LeanModule):
                 f"[{shape[0]} nodes, {shape[1]} classes]. Change its forward()."
             )
         return outputs
-
-    def settings(self) -> dict[str, Any]:
-        """Return the constructor's arguments as they are now, in plain values."""
-        return {}
-
-    def remember_arguments(self, arguments: dict[str, Any]) -> None:
-        """Keep a subclass's own arguments for the checkpoint. Those kept as attributes are found without this."""
-        settings = self.settings()
-        self._own_arguments = describe({name: its for name, its in arguments.items() if name not in settings})
-
-    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        own = describe(arguments_of_object(self) | dict(self.hparams)) | self._own_arguments
-        task = {} if (name := class_name(type(self))) == "NodeClassifier" else {"class_path": name}
-        checkpoint["hyper_parameters"] = task | restoring.arguments_taken(type(self), own | self.settings())
-        about = {"inputs": self._inputs, "seed": self._seed, "scores": self.scores}
-        checkpoint["lit_guard"] = (
-            restoring.about_data(self._placed.data) | about | checkpoint.get("lit_guard", {})
-        )
-
-    def restore_seed(self, checkpoint: dict[str, Any]) -> None:
-        """Prepare graphs as the checkpoint's run did. Before format 3, every run did so with seed 0."""
-        self._seed = checkpoint.get("lit_guard", {}).get("seed", 0)
-
-    def restore(self, checkpoint: dict[str, Any], graph: Graph) -> None:
-        """Make the model for a graph, with the weights and the seed of a checkpoint that was read."""
-        self.restore_seed(checkpoint)
-        self.build(graph)
-        load_weights(self, restoring.weights_for(self, checkpoint))
-
-    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        """With no model yet, make one for a stand-in graph. The first real graph then gets the weights."""
-        about = checkpoint.get("lit_guard", {"encoding": None})
-        self.restore_seed(checkpoint)
-        self.scores = dict(about.get("scores", {}))
-        checkpoint["state_dict"] = restoring.weights_for(self, checkpoint)
-        if hasattr(self, "model"):
-            if self._trainer is not None and about.get("encoding") != self._restored.about.get("encoding"):
-                self._restored = restoring.Restored({"encoding": about.get("encoding")})
-                self._placed.data.use_encoding(about.get("encoding"))
-            return
-        self._restored = restoring.Restored(about, checkpoint["state_dict"])
-        try:
-            with isolate_state():
-                self._make_model(self._restored.stand_in_graph())
-            load_weights(self, checkpoint["state_dict"])
-        except Exception:  # a defense may need its real graph, and then says for itself what is wrong
-            self._modules.pop("model", None)
-            checkpoint["state_dict"] = self.state_dict()
-
-    @classmethod
-    def load_from_checkpoint(
-        cls, checkpoint_path: str | Path | IO[bytes], map_location: Any = None, *args: Any, **kwargs: Any
-    ) -> Self:
-        """As Lightning's, for a checkpoint of any release. Only tensors and plain values are read."""
-        source = Path(checkpoint_path) if isinstance(checkpoint_path, str) else checkpoint_path
-        checkpoint = checkpoints.read_checkpoint(source)
-        stored = checkpoint["hyper_parameters"]
-        name = stored.pop("class_path", "NodeClassifier")
-        kind = cls if cls.__module__.split(".")[0] != "lit_guard" else find_class("model", name)
-        arguments = restoring.stored_arguments(source, stored, kwargs)
-        torch.save(checkpoint, checked := io.BytesIO())
-        checked.seek(0)
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "The state dict in .* contains no parameters")
-            return super(DefendedModule, kind).load_from_checkpoint(checked, map_location, *args, **arguments)  # type: ignore[misc]

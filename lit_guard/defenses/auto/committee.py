@@ -72,6 +72,9 @@ class Committee(nn.Module):
         mix: The weights of the latest evaluation.
     """
 
+    takes_chunking = True
+    written_in_validation = ("record",)
+
     def __init__(
         self, networks: dict[str, nn.Module], graph: Graph, without: Collection[str], tests: bool
     ) -> None:
