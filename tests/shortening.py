@@ -7,6 +7,7 @@ from pathlib import Path
 import pandas as pd
 
 from datamodules import Synthetic
+from examples.fake_accounts import write_accounts
 from lit_guard._utils.building import arguments_of, class_of
 from lit_guard.cli import main, sweep
 from lit_guard.cli.options import layers_of
@@ -32,6 +33,7 @@ def write_users_files():
     edges.to_csv("edges.csv", index=False)
     edges.head().to_csv("candidates.csv", index=False)
     write_tu(rings_and_stars(), Path("molecules"))
+    write_accounts(Path("accounts"))
 
 
 def _shorter(config):

@@ -9,13 +9,6 @@ grid:
     defenses: [null, GNNGuard]
   - {<<: *gin, model.backbone_args.norm: [layer]}
   - {<<: *gin, model.backbone_args.aggr: [mean], defenses: [null]}
-  - &houses
-    datasets: [Houses]
-    backbones: [GCN]
-    defenses: [null, GNNGuard, {class_path: GNNGuard, init_args: {similarity: null}}]
-    data.recount: [false]
-    trainer.min_epochs: [500]
-    trainer.max_epochs: [500]
   # The paper's protocol, but with the stronger, linear surrogate.
   - &linear
     datasets: [Cora]

@@ -9,7 +9,12 @@ grid:
     backbones: [GCN]
     defenses: [null, GNNGuard]
     trainer.min_epochs: [200]
-  - {<<: *houses, trainer.min_epochs: [500], trainer.max_epochs: [500]}
+  - &long {<<: *houses, trainer.min_epochs: [500], trainer.max_epochs: [500]}
+  - {<<: *long, data.random_edges: [200]}
+  - <<: *long
+    defenses:
+      - {class_path: GNNGuard, init_args: {floor: 0}}
+      - {class_path: GNNGuard, init_args: {similarity: null}}
   - {<<: *houses, backbones: [MLP], defenses: [null]}
   - &attacked {<<: *houses, attacks: [NettackDirect], data.attack.surrogate: [relu]}
   - {<<: *attacked, backbones: [MLP], defenses: [null]}

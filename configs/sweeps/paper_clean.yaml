@@ -15,7 +15,12 @@ grid:
       - &svd {class_path: SVD, init_args: {rank: auto}}
       - GNNGuard
       - RepairGuard
-  - {<<: *graphs, backbones: [GIN], defenses: [null, *jaccard, *svd], model.backbone_args.norm: [layer]}
+  - {<<: *graphs, backbones: [GIN], defenses: [null, *jaccard], model.backbone_args.norm: [layer]}
+  # GIN's best form under SVD, by the validation accuracy of paper_gaps.yaml.
+  - <<: *graphs
+    backbones: [GIN]
+    model.backbone_args.aggr: [mean]
+    defenses: [{class_path: SVD, init_args: {rank: auto, binary_at: 0.2}}]
   - {<<: *graphs, backbones: [GIN], defenses: [GNNGuard, RepairGuard]}
   - {<<: *graphs, backbones: [GCN], defenses: [RobustGCN]}
   - {<<: *graphs, backbones: [MLP], defenses: [null]}

@@ -9,7 +9,8 @@ grid:
     backbones: [GCN]
     defenses: [&binary {class_path: SVD, init_args: {rank: 10, binary_at: 0.2}}]
   # Their JK-Net: two GIN layers, concatenated.
-  - {<<: *authors, backbones: [GIN], model.backbone_args.jk: [cat], defenses: [null, GNNGuard]}
+  - &jk {<<: *authors, backbones: [GIN], model.backbone_args.jk: [cat], defenses: [null, GNNGuard]}
+  - {<<: *jk, model.backbone_args.norm: [layer], defenses: [null]}
   # Their GAT: 8 heads of 16 units. Our one dropout falls on the attention and on the hidden units.
   - <<: *authors
     backbones: [GAT]

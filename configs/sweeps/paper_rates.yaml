@@ -15,5 +15,6 @@ grid:
       - RobustGCN
       - GNNGuard
       - RepairGuard
+      - AutoGuard
   - {<<: *graphs, backbones: [MLP], defenses: [null]}
   - {datasets: [Cora, Citeseer], backbones: [GCN], defenses: [EdgeFree], runs: [1]}

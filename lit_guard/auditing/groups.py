@@ -16,6 +16,8 @@ MIN_SIZE, MIN_INNER_DEGREE, MIN_DENSITY = 5, 3, 0.05
 MIN_EVIDENCE = 200
 #: Beyond this size a group gains no surprise: a large one is more often a community than a ring.
 _FULL_SIZE = 50
+#: With this many groups, holding half of the nodes, the graph is made of communities.
+_MIN_COMMUNITIES = 5
 _MAX_ROUNDS = 30
 _NODES_AT_A_TIME = 2**14
 
@@ -25,10 +27,13 @@ def sum_at_ends(pairs: np.ndarray, size: int, values: np.ndarray | None = None) 
     return np.bincount(pairs.ravel(), None if values is None else np.tile(values, 2), size)
 
 
-def find_groups(pairs: np.ndarray, triangles: np.ndarray, size: int) -> tuple[np.ndarray, pd.DataFrame]:
+def find_groups(
+    pairs: np.ndarray, triangles: np.ndarray, size: int, doubt: np.ndarray
+) -> tuple[np.ndarray, pd.DataFrame]:
     """Return each node's group, or 0, and a row for each group. They count from 1, the most surprising first.
 
     A group is surprising if it is dense and its edges to the rest lead to nodes that do not know one another.
+    Where most nodes are in such groups, it must differ from the others. `doubt` is a z-score of each node's edges.
     """
     degree = sum_at_ends(pairs, size)
     labels = _propagate_labels(pairs, (triangles + 1.0) ** 2 / degree[pairs].prod(0), size)
@@ -40,6 +45,7 @@ def find_groups(pairs: np.ndarray, triangles: np.ndarray, size: int) -> tuple[np
     with_two_outsiders = sum_at_ends(pairs, size, triangles) / 2 - with_a_member
     counts = {
         "nodes": 1,
+        "doubt": doubt,
         "degree": degree,
         "outer_edges": outer_degree,
         "tied_in": np.minimum(outer_degree, 2 * with_two_outsiders),
@@ -58,11 +64,24 @@ def find_groups(pairs: np.ndarray, triangles: np.ndarray, size: int) -> tuple[np
     table = table[ratio >= MIN_EVIDENCE]
     table = table.sort_values("evidence", ascending=False, kind="stable")
     table["surprise"] = 2 * np.log2((table.evidence / MIN_EVIDENCE).clip(lower=1))
+    if len(table) >= _MIN_COMMUNITIES and 2 * table.nodes.sum() > (degree > 0).sum():
+        table = table.assign(surprise=_surprise_among_communities(table))
+        table = table.sort_values("surprise", ascending=False, kind="stable")
     table["group"] = np.arange(1, len(table) + 1)
     columns = ["group", "nodes", "inner_edges", "outer_edges", "density", "surprise"]
     return table.group.reindex(labels, fill_value=0).to_numpy(), table[columns].round(4).reset_index(
         drop=True
     )
+
+
+def _surprise_among_communities(table: pd.DataFrame) -> pd.Series:
+    """Return by how much over two deviations a group is closer knit, or has more doubtful edges, than the others."""
+    signs = pd.DataFrame(
+        {"knit": np.log(table.inner_edges / table.nodes), "doubt": table.doubt / table.nodes}
+    )
+    excess = signs - signs.median()
+    deviations = excess / (1.4826 * excess.abs().median()).clip(lower=0.15)
+    return 3 * np.arcsinh((deviations - 2).clip(lower=0).sum(axis=1) / 3)
 
 
 def _propagate_labels(pairs: np.ndarray, weight: np.ndarray, size: int) -> np.ndarray:

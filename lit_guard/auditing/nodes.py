@@ -22,12 +22,12 @@ def rank_nodes(scores: EdgeSuspicion, has_features: bool) -> tuple[pd.DataFrame,
     copying = _mimicry(scores, degree)
     scores.links.release()
     triangles = count_triangles(pairs, size)
-    group, groups = find_groups(pairs, triangles, size)
 
     def mean_at_ends(values: np.ndarray) -> np.ndarray:
         return sum_at_ends(pairs, size, values) / degree.clip(1)
 
     edges = _standardise(mean_at_ends(scores.log_odds.numpy()), degree, degree > 0)
+    group, groups = find_groups(pairs, triangles, size, edges)
     # Triangles clear no node: a ring makes its own.
     unrelated = _standardise(mean_at_ends(triangles == 0), degree, degree > 1).clip(0)
     comparable = (degree > 1) & ~scores.embedding.blank.numpy() & has_features
