@@ -98,6 +98,7 @@ def predict(
     from lit_guard._utils.table_files import require_table_format, write_table
     from lit_guard.config.resolving import build
     from lit_guard.config.stored import config_to_predict
+    from lit_guard.data.kinds import GRAPHS, LINKS
     from lit_guard.experiment.prediction import classify
     from lit_guard.experiment.result import Result
     from lit_guard.tasks.checkpoints import read_checkpoint
@@ -117,7 +118,8 @@ def predict(
         table = classify(experiment, stored, name, same_graph, Query(probabilities, pairs, top, ids))
     if out:
         write_table(out, table)
-        say(f"Predictions for {len(table):,} {'pairs' if 'source' in table else 'nodes'}: {out}")
+        noun = {LINKS: "pairs", GRAPHS: "graphs"}.get(experiment.data.loaded_kind, "nodes")
+        say(f"Predictions for {len(table):,} {noun}: {out}")
     return table
 
 
@@ -145,6 +147,8 @@ def evaluate(
         model: A trained module, called as `model(x, edge_index)` or `model(data)`; a checkpoint; a result of `train`,
             whose first run is used; or any function from a `Data` to scores. Those are a tensor or an array of
             logits, probabilities, log-probabilities, one-hot rows or classes; for two classes, one column will do.
+            On a graph with held-out pairs and no `y`, such as the three parts from `RandomLinkSplit`, it returns the
+            nodes' embeddings: its `decode(z, pairs)` scores a pair, or else their dot product.
         data: The labelled graph, as for `train`; for a checkpoint or a result, by default the one trained on.
         rate: The most flips, as a share of the edges. Several rates give a curve, and 0 only scores the model.
         target_class: Have this class missed, with flips only at its test nodes.

@@ -44,7 +44,8 @@ def choose_subject(
             "data: a module or a function has no graph of its own. Give one: evaluate(model, data)."
         )
     source, _, out = choose_graph("An evaluation", data, config, keywords)
-    source.frame(model.framing if isinstance(model, Task) else None)
+    if isinstance(model, Task):
+        source.frame(model.framing)
     source.needs_labels = False
     if not isinstance(model, Task):
         graph = _served_graph(source, choose_task(source, task))
@@ -60,7 +61,7 @@ def choose_subject(
         source,
         data,
         classes=about.get("classes"),
-        trained_on=about.get("known_graph"),
+        trained_on=about,
     ), out
 
 
@@ -88,7 +89,7 @@ def _choose_stored(
     given = getattr(source, "_object", None) if isinstance(graph, GraphSet | TypedGraph) else None
     given = data if isinstance(data, Data) else given
     module = restore_module(experiment, stored, known)
-    subject = Subject(module, graph, source, given, classes=classes, trained_on=about.get("known_graph"))
+    subject = Subject(module, graph, source, given, classes=classes, trained_on=about)
     return subject, Path(out).expanduser() if (out := experiment.config["out"]) else None
 
 

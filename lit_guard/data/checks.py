@@ -83,6 +83,23 @@ def check_classes(graph: Graph, options: Options, log: ReadLog) -> None:
     log.remarks += slips[:3]
 
 
+def check_label_sets(names: tuple[str, ...], log: ReadLog) -> None:
+    """Name the labels that look like a word for no label, like a slip in typing or like a list."""
+    doubts, alike = [], dict[str, str]()
+    for name in names:
+        if name.lower() in MAYBE_MISSING:
+            doubts.append(
+                f"{name!r} is a label. If it means that they are unknown, give --data.no_label={name}."
+            )
+        elif (twin := alike.setdefault(name.casefold(), name)) != name:
+            doubts.append(
+                f"{twin!r:.40} and {name!r:.40} are different labels. If they are one, write them alike."
+            )
+        elif len(items := re.split(r"\s*[|;,]\s*", name)) > 1 and not set(items).isdisjoint(names):
+            doubts.append(f"{name!r:.40} is one label. If it is several, use one separator in all cells.")
+    log.warnings += doubts[:3]
+
+
 def check_numeric_labels(parts: GraphParts) -> None:
     """Refuse labels that can only be amounts, and warn of those that may be."""
     names, sizes = parts.class_names, np.bincount(parts.labels[parts.labels >= 0])

@@ -32,10 +32,13 @@ def dense_features(source: object, features: Any) -> np.ndarray:
     return features.toarray() if hasattr(features, "toarray") else features
 
 
-def encode_labels(source: object, labels: Any, is_text: bool = False) -> tuple[np.ndarray, tuple[str, ...]]:
+def encode_labels(
+    source: object, labels: Any, is_text: bool = False, several: bool = False
+) -> tuple[np.ndarray, tuple[str, ...]]:
     """Return class indices and class names from numbers, text or one-hot rows.
 
-    Rows with several 1s are several labels a node. They come back as a matrix [N, C], with -1 for NaN.
+    Rows with several 1s are several labels a node. They come back as a matrix [N, C], with -1 for NaN. With
+    `several`, so do one-hot rows, and a row of 0 is a node that has no label rather than an unknown one.
 
     NaN and "" mean no label. Unless the labels are a table's text, so do PyTorch's -100 and also -1,
     except that -1 and 1 alone are two classes.
@@ -45,7 +48,7 @@ def encode_labels(source: object, labels: Any, is_text: bool = False) -> tuple[n
     labels = dense_features(source, labels) if hasattr(labels, "toarray") else np.asarray(labels)
     if labels.ndim == 2 and 1 in labels.shape:
         labels = labels.reshape(-1)
-    if labels.ndim == 2 and np.isin(labels, (0, 1)).all() and (labels.sum(1) <= 1).all():
+    if labels.ndim == 2 and not several and np.isin(labels, (0, 1)).all() and (labels.sum(1) <= 1).all():
         labels = np.where(labels.any(1), labels.argmax(1), np.nan)
     if labels.ndim == 2 and labels.dtype.kind in "biuf" and labels.shape[1] <= MAX_CLASSES:
         flags = np.nan_to_num(labels.astype(np.float32), nan=-100)

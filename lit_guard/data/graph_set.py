@@ -1,5 +1,6 @@
 """A set of graphs to classify, held as one graph in which no edge joins two of them."""
 
+import hashlib
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar
@@ -11,6 +12,7 @@ from torch import Tensor
 from lit_guard.data.graph import UNLABELLED, Graph, Part
 from lit_guard.data.kinds import GRAPHS
 from lit_guard.data.structure import refresh_features
+from lit_guard.errors import LitGuardError
 
 _BISECTIONS = 80
 
@@ -111,6 +113,19 @@ class GraphSet(Graph):
         names = self.node_ids and tuple(self.node_ids[node] for node in nodes.tolist())
         return replace(self, **rows, graph_ids=ids, node_ids=names)
 
+    def digests(self, graphs: Tensor) -> list[int]:
+        """Return a hash of the features and edges of each of some graphs, by which it is known in any other set."""
+        x, edges = self.x.to_dense().numpy(force=True), self.edge_index.numpy(force=True)
+        nodes, columns, found = self.node_pointer.tolist(), self.edge_pointer.tolist(), []
+        for graph in graphs.tolist():
+            own = (
+                x[nodes[graph] : nodes[graph + 1]],
+                edges[:, columns[graph] : columns[graph + 1]] - nodes[graph],
+            )
+            digest = hashlib.blake2b(b"".join(its.tobytes() for its in own), digest_size=7).digest()
+            found.append(int.from_bytes(digest, "big"))
+        return found
+
     def with_fold(self, fold: int, folds: int, seed: int) -> "GraphSet":
         """Return the set with one stratified fold to test, the next to validate, and the others to train."""
         labels = self.y.numpy()
@@ -120,6 +135,20 @@ class GraphSet(Graph):
             0, by_class, (torch.arange(len(by_class)) - fold) % folds
         )
         return replace(self, test_mask=part == 0, val_mask=part == 1, train_mask=part > 1)
+
+
+@dataclass(frozen=True)
+class AsGraphSet:
+    """Has the readers take a source for a set of graphs, so that they say why it is none."""
+
+    kind: ClassVar[str] = GRAPHS
+    needs_labels: ClassVar[bool] = True
+
+    def __call__(self, graph: Graph, source: Any) -> Graph:
+        raise LitGuardError(
+            f"model: it is for {GRAPHS}, but this graph is for {graph.kind}. Give a list of Data, a TU folder or "
+            "tables with a graph_id."
+        )
 
 
 def _concatenate_ranges(pointer: Tensor, chosen: Tensor) -> Tensor:

@@ -24,6 +24,12 @@ class Framing(Protocol):
         """Return the task's `Graph`. `source` is the provider that loaded `graph`."""
 
 
+def wrong_kind_error(wanted: str, found: str) -> LitGuardError:
+    return LitGuardError(
+        f"model: it is for {wanted}, but this graph is for {found}. Name the model that fits."
+    )
+
+
 def kinds_served_by(part_class: type) -> tuple[str, ...]:
     """Return what a class's `serves` lists.
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from lit_guard.data.graph import UNLABELLED, Graph, Part, unlabelled_fields
-from lit_guard.data.kinds import LABELS
+from lit_guard.data.kinds import LABELS, NODES, wrong_kind_error
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +53,8 @@ class AsLabelSets:
     needs_labels: ClassVar[bool] = True
 
     def __call__(self, graph: Graph, source: Any) -> Graph:
+        if graph.kind != NODES:
+            raise wrong_kind_error(LABELS, graph.kind)
         y = (graph.y[:, None] == torch.arange(graph.num_classes)).long()
         return MultiLabelGraph.of(
             graph, y.where(graph.y[:, None] != UNLABELLED, UNLABELLED), graph.class_names

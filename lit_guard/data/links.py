@@ -12,11 +12,12 @@ from torch import Tensor
 
 from lit_guard._utils.hashing import digest_of_tensors
 from lit_guard.data.graph import UNLABELLED, Graph, Part, unlabelled_fields
-from lit_guard.data.kinds import LINKS
+from lit_guard.data.kinds import GRAPHS, LINKS, wrong_kind_error
 from lit_guard.data.non_edges import draw_non_edges
 from lit_guard.errors import LitGuardError
 
 CLASS_NAMES = ("no link", "link")
+VAL_SHARE, TEST_SHARE = 0.05, 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,12 +117,14 @@ def with_all_links(graph: Graph) -> Graph:
 class LinkSplit:
     """Holds out these shares of a graph's links, each with as many pairs that have none."""
 
-    val_share: float
-    test_share: float
+    val_share: float = VAL_SHARE
+    test_share: float = TEST_SHARE
     kind: ClassVar[str] = LINKS
     needs_labels: ClassVar[bool] = False
 
     def __call__(self, graph: Graph, source: Any) -> Graph:
+        if graph.kind == GRAPHS:
+            raise wrong_kind_error(LINKS, GRAPHS)
         if source.hides_later_nodes:
             raise LitGuardError(
                 f"data: {LINKS} holds out edges and no nodes. Leave out data.inductive and data.time_column."
@@ -135,7 +138,8 @@ class LinkSplit:
             return LinkGraph.of(graph, HeldOut())
         if graph.directed:
             source.remarks.append("a link is predicted without its direction")
-        given = source.given_pairs()
+        if (given := source.given_pairs()) is not None:
+            source.remarks.append("the pairs held out are its own, and go by no shares")
         held_out = self._draw(graph, source.seed) if given is None else _complete(given, graph, source.seed)
         posed = LinkGraph.of(graph, held_out)
         if not posed.num_edges:
@@ -175,7 +179,8 @@ def _complete(given: Tensor, graph: Graph, seed: int) -> HeldOut:
     # PyG's RandomLinkSplit draws the pairs with no link so that one may stand twice, or turned round.
     keys = graph.pair_keys(held.pairs)
     repeated = torch.isin(keys, keys[1:][keys[1:] == keys[:-1]])
-    wrong = repeated & (held.labels == 1) | (held.labels == 0) & graph.has_edges(held.pairs)
+    is_edge = graph.has_edges(held.pairs) | graph.has_edges(held.pairs.flip(0))
+    wrong = repeated & (held.labels == 1) | (held.labels == 0) & is_edge
     for pair in held.pairs[:, wrong].T.tolist():
         raise LitGuardError(
             f"data: the held-out pair of {' and '.join(map(graph.node_id, pair))} is in both validation and test, "

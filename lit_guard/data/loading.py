@@ -14,7 +14,7 @@ from lit_guard.data.assemble import (
     largest_component_of,
     require_feature_rows,
 )
-from lit_guard.data.checks import check_classes, check_edges, check_numeric_labels
+from lit_guard.data.checks import check_classes, check_edges, check_label_sets, check_numeric_labels
 from lit_guard.data.encoding.drift import find_degree_drift
 from lit_guard.data.encoding.features import FORMAT, featurise
 from lit_guard.data.graph import Graph
@@ -22,6 +22,7 @@ from lit_guard.data.graph_set import GraphSet
 from lit_guard.data.io.locate import Source
 from lit_guard.data.io.overlay import apply_overlay
 from lit_guard.data.io.split_nodes import with_split_file
+from lit_guard.data.kinds import LINKS
 from lit_guard.data.options import Options
 from lit_guard.data.parts import EdgeRows, GraphParts
 from lit_guard.data.read_log import ReadLog
@@ -105,12 +106,23 @@ def load(source: Source, options: Options, seed: int) -> Loaded:
     graph = parts.structure.finish(graph) if parts.structure else _with_features(graph, parts, options)
     folds = 0
     if isinstance(graph, GraphSet):
-        folds = 0 if is_given or options.shares else count_folds(graph, options, parts.log)
         # The folds of another set than the checkpoint's say nothing of what it was trained on.
-        is_given |= (options.stored or {}).get("graphs") == (digest := digest_of_set(graph))
-        encoding = {"graphs": digest} | encoding
-    if parts.label_sets is None:
+        is_trained_on = (options.stored or {}).get("graphs") == (digest := digest_of_set(graph))
+        folds = (options.stored or {}).get("folds", 0) * is_trained_on
+        folds = folds or (0 if is_given or options.shares else count_folds(graph, options, parts.log))
+        is_given |= is_trained_on
+        encoding = {"graphs": digest, "folds": folds} | encoding if options.stored is None else encoding
+    is_for_links = options.read_for == LINKS or (parts.held_out is not None and (graph.y < 0).all())
+    if is_for_links:
+        parts.log.remarks[:] = [its for its in parts.log.remarks if not its.endswith("without a label")]
+    elif parts.label_sets is None:
         check_classes(graph, options, parts.log)
+    else:
+        check_label_sets(graph.class_names, parts.log)
+    if parts.held_out is not None and not is_for_links:
+        parts.log.warnings.append(
+            f"The held-out pairs are not used. They are for {LINKS}, with --model=LinkPredictor."
+        )
     targets = () if parts.targets is None else tuple(dict.fromkeys(parts.targets.tolist()))
     if options.needs_labels and (bare := [node for node in targets if (graph.y[node] < 0).all()]):
         raise LitGuardError(
@@ -166,7 +178,8 @@ def _split_by_time(parts: GraphParts, options: Options, directed: bool | None) -
 
 def _with_split(parts: GraphParts, file: Path | None, options: Options, restricts: bool) -> GraphParts:
     own = parts.splits
-    if own and (file is not None or options.shares):
+    draws = bool(options.shares or (options.folds and not options.predicting))
+    if own and (file is not None or draws):
         parts.log.remarks.append("its own split not used")
     try:
         if file is not None:
@@ -174,7 +187,7 @@ def _with_split(parts: GraphParts, file: Path | None, options: Options, restrict
             targets = "" if parts.targets is None else f", and {len(parts.targets):,} attacked nodes"
             parts.log.notes.append(f"{file.name}: the split{targets}")
             return parts
-        if options.shares or not (own or options.split_index is not None):
+        if draws or not (own or options.split_index is not None):
             return replace(parts, splits=[])
         return replace(
             parts, splits=[choose_split(parts.source, own, options.split_index, parts.log.remarks)]

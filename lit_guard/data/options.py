@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
+from lit_guard.data.kinds import LABELS
 from lit_guard.data.tables import BaseTable, column_key
 from lit_guard.data.tables.numbers import GAPS
 from lit_guard.errors import LitGuardError, nearest, require_range
@@ -49,11 +50,12 @@ _CHOICES = {"decimal": ("point", "comma"), "unknown_nodes": ("error", "drop", "a
 
 @dataclass(frozen=True)
 class Options:
-    """See `GraphFiles`. The last three are not the user's.
+    """See `GraphFiles`. The last four are not the user's.
 
     Attributes:
         stored: The encoding of the checkpoint that the graph is read for.
         unencoded: Read it for a checkpoint that has no encoding: numbers as they are, and no file unasked.
+        read_for: The kind of task that the model is for, unless that is node classification or left to the graph.
     """
 
     split: str | Path | None = None
@@ -94,6 +96,7 @@ class Options:
     needs_labels: bool = True
     stored: dict[str, Any] | None = field(default=None, repr=False)
     unencoded: bool = False
+    read_for: str | None = None
 
     def __post_init__(self) -> None:
         try:
@@ -133,6 +136,11 @@ class Options:
     def predicting(self) -> bool:
         """Whether the graph is read for a checkpoint, whose options may name what it rightly lacks."""
         return not self.needs_labels and (self.unencoded or self.stored is not None)
+
+    @property
+    def wants_label_sets(self) -> bool:
+        """Whether the model gives a node several labels, so that the source need not show that by itself."""
+        return self.read_for == LABELS
 
     @property
     def mark(self) -> str | None:

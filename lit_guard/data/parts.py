@@ -155,6 +155,8 @@ class GraphParts:
                 )
             self.set_labels(self.label_sets.matrix, self.class_names)
             return
+        if indices.ndim == 2 and indices.shape[1] == len(self.class_names) > 1:  # one-hot rows
+            indices = np.where(indices.any(1), indices.argmax(1), -1)
         indices = np.where(indices == -100, -1, indices)
         if indices.size != self.num_nodes or not np.isin(indices, range(-1, len(self.class_names))).all():
             raise LitGuardError(

@@ -13,6 +13,7 @@ from lit_guard._utils.hashing import digest_of_tensors
 from lit_guard.data.assemble import require_finite
 from lit_guard.data.graph import Graph
 from lit_guard.data.kinds import GRAPHS, NODES, TYPES, Framing, require_support
+from lit_guard.data.links import LinkSplit
 from lit_guard.data.scenario import Flips, Scenario
 from lit_guard.data.structure import refresh_features
 from lit_guard.data.threat import Attack, AttackContext
@@ -175,8 +176,8 @@ class GraphProvider:
                 raise LitGuardError(
                     f"model: {self._framing.kind} does not serve {TYPES}. Give one type's graph."
                 )
-            if self._framing is not None and graph.kind == NODES:
-                graph = self._framing(graph, self)
+            if (framing := self._framing or self._own_framing(graph)) and graph.kind != framing.kind:
+                graph = framing(graph, self)
             if not self._clean:
                 say(self._summary(graph))
             self._clean[task] = graph
@@ -184,6 +185,11 @@ class GraphProvider:
         if self._clean[task].has_node_types:
             require_support("data.attack", self.attack, TYPES)
         return self._clean[task]
+
+    def _own_framing(self, graph: Graph) -> Framing | None:
+        """Held-out pairs and no labels can only be meant for link prediction."""
+        is_for_links = graph.kind == NODES and self.given_pairs() is not None and (graph.y < 0).all()
+        return LinkSplit() if is_for_links else None
 
     def targets(self, task: str | None = None) -> list[int]:
         """Return the nodes that each get a poisoned graph of their own; none unless the attack is targeted."""

@@ -6,12 +6,14 @@ from lit_guard.data.graph_set import GraphSet
 from lit_guard.data.io.locate import Source
 from lit_guard.data.io.set_objects import SET
 from lit_guard.data.io.typed_parts import TYPED
+from lit_guard.data.kinds import LINKS
 from lit_guard.data.options import Options
 from lit_guard.data.read_log import ReadLog
 from lit_guard.errors import LitGuardError
 
 _FOLDS, _FEWEST_FOLDS = 10, 3
 _ONLY_FOR = {SET: ("graph_column", "folds"), TYPED: ("node_type_column", "edge_type_column", "target_type")}
+_SPLITS_OF_NODES = ("split", "split_column", "split_shares", "split_index")
 #: These pick nodes by their number or renumber them.
 _ONLY_FOR_PLAIN = ("split", "largest_component", "time_column", "edge_time_column")
 
@@ -33,6 +35,12 @@ def require_fitting_options(source: Source, options: Options) -> None:
         for option in (its for its in names if name != needed and getattr(options, its) is not None):
             parts.log.problems.append(
                 f"data.{option} is for {needed}, and {parts.source} is none. Leave it out."
+            )
+    for option in _SPLITS_OF_NODES if options.read_for == LINKS else ():
+        if getattr(options, option) is not None:
+            raise LitGuardError(
+                f"data.{option} splits the nodes, but {LINKS} holds out edges. Give model.val_share and "
+                "model.test_share, or a column named split in the table of edges."
             )
     unfit = [its for its in _ONLY_FOR_PLAIN if getattr(options, its)] + ["edges_file"] * bool(source.overlay)
     if name is not None and unfit:

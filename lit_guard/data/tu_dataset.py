@@ -9,7 +9,7 @@ from lit_guard.data.datamodule import GraphDataModule
 from lit_guard.data.download import PublishedFile
 from lit_guard.data.graph import Graph
 from lit_guard.data.io.locate import Source
-from lit_guard.data.io.set_tables import read_tu_set
+from lit_guard.data.io.tu_set import read_tu_set
 from lit_guard.data.loading import Loaded, load
 from lit_guard.data.options import Options
 from lit_guard.errors import LitGuardError

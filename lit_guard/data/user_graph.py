@@ -13,6 +13,7 @@ from lit_guard._utils.descriptions import is_plain
 from lit_guard._utils.files import require_format
 from lit_guard.data.encoding.features import FORMAT
 from lit_guard.data.graph import Graph
+from lit_guard.data.io.held_out import join_link_split
 from lit_guard.data.io.locate import Source
 from lit_guard.data.io.objects import read_object
 from lit_guard.data.io.structured import read_structured_object
@@ -137,7 +138,8 @@ class UserGraph(GraphProvider):
 
     def _current_options(self) -> Options:
         changeable = ("split", "directed", "largest_component", "needs_labels")
-        return replace(self._options, **{name: getattr(self, name) for name in changeable})
+        read_for = None if self._framing is None else self._framing.kind
+        return replace(self._options, read_for=read_for, **{name: getattr(self, name) for name in changeable})
 
     def tasks(self) -> list[str]:
         return self._result.tasks
@@ -236,8 +238,8 @@ class InMemoryGraph(UserGraph):
         self._options = Options(**_with_short_names(vars(self._options), label, features))
 
     def _source(self) -> Source:
-        options = self._current_options()
-        return Source(read_structured_object(self._object, options) or read_object(self._object, options))
+        options, given = self._current_options(), join_link_split(self._object)
+        return Source(read_structured_object(given, options) or read_object(given, options))
 
 
 def is_in_memory(data: Any) -> bool:

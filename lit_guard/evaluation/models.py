@@ -40,10 +40,12 @@ def name_of(model: Any) -> str:
     return "the function" if name in ("<lambda>", "partial") else name
 
 
-def make_victim(model: Callable[..., Any], graph: Graph, view: DataView) -> tuple[Victim, Graph]:
+def make_victim(
+    model: Callable[..., Any], graph: Graph, view: DataView, reading: type[ScoreReader] = ScoreReader
+) -> tuple[Victim, Graph]:
     """Return the victim, and the graph with its classes numbered as the model's columns."""
     real = _UsersModel(model, view)
-    reader = real.reader = ScoreReader(real.run(view.flipped(Flips().pairs)), graph, real.name)
+    reader = real.reader = reading(real.run(view.flipped(Flips().pairs)), graph, real.name)
     known = reader.graph.with_labels_of(graph.train_mask)
     on_cpu = real if real.device.type == "cpu" or real.module is None else copy.deepcopy(real).cpu()
     on_cpu.device = on_cpu.device if real.module is None else torch.device("cpu")

@@ -57,7 +57,7 @@ class Evaluation:
     @property
     def verdict(self) -> str:
         """The finding in a sentence or two."""
-        clean = f"{self.metric} is {self.clean[self.metric]:.3f} on the graph as given"
+        clean = f"{self.metric.replace('roc_auc', 'ROC AUC')} is {self.clean[self.metric]:.3f} on the graph as given"
         clean = clean[0].upper() + clean[1:]
         if self.attacks.empty:
             return f"{clean}."

@@ -1,13 +1,13 @@
 """What is evaluated: a model of any form on a labelled graph, made ready for the attacks."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from lit_guard._utils.console import format_count, silence
+from lit_guard._utils.console import format_count, format_list, silence
 from lit_guard._utils.descriptions import class_name
 from lit_guard.data.graph import UNLABELLED, Batch, Graph
 from lit_guard.data.graph_set import GraphSet
@@ -17,10 +17,13 @@ from lit_guard.data.typed_graph import TypedGraph
 from lit_guard.defenses.base import Defense
 from lit_guard.defenses.victim import Victim
 from lit_guard.errors import LitGuardError
+from lit_guard.evaluation.links import EmbeddingReader, LinkView, make_readout
 from lit_guard.evaluation.models import make_victim, name_of
+from lit_guard.evaluation.overlap import find_split_warnings, without_seen_graphs
 from lit_guard.evaluation.structured import SetView, TypedView, call_with_dicts, keep_scored_graphs
 from lit_guard.evaluation.views import DataView
 from lit_guard.tasks import NodeClassifier, Task, metrics
+from lit_guard.tasks.link_predictor import link_scores
 from lit_guard.tasks.multi_label import label_scores
 
 _MASKS = ("train_mask", "val_mask", "test_mask")
@@ -57,7 +60,7 @@ class Subject:
         given: What the user gave as the graph.
         label: Its attribute with the labels.
         classes: The classes that a task was trained on, if it knows them.
-        trained_on: The fingerprint of the graph that it learned from, if that is known.
+        trained_on: What a checkpoint says of the graph that it learned from.
     """
 
     model: Any
@@ -66,14 +69,19 @@ class Subject:
     given: Any = None
     label: str = "y"
     classes: tuple[str, ...] | None = None
-    trained_on: str | None = None
+    trained_on: dict[str, Any] = field(default_factory=dict)
 
     def prepare(self) -> Target:
-        subject = self
+        subject, warnings = self, find_split_warnings(self.graph, self.source, self.trained_on)
         if isinstance(self.graph, GraphSet):
-            graphs, given = keep_scored_graphs(self.graph, self.given, self.source.has_own_split)
+            graphs, warnings = without_seen_graphs(self.graph, self.source.has_own_split, self.trained_on)
+            graphs, given = keep_scored_graphs(graphs, self.given, self.source.has_own_split)
             subject = replace(self, graph=graphs, given=given)
-        return subject._prepare_task(self.model) if isinstance(self.model, Task) else subject._prepare_own()
+        if isinstance(self.model, Task):
+            target = subject._prepare_task(self.model)
+        else:
+            target = subject._prepare_own_links() if self.graph.kind == LINKS else subject._prepare_own()
+        return target._replace(warnings=[*target.warnings, *warnings])
 
     def _view(self, graph: Graph) -> DataView:
         if isinstance(graph, GraphSet):
@@ -97,6 +105,22 @@ class Subject:
             return scores_of(logits[nodes], graph.y[nodes], graph, None)
 
         return Target(name_of(self.model), victim, graph, measure, view, [*self.source.warnings, *warnings])
+
+    def _prepare_own_links(self) -> Target:
+        graph, view = self.graph, LinkView(self.given, self.graph, self.source.after_attack)
+        victim, _ = make_victim(self.model, graph, view, EmbeddingReader)
+        readout, scoring = make_readout(self.model, victim.logits, graph.examples("test")[0])
+        pairs, labels = graph.examples("test")
+
+        def measure(embeddings: Tensor) -> dict[str, float]:
+            return link_scores(readout(embeddings, pairs), labels, None)
+
+        warnings = [*self.source.warnings] + [
+            "The test links were drawn just now. Any that the model has learnt flatter it: give those held out in "
+            "its training, as val_edge_label_index and test_edge_label_index."
+        ] * (self.source.given_pairs() is None)
+        name = f"{name_of(self.model)} ({scoring})"
+        return Target(name, replace(victim, readout=readout), graph, measure, view, warnings)
 
     def _prepare_task(self, module: Task) -> Target:
         if self.graph.kind in (LABELS, LINKS):
@@ -161,15 +185,12 @@ class Subject:
         # The user's own Data still has the held-out links.
         view = DataView(None if graph.task_tensors() else self.given, self.graph, self.source.after_attack)
         warnings = [*self.source.warnings]
-        if (
-            graph.kind == LINKS
-            and self.source.given_pairs() is None
-            and self.trained_on not in (None, known.fingerprint())
+        for cause, first, second in (
+            ("the model lacks", self.graph, graph),
+            ("this graph does not have", graph, self.graph),
         ):
-            warnings.append(
-                "These are not the links held out in training. Any that the model has learnt flatter it: on the "
-                "graph of training, give the data.seed of training."
-            )
+            if others := [name for name in first.class_names if name not in second.class_names]:
+                warnings.append(f"Not scored: the labels that {cause}, {format_list(others, 5)}.")
         return Target(_name_task(module), replace(victim, predict=predict), graph, measure, view, warnings)
 
 

@@ -50,6 +50,8 @@ def poison_graph(
             f"targets=[{example!r}], or write them all with out=."
         )
     scenario = source.select(*cases[0])
+    for warning in source.warnings:
+        say(f"warning: {warning}")
     if out is not None:
         _write(out, source, section, cases, scenario)
     flips = scenario.flips

@@ -143,6 +143,10 @@ def as_structured(graph: Graph, clean: Graph, given: Any) -> Any:
     """Return a typed graph or a set of graphs in the form of `given`, or None for a plain graph."""
     if isinstance(graph, GraphSet) and isinstance(clean, GraphSet):
         graphs = as_graphs(graph, clean, given)
+        # The split that the job went by: under another, the graphs that an attack spared would be tested.
+        parts = (clean.train_mask + 2 * clean.val_mask + 3 * clean.test_mask)[clean.first_nodes]
+        for data, part in zip(graphs, parts.tolist(), strict=True) if clean.train_mask.any() else ():
+            data.split = ("", "train", "val", "test")[part]
         return Batch.from_data_list(graphs) if isinstance(given, Batch) else graphs
     if isinstance(graph, TypedGraph) and isinstance(clean, TypedGraph):
         return (

@@ -81,6 +81,7 @@ class DefendedModule(LeanModule):
             {}
             if graph is None
             else {"classes": graph.class_names, "known_graph": restoring.fingerprint_of(graph)}
+            | restoring.examples_seen(graph)
         )
 
     @property

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from lit_guard.backbones.pooled import POOLINGS, build_pooled
 from lit_guard.data.frames import as_given
 from lit_guard.data.graph import Batch, Graph
-from lit_guard.data.graph_set import GraphSet
+from lit_guard.data.graph_set import AsGraphSet, GraphSet
 from lit_guard.data.kinds import GRAPHS
 from lit_guard.errors import LitGuardError, require_range
 from lit_guard.tasks.graph_loaders import GraphLoaderData
@@ -55,6 +55,10 @@ class GraphClassifier(NodeClassifier):
         super().__init__(
             backbone, hidden_channels=hidden_channels, num_layers=num_layers, dropout=dropout, **kwargs
         )
+
+    @property
+    def framing(self) -> AsGraphSet:
+        return AsGraphSet()
 
     def settings(self) -> dict[str, Any]:
         return super().settings() | {"pooling": self.pooling, "batch_size": self.batch_size}

@@ -16,10 +16,10 @@ from lit_guard.tasks.pyg_loaders import LoaderData
 class GraphLoaderData(LoaderData):
     """Stands in for a datamodule of ours. The features are taken as they are, and the classes are their numbers."""
 
-    def __init__(self, data: Any, class_names: tuple[str, ...] | None = None) -> None:
+    def __init__(self, data: Any, class_names: tuple[str, ...] | None = None, fits: bool = False) -> None:
         self._require_supported(data)
         self.class_names = class_names or tuple(map(str, range(int(data.y.max()) + 1 if "y" in data else 0)))
-        self.known_graph = self.tested_graph = self.batch_of(data, "train", None).graph
+        self.known_graph = self.tested_graph = self.batch_of(data, "train" if fits else "predict", None).graph
 
     @classmethod
     def of(cls, trainer: Trainer, stage: str, class_names: tuple[str, ...] | None) -> "GraphLoaderData":
@@ -27,15 +27,21 @@ class GraphLoaderData(LoaderData):
         loader = getattr(trainer, f"{getattr(stage, 'value', stage)}_loop")._data_source.dataloader()
         graphs = list(getattr(loader, "dataset", ()))
         is_set = graphs and all(isinstance(graph, pyg.Data) for graph in graphs)
-        return cls(pyg.Batch.from_data_list(graphs) if is_set else loader, class_names)
+        return cls(pyg.Batch.from_data_list(graphs) if is_set else loader, class_names, stage == "fit")
 
     def batch_of(self, data: Any, split: str, trained_on: Graph | None) -> Batch:
         self._require_supported(data)
         data, size = data.detach().clone().cpu(), data.num_nodes
         index = torch.zeros(size, dtype=torch.long) if data.batch is None else data.batch
         first = torch.searchsorted(index, torch.arange(int(index.max()) + 1))
-        labels = torch.full_like(first, UNLABELLED) if data.y is None else data.y.view(-1).long()
-        if labels.shape != first.shape or int(labels.max()) >= len(self.class_names):
+        given = (
+            torch.full_like(first, UNLABELLED) if data.y is None or split == "predict" else data.y.view(-1)
+        )
+        labels = given.long()
+        is_class = (labels >= 0) & (labels < len(self.class_names))
+        if split != "predict" and not (
+            labels.shape == first.shape and is_class.all() and (labels == given).all()
+        ):
             raise LitGuardError(
                 f"The loader's y must give each graph one of {len(self.class_names)} classes, from 0."
             )

@@ -13,7 +13,7 @@ from lit_guard.data.frames import ids_of
 from lit_guard.data.graph import Batch, Graph
 from lit_guard.data.io.pairs import read_pairs
 from lit_guard.data.kinds import LINKS
-from lit_guard.data.links import LinkSplit, linked_pairs, with_all_links
+from lit_guard.data.links import TEST_SHARE, VAL_SHARE, LinkSplit, linked_pairs, with_all_links
 from lit_guard.defenses.link_heuristics import adamic_adar, feature_cosines
 from lit_guard.errors import LitGuardError, require_range
 from lit_guard.tasks.base import Task
@@ -30,7 +30,9 @@ class LinkPredictor(Task):
     """Predicts links by the cosine of the backbone's outputs. It needs no labels, and takes any graph.
 
     Some links are held out, each with a pair that has none. No message passes along them, and no attack may flip them.
-    `data.seed` decides which, unless the graph has `val_edge_label_index` and `test_edge_label_index`.
+    `data.seed` decides which, unless the graph has `val_edge_label_index` and `test_edge_label_index`, is the three
+    parts that `RandomLinkSplit` returns, or has a column `split` in its table of edges. There, a row whose `label` is
+    0 is a pair with no link.
 
     Args:
         out_channels: The width of the outputs. By default that of a model that came built, or `hidden_channels`.
@@ -54,8 +56,8 @@ class LinkPredictor(Task):
         *,
         hidden_channels: int = 64,
         out_channels: int | None = None,
-        val_share: float = 0.05,
-        test_share: float = 0.1,
+        val_share: float = VAL_SHARE,
+        test_share: float = TEST_SHARE,
         **kwargs: Any,
     ) -> None:
         super().__init__(backbone, hidden_channels=hidden_channels, **kwargs)
@@ -114,15 +116,9 @@ class LinkPredictor(Task):
     def compute_metrics(
         self, predictions: Tensor, labels: Tensor, graph: Graph, wanted: Collection[str] | None
     ) -> dict[str, float]:
-        scores = {"loss": self.default_loss(predictions, labels)}
-        scores |= {
-            name: its[0]
-            for name, its in ranking_scores(predictions[:, None], labels[:, None], wanted).items()
-        }
-        for k in HITS_AT:
-            if (wanted is None or f"hits@{k}" in wanted) and k <= int((labels == 0).sum()):
-                scores[f"hits@{k}"] = hits_at(k, predictions, labels)
-        return as_floats(scores)
+        return {"loss": float(self.default_loss(predictions, labels))} | link_scores(
+            predictions, labels, wanted
+        )
 
     def tabulate(self, graph: Graph, rows: Tensor, query: Query) -> dict[str, Any]:
         """Return a row for each pair of the query, or else for each node's best new links."""
@@ -173,3 +169,12 @@ class LinkPredictor(Task):
                 "The model ranks the test links no better than chance. Check that linked nodes are alike."
             ]
         return []
+
+
+def link_scores(scores: Tensor, labels: Tensor, wanted: Collection[str] | None) -> dict[str, float]:
+    """Return the `wanted` metrics of how the pairs [P] are ranked; with None, all of them."""
+    found = {name: its[0] for name, its in ranking_scores(scores[:, None], labels[:, None], wanted).items()}
+    for k in HITS_AT:
+        if (wanted is None or f"hits@{k}" in wanted) and k <= int((labels == 0).sum()):
+            found[f"hits@{k}"] = hits_at(k, scores, labels)
+    return as_floats(found) if found else {}

@@ -17,11 +17,15 @@ from lit_guard._utils.descriptions import (
     opaque_part,
     require_rebuildable,
 )
+from lit_guard._utils.hashing import digest_of_tensors
 from lit_guard.data.graph import Graph
+from lit_guard.data.graph_set import GraphSet
+from lit_guard.data.kinds import LINKS
 from lit_guard.errors import LitGuardError
 from lit_guard.tasks.checkpoints import FORMAT
 
 _fingerprints: WeakKeyDictionary[Graph, str] = WeakKeyDictionary()
+_seen: WeakKeyDictionary[Graph, dict[str, Any]] = WeakKeyDictionary()
 _ONLY_FOR_TRAINING = ("optimizer", "lr_scheduler", "loss")
 
 
@@ -66,7 +70,18 @@ def about_data(data: Any) -> dict[str, Any]:
         "encoding": data.fitted_encoding(),
         "data": data_section(data),
         "known_graph": fingerprint_of(graph),
-    }
+    } | examples_seen(graph)
+
+
+def examples_seen(graph: Graph) -> dict[str, Any]:
+    """Return the hashes by which `evaluate` knows a set's training and validation graphs, or a split of links."""
+    if graph not in _seen:
+        _seen[graph] = {}
+        if isinstance(graph, GraphSet):
+            _seen[graph]["seen"] = graph.digests(graph.graph_index[graph.train_mask | graph.val_mask])
+        elif graph.kind == LINKS:
+            _seen[graph]["seen"] = digest_of_tensors(graph.examples("val"))
+    return _seen[graph]
 
 
 def data_section(data: object) -> dict[str, Any]:

@@ -279,14 +279,29 @@ def test_the_guards_histograms_reach_the_report(tmp_path):
     assert len(GraphClassifier.load_from_checkpoint(result.checkpoint).hparams["pooling"]) == 3
 
 
-def test_it_fits_in_a_users_trainer_with_pygs_loader():
+def test_a_users_trainer_with_pygs_loader_does_as_a_plain_loop():
     torch.manual_seed(0)
-    module, trainer = GraphClassifier(defense=None), Trainer(max_epochs=8, **QUIET)
+    module, loader = GraphClassifier(defense=None), DataLoader(GRAPHS[:24], batch_size=4)
+    module.build(GraphObject(GRAPHS[:24]).clean().as_known())
+    plain, held_out = copy.deepcopy(module.model.backbone), Batch.from_data_list(GRAPHS[24:])
+
+    def classify(batch):
+        return plain.head(
+            global_add_pool(plain.inner(batch.x, batch.edge_index).relu(), batch.batch) * plain.scale
+        )
+
+    optimizer = torch.optim.Adam(plain.parameters(), module.lr, weight_decay=module.weight_decay)
+    for batch in [*loader] * 3:
+        optimizer.zero_grad()
+        torch.nn.functional.cross_entropy(classify(batch), batch.y).backward()
+        optimizer.step()
     with quiet_lightning():
-        trainer.fit(module, DataLoader(GRAPHS[:24], batch_size=4, shuffle=True))
+        (trainer := Trainer(max_epochs=3, **QUIET)).fit(module, loader)
         (scores,) = trainer.test(module, DataLoader(GRAPHS[24:], batch_size=5), verbose=False)
-        assert torch.cat(trainer.predict(module, DataLoader(GRAPHS[24:], batch_size=5))).shape == (12, 2)
-    assert scores["test/accuracy"] > 0.7
+        probabilities = torch.cat(trainer.predict(module, DataLoader(GRAPHS[24:], batch_size=5)))
+    expected = classify(held_out).softmax(1).detach()
+    torch.testing.assert_close(probabilities, expected, atol=1e-3, rtol=0)
+    assert scores["test/accuracy"] == pytest.approx(float((expected.argmax(1) == held_out.y).float().mean()))
     assert lit_guard.evaluate(module, GRAPHS[24:], rate=0).clean["accuracy"] == pytest.approx(
         scores["test/accuracy"]
     )

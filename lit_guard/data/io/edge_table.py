@@ -18,7 +18,9 @@ from lit_guard.data.io.headerless import (
     skip_size_row,
     starts_with_names,
 )
+from lit_guard.data.io.held_out import find_link_columns, read_link_rows
 from lit_guard.data.io.node_ids import NodeIds, id_keys
+from lit_guard.data.kinds import LINKS
 from lit_guard.data.options import Options
 from lit_guard.data.parts import EdgeRows, GraphParts
 from lit_guard.data.read_log import ReadLog
@@ -62,7 +64,9 @@ def id_hint(table: BaseTable, options: Options) -> list[str]:
     return next((stem for stem in stems[0] if stem in stems[1] and stem not in ([], ["id"])), [])
 
 
-def read_edges(table: BaseTable, nodes: NodeIds, options: Options, parts: GraphParts) -> list[Column]:
+def read_edges(
+    table: BaseTable, nodes: NodeIds, options: Options, parts: GraphParts, has_weights: bool = True
+) -> list[Column]:
     """Set the edges and weights of `parts`, and return the columns that are edge features."""
     if table.width < 2:
         raise LitGuardError(
@@ -74,8 +78,9 @@ def read_edges(table: BaseTable, nodes: NodeIds, options: Options, parts: GraphP
         table.take_header()
     if options.predicting and ids and not table.sample:
         return []  # a day with no transfers can still be scored
-    ends, weight, features, time = _columns(table, ids, options, parts)
-    table.read(columns := [*ends, *features, *(column for column in (weight, time) if column is not None)])
+    ends, weight, features, time, of_links = _columns(table, ids, options, parts)
+    others = (column for column in (weight, time, *of_links.values()) if column is not None)
+    table.read(columns := [*ends, *features, *others])
     are_named = None not in (options.source_column, options.target_column)
     if table.header is None:
         skip_size_row(table, columns)
@@ -102,9 +107,11 @@ def read_edges(table: BaseTable, nodes: NodeIds, options: Options, parts: GraphP
             f"The first row of {table.title} is read as an edge, though no other names its nodes. If it is a header, "
             "give its names as --data.source_column and --data.target_column."
         )
+    kept = kept & read_link_rows(table, of_links, found, parts) if of_links else kept
     parts.edges = found if kept.all() else found[:, kept]
-    with parts.log.collect_problem():
-        parts.weights = None if weight is None else read_weights(table, weight, options, parts.log)[kept]
+    if weight is not None and has_weights:
+        with parts.log.collect_problem():
+            parts.weights = read_weights(table, weight, options, parts.log)[kept]
     names = dict(zip(ends, ("source", "target"), strict=True)) | (
         {} if weight is None else {weight: "weight"}
     )
@@ -115,7 +122,7 @@ def read_edges(table: BaseTable, nodes: NodeIds, options: Options, parts: GraphP
             rows.columns = [names.get(column, table.heading(column)) for column in range(table.width)]
         return rows
 
-    parts.tables.edge_rows = EdgeRows(frame, found)
+    parts.tables.edge_rows = EdgeRows(frame, np.where(kept, found, -1) if of_links else found)
     if not features and time is None:
         table.release()
     edges = None if kept.all() else np.where(kept, kept.cumsum() - 1, -1)
@@ -125,7 +132,7 @@ def read_edges(table: BaseTable, nodes: NodeIds, options: Options, parts: GraphP
 
 def _columns(
     table: BaseTable, ids: Collection[str] | None, options: Options, parts: GraphParts
-) -> tuple[list[int], int | None, list[int], int | None]:
+) -> tuple[list[int], int | None, list[int], int | None, dict[str, int]]:
     *given, weight = (roles.given_column(table, options, role) for role in ROLES)
     picked = [column for column in (*given, weight) if column is not None]
     if len(set(picked)) < len(picked):
@@ -150,7 +157,8 @@ def _columns(
         if c not in (*ends, weight, *features, *markers) and (not table.header or table.header[c])
     ]
     time = _time_column(table, [*free, *features], options)
-    free = [column for column in free if column != time]
+    of_links = find_link_columns(table, set(free) - set(ignored)) if options.read_for == LINKS else {}
+    free = [column for column in free if column not in (time, *of_links.values())]
     if has_no_names(table) and weight is None and len(free) == 1 and given[0] is None:
         weight = free.pop()
         table.remarks.append(f"{table.title} has no header, so {table.name(weight)} is the weight")
@@ -177,13 +185,14 @@ def _columns(
     used = {role: table.heading(c) for role, c in zip(ROLES, (*ends, weight), strict=True) if c is not None}
     parts.tables.roles |= used if table.header else {}
     used |= {} if time is None else {"time": table.heading(time)}
+    used |= {role: table.heading(column) for role, column in of_links.items()}
     note = ", ".join(f"{role.removesuffix('_column')} is {name}" for role, name in used.items())
     unused = f"; not used: {format_list(list(map(table.heading, free)))}" if free else ""
     parts.log.notes.append(f"{table.title}: {note}{unused}")
     kind = table.find(["type"])
     if kind is not None and options.directed is None and any(row[kind] == "Directed" for row in table.sample):
         table.remarks.append("read as undirected (--data.directed=true keeps the direction)")
-    return ends, weight, features, time
+    return ends, weight, features, time, of_links
 
 
 def _time_column(table: BaseTable, free: list[int], options: Options) -> int | None:

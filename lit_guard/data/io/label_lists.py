@@ -1,6 +1,7 @@
 """Several labels a node in a table: a column for each label, or a list in a cell."""
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,15 +10,18 @@ from lit_guard.data.conversion import numbers_first
 from lit_guard.data.limits import MAX_CLASSES, require_size
 from lit_guard.data.options import Options
 from lit_guard.data.parts import LabelSets
-from lit_guard.data.tables import BaseTable, canonical, unescape
+from lit_guard.data.tables import BaseTable, id_key, is_number, unescape
 from lit_guard.data.tables.numbers import GAPS, TRUTH
 from lit_guard.errors import LitGuardError
 
 #: As a separator: the cells are lists as Python, JSON or PostgreSQL print them; or they are never split.
 BRACKETS, NONE = "brackets", "none"
 _SEPARATORS = ("|", ";", ",")
+_MINUS_ONE = ("-1", "-1.0")
 _LIST = re.compile(r"\[(.*)\]|\((.*)\)|\{(.*)\}", re.DOTALL)
 _ITEM = re.compile(r'"((?:[^"\\]|\\.)*)"|' r"'((?:[^'\\]|\\.)*)'|" r"([^,\s][^,]*)")
+#: A column that is named like the other labels is one of them from this share of flags. The rest are slips.
+_MOSTLY_FLAGS = 0.9
 _LABEL_COLUMN = re.compile(r"(?:label|y)(?:[_ .:-](.+)|(\d+))", re.IGNORECASE)
 
 
@@ -29,25 +33,34 @@ def split_cell(cell: str, separator: str) -> list[str] | None:
         items = cell.split(separator)
     elif listed := _LIST.fullmatch(cell):
         inner = "".join(listed.groups(""))
-        is_spaced = re.fullmatch(r"[-\d.\s]*", inner)  # as NumPy prints numbers
-        items = inner.split() if is_spaced else ["".join(groups) for groups in _ITEM.findall(inner)]
+        is_spaced = re.fullmatch(r"(?:[-\d.\s]|nan)*", inner)  # as NumPy prints numbers
+        items = (
+            [its.removesuffix(".") for its in inner.split()]
+            if is_spaced
+            else ["".join(groups) for groups in _ITEM.findall(inner)]
+        )
     else:
         items = [] if cell == "set()" else [cell]
-    return [canonical(item.strip()) for item in items if item.strip()]
+    return [id_key(item.strip()) for item in items if item.strip()]
 
 
-def find_separator(texts: Sequence[str]) -> str | None:
+def find_separator(texts: Sequence[str], is_meant: bool = False) -> str | None:
     """Return what separates the labels in a column with these different texts, or None if each is one class.
 
-    A separator counts only if cells differ in their number of labels, and the labels are fewer than the texts. So
-    "Smith, John" and "low;north" stay classes.
+    Unless several labels are meant, a separator counts only if cells differ in their number of labels, and the labels
+    are fewer than the texts. So "Smith, John" and "low;north" stay classes.
     """
+    filled = [text.strip() for text in texts if not _is_gap(text)]
+    if filled and all(map(_LIST.fullmatch, filled)) and (is_meant or "[]" in filled):
+        return BRACKETS
     for separator in (BRACKETS, *_SEPARATORS):
         lists = [its for text in texts if (its := split_cell(text, separator)) is not None]
         if not any(len(its) > 1 for its in lists):
             continue
         labels = {label for its in lists for label in its}
-        if separator == BRACKETS and not all(text.strip()[:1] == "(" for text in texts if text.strip()):
+        if is_meant or (
+            separator == BRACKETS and not all(text.strip()[:1] == "(" for text in texts if text.strip())
+        ):
             return separator
         if len({len(its) for its in lists}) > 1 and len(labels) < len(lists):
             return separator
@@ -58,20 +71,23 @@ def choose_separator(texts: Sequence[str], options: Options) -> str | None:
     """Return the user's separator or the one found. A checkpoint's graph is read as in training."""
     if options.label_separator is not None:
         return None if options.label_separator == NONE else options.label_separator
-    if options.stored is not None or options.unencoded:
-        return next(iter(options.trained_name("label_separator")), None)
-    return find_separator(texts)
+    trained = next(iter(options.trained_name("label_separator")), None)
+    if options.wants_label_sets:  # another export may write its lists in another way
+        splits = trained and any(len(split_cell(text, trained) or ()) > 1 for text in texts)
+        return trained if splits else find_separator(texts, is_meant=True) or trained
+    return trained if options.stored is not None or options.unencoded else find_separator(texts)
 
 
 def read_label_lists(table: BaseTable, column: int, separator: str) -> LabelSets:
     """Return the labels of each row, from its list of names or its vector of 0 and 1."""
     codes, texts = table.distinct(column)
     lists = [split_cell(text, separator) for text in texts]
-    filled = [its for its in lists if its is not None]
-    names = sorted({name for its in filled for name in its}, key=numbers_first)
-    is_vector = len({len(its) for its in filled}) == 1 and all(name.lower() in TRUTH for name in names)
-    if is_vector := is_vector and len(filled[0]) > 1:
-        names = list(map(str, range(len(filled[0]))))
+    if separator == BRACKETS:  # beside lists, a bare null is no label's name
+        lists = [None if _is_gap(text) else its for text, its in zip(texts, lists, strict=True)]
+    if (vectors := _read_vectors(table, column, codes, lists)) is not None:
+        require_size(table.source, len(codes), vectors.shape[1])
+        return LabelSets(vectors[codes], tuple(map(str, range(vectors.shape[1]))))
+    names = sorted({name for its in lists for name in its or ()}, key=numbers_first)
     if len(names) > MAX_CLASSES:
         raise LitGuardError(
             f"{table.source}: {table.name(column)} has {len(names):,} labels, but the limit is {MAX_CLASSES:,}."
@@ -81,11 +97,39 @@ def read_label_lists(table: BaseTable, column: int, separator: str) -> LabelSets
     for row, labels in zip(rows, lists, strict=True):
         if labels is None:
             row[:] = -1
-        elif is_vector:
-            row[:] = [TRUTH[flag.lower()] for flag in labels]
         else:
             row[[columns[name] for name in labels]] = 1
     return LabelSets(rows[codes], tuple(names))
+
+
+def _read_vectors(
+    table: BaseTable, column: int, codes: np.ndarray, lists: list[list[str] | None]
+) -> np.ndarray | None:
+    """Return the flags [lists, C] if the lists are vectors, and None if they name labels."""
+    filled = [its for its in lists if its is not None and not (len(its) == 1 and _is_gap(its[0]))]
+    flags = {item: _as_flag(item) for its in filled for item in its}
+    lengths = Counter(map(len, filled))
+    are_flags = None not in flags.values()
+    # Numbered labels may look like flags, but name none twice.
+    repeats = any(len(set(its)) < len(its) for its in filled)
+    is_even = len(lengths) == 1 and min(lengths) > 1
+    is_numeric = all(flag is not None or is_number(item) for item, flag in flags.items())
+    if not ((are_flags and (is_even or repeats)) or (is_numeric and is_even and repeats)):
+        return None
+    ((width, _),) = lengths.most_common(1)
+    require_size(table.source, len(lists), width)
+    vectors, is_signed = np.full((len(lists), width), -1, np.int8), 0 not in flags.values()
+    for code, items in enumerate(lists):
+        if items is None or (len(items) == 1 and _is_gap(items[0])):
+            continue
+        if len(items) != width or any(flags[item] is None for item in items):
+            raise table.row_error(
+                int((codes == code).argmax()),
+                f"{', '.join(items):.40} in {table.name(column)} is not {width} flags. Write 1 or 0 for each label, "
+                "or -1 if it is unknown.",
+            )
+        vectors[code] = np.array([0 if is_signed and item in _MINUS_ONE else flags[item] for item in items])
+    return vectors
 
 
 def find_label_columns(table: BaseTable, taken: set[int | None]) -> list[int]:
@@ -94,20 +138,24 @@ def find_label_columns(table: BaseTable, taken: set[int | None]) -> list[int]:
         column
         for column, name in enumerate(table.header or ())
         if column not in taken and _LABEL_COLUMN.fullmatch(name)
-        if all(cell.strip().lower() in TRUTH or _is_gap(cell) for cell in table.distinct(column)[1])
+        if _share_of_flags(table, column) >= _MOSTLY_FLAGS
     ]
     return found if len(found) > 1 else []
 
 
 def read_label_columns(table: BaseTable, columns: list[int], options: Options) -> LabelSets:
-    """Return a label for each column of flags. An empty cell, or a word for no label, is unknown."""
+    """Return a label for each column of flags. An empty cell or a word for no label is unknown, as is -1 beside 0."""
+    unknown = options.words("no_label")
+    is_signed = all(_as_flag(text) != 0 for column in columns for text in table.distinct(column)[1])
     matrix = np.empty((len(table.lines), len(columns)), np.int8)
     for number, column in enumerate(columns):
         codes, texts = table.distinct(column)
         flags = [
             -1
-            if _is_gap(text) or text.strip() in options.words("no_label")
-            else TRUTH.get(text.strip().lower())
+            if text.strip() in unknown
+            else 0
+            if is_signed and text.strip() in _MINUS_ONE
+            else _as_flag(text)
             for text in texts
         ]
         if None in flags:
@@ -118,6 +166,19 @@ def read_label_columns(table: BaseTable, columns: list[int], options: Options) -
             )
         matrix[:, number] = np.array(flags, dtype=np.int8)[codes]
     return LabelSets(matrix, tuple(map(table.heading, columns)))
+
+
+def _as_flag(text: str) -> int | None:
+    """Return 1, 0, or -1 for unknown; None for a text that is no flag."""
+    word = text.strip().lower()
+    return -1 if _is_gap(word) or word in _MINUS_ONE else int(TRUTH[word]) if word in TRUTH else None
+
+
+def _share_of_flags(table: BaseTable, column: int) -> float:
+    codes, texts = table.distinct(column)
+    is_filled = np.array([not _is_gap(text) for text in texts], bool)[codes]
+    is_flag = np.array([_as_flag(text) is not None for text in texts], bool)[codes]
+    return float(is_flag[is_filled].mean()) if is_filled.any() else 1.0
 
 
 def _is_gap(cell: str) -> bool:

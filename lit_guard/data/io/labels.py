@@ -22,11 +22,11 @@ def unify_spelling(labels: list[str]) -> np.ndarray:
 
 
 def read_labels(
-    path: Path, num_nodes: int, encoding: str | None = None
+    path: Path, num_nodes: int, encoding: str | None = None, several: bool = False
 ) -> tuple[np.ndarray, tuple[str, ...]]:
     """Return class indices and names from an array, or from a text file with a label on each line."""
-    is_array = is_array_file(path)
-    return encode_labels(path, read_array(path) if is_array else _read_lines(path, num_nodes, encoding))
+    labels = read_array(path) if is_array_file(path) else _read_lines(path, num_nodes, encoding)
+    return encode_labels(path, labels, several=several)
 
 
 def _read_lines(path: Path, num_nodes: int, encoding: str | None) -> np.ndarray:

@@ -19,11 +19,11 @@ from lit_guard.data.io.npz import edge_array, from_adjacency, holds_graph, read_
 from lit_guard.data.io.numbered import add_side_files, is_by_row
 from lit_guard.data.io.ogb_folder import raw_folder, read_ogb
 from lit_guard.data.io.overlay import Overlay, read_overlay
-from lit_guard.data.io.set_tables import read_tu_set
 from lit_guard.data.io.structured import find_graphs_table, read_structured_tables, read_typed_folder
 from lit_guard.data.io.structured_npz import add_structure
 from lit_guard.data.io.table_graph import read_tables
 from lit_guard.data.io.tu_folder import lists_several_graphs, read_tu, tu_edges
+from lit_guard.data.io.tu_set import read_tu_set
 from lit_guard.data.options import FOR_TEXT, Options
 from lit_guard.data.parts import GraphParts
 from lit_guard.data.tables import column_key

@@ -8,7 +8,7 @@ from scipy.sparse import coo_array
 from lit_guard._utils.files import require_format
 from lit_guard.data.conversion import dense_features, encode_labels
 from lit_guard.data.io.arrays import Archive, MatFile
-from lit_guard.data.io.pairs import HELD_OUT_KEYS, read_held_out
+from lit_guard.data.io.held_out import HELD_OUT_KEYS, read_held_out
 from lit_guard.data.io.split_files import part_of, read_splits
 from lit_guard.data.limits import require_size
 from lit_guard.data.options import Options
@@ -43,6 +43,13 @@ def read_archive(archive: Archive, options: Options | None = None, needs_labels:
         parts = from_edge_list(archive, features, labels)
     else:
         parts = from_adjacency(str(path), adjacency, features, labels)
+    # lit-guard itself writes rows of labels only where a node may have several.
+    if (
+        getattr(labels, "ndim", 0) == 2
+        and parts.label_sets is None
+        and (options.wants_label_sets or "format" in archive)
+    ):
+        parts.set_labels(*encode_labels(path, labels, several=True))
     parts.log.remarks += ["its nodes are counted from 1 there, and from 0 here"] * counted_from_one
     require_one_graph(path, archive.first("batch"), archive.first("ptr"))
     parts.drop_classes(options.words("no_label"))  # By number, before the classes get their names.

@@ -53,7 +53,7 @@ def add_side_files(parts: GraphParts, files: dict[str, Path | None], options: Op
             matrix[1:] if len(matrix) == parts.num_nodes + 1 and is_counter(matrix[0]) else matrix
         )
     if labels is not None:
-        codes, names = read_labels(labels, parts.num_nodes, options.encoding)
+        codes, names = read_labels(labels, parts.num_nodes, options.encoding, options.wants_label_sets)
         if len(codes) != parts.num_nodes:
             raise LitGuardError(
                 f"{labels}: has {len(codes):,} labels for {parts.num_nodes:,} nodes. Give one for each."

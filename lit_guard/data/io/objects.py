@@ -12,8 +12,8 @@ from lit_guard.data.conversion import dense_features, encode_labels
 from lit_guard.data.io import roles
 from lit_guard.data.io.edge_layouts import as_edge_list
 from lit_guard.data.io.graph_tables import networkx_tables
+from lit_guard.data.io.held_out import HELD_OUT_KEYS, read_held_out
 from lit_guard.data.io.npz import WEIGHTS, from_adjacency, require_one_graph
-from lit_guard.data.io.pairs import HELD_OUT_KEYS, read_held_out
 from lit_guard.data.io.split_files import part_of, read_splits, split_names
 from lit_guard.data.io.table_graph import read_tables
 from lit_guard.data.limits import is_too_large
@@ -84,6 +84,10 @@ def _from_pyg(data: Any, options: Options) -> GraphParts:
     label_names = list(map(str, options.as_list("label_column"))) or ["y"]
     label, names = label_names[0], list(map(str, options.as_list("feature_columns"))) or ["x"]
     needed = label_names * (options.needs_labels or (label != "y" and not options.predicting))
+    if needed and field(label) is None and field(HELD_OUT_KEYS[0]) is not None:
+        raise LitGuardError(
+            f"{_DATA}: has held-out pairs and no {label}. To predict links, give model='LinkPredictor'."
+        )
     for name in (*needed, *(name for name in names if name != "x")):
         if getattr(data, name, None) is None:
             raise LitGuardError(f"{_DATA}: has no {name}. Set it, or name another attribute.")
@@ -97,7 +101,11 @@ def _from_pyg(data: Any, options: Options) -> GraphParts:
         labels = _stack_flags([field(name) for name in several])
     if labels is None:
         labels = np.full(columns[0].shape[0] if columns else _count_nodes(data, edges), -1)
-    codes, classes = (labels, tuple(several)) if several else encode_labels(_DATA, labels)
+    codes, classes = (
+        (labels, tuple(several))
+        if several
+        else encode_labels(_DATA, labels, several=options.wants_label_sets)
+    )
     parts = GraphParts(_DATA, edges, codes, classes, weights=weights)
     parts.origin.encoded = True
     if columns:

@@ -55,8 +55,9 @@ def read_graph_list(graphs: Sequence[Any], options: Options) -> GraphParts:
     parts = read_object(joined, replace(options, label_column=None, needs_labels=False))
     parts.source = _SOURCE
     labels, names = encode_labels(_SOURCE, _labels_of(graphs, label, sizes, options.needs_labels))
-    if (given := getattr(graphs[0], "class_names", None)) is not None:
-        names = tuple(given[int(name)] for name in names)
+    if label == "y" and any("class_names" in graph for graph in graphs):
+        labels, names = _name_classes(graphs, labels, names)
+        parts.origin.is_ours = True
     keys = {key for graph in graphs for key in graph.keys()}  # noqa: SIM118
     parts.log.warn_of_unused(_SOURCE, sorted(keys - {label, *rows, *_KNOWN_KEYS}))
     words = [str(getattr(graph, "split", "")) for graph in graphs]
@@ -64,6 +65,23 @@ def read_graph_list(graphs: Sequence[Any], options: Options) -> GraphParts:
     ids = [str(np.asarray(its).reshape(-1)[0]) for its in ids]
     split = split_from_names(words, lambda number: f"graph {number} of {_SOURCE}")
     return as_set(parts, np.arange(len(graphs)).repeat(sizes), ids, labels, names, split)
+
+
+def _name_classes(
+    graphs: Sequence[Any], labels: np.ndarray, numbers: tuple[str, ...]
+) -> tuple[np.ndarray, tuple[str, ...]]:
+    """Name each graph's class by its own `class_names`: sets that were joined may number them differently."""
+    index, named = dict[str, int](), np.full(len(graphs), -1)
+    for at, (graph, label) in enumerate(zip(graphs, labels, strict=True)):
+        own = [index.setdefault(str(name), len(index)) for name in getattr(graph, "class_names", ())]
+        if label < 0 or numbers[label] == "-1":
+            continue
+        if not (numbers[label].isdecimal() and int(numbers[label]) < len(own)):
+            raise LitGuardError(
+                f"{_SOURCE}: y of graph {at} is no index into its class_names. Name each class there."
+            )
+        named[at] = own[int(numbers[label])]
+    return named, tuple(index)
 
 
 def as_set(

@@ -1,7 +1,7 @@
-"""A set of graphs from tables with a graph id, or from the text files of the TU collection."""
+"""A set of graphs from tables with a graph id."""
 
+from contextlib import suppress
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,15 +11,14 @@ from lit_guard.data.conversion import encode_labels
 from lit_guard.data.io import roles
 from lit_guard.data.io.graph_tables import Tables
 from lit_guard.data.io.labels import unify_spelling
-from lit_guard.data.io.npz import edge_array
 from lit_guard.data.io.set_objects import as_set
 from lit_guard.data.io.table_graph import read_tables
-from lit_guard.data.io.tu_folder import tu_file
 from lit_guard.data.io.typed_layout import find_column, frame_of, keys_in, part_of, rows_by_value, take_names
+from lit_guard.data.kinds import GRAPHS
 from lit_guard.data.options import Options
 from lit_guard.data.parts import GraphParts
 from lit_guard.data.splits import split_from_names
-from lit_guard.data.tables import BaseTable, FrameTable, read_matrix, unescape
+from lit_guard.data.tables import BaseTable, FrameTable, id_key, unescape
 from lit_guard.errors import LitGuardError
 
 GRAPH_NAMES = ("graph_id", "graph", "graph_index", "molecule_id", "mol_id")
@@ -38,6 +37,7 @@ def read_set_tables(tables: Tables, graphs: BaseTable | None, options: Options) 
     labels, or its edges cross.
     """
     is_meant = graphs is not None or options.graph_column is not None or (options.stored or {}).get("graphs")
+    is_meant = is_meant or options.read_for == GRAPHS or options.folds is not None
     try:
         return _read_set(tables, graphs, options)
     except _NoSet as error:
@@ -60,7 +60,7 @@ def _read_set(tables: Tables, graphs: BaseTable | None, options: Options) -> Gra
         if of_edges is None
         else roles.end_columns(edges, given, [of_edges, edges.find(roles.WEIGHT_NAMES)], None)
     )
-    nodes = tables.nodes or _nodes_of_edges(edges, of_edges, ends, options)
+    nodes = tables.nodes or _nodes_of_edges(edges, of_edges, ends, options, graphs is None)
     if (of_nodes := graph_column(nodes, options)) is None:
         raise _NoSet(
             f"{nodes.header_place}: no column is named graph_id. Name yours with --data.graph_column=NAME."
@@ -76,10 +76,14 @@ def _read_set(tables: Tables, graphs: BaseTable | None, options: Options) -> Gra
         id_column = _find_id(nodes, of_nodes, options)
         frame = frame.assign(**{nodes.heading(id_column): _scoped(nodes, of_nodes, id_column)})
         edge_frame = edge_frame.assign(**{edges.heading(end): _scoped(edges, of_edges, end) for end in ends})
-        edge_frame = edge_frame.drop(columns=edges.heading(of_edges))
+        edge_frame = edge_frame.drop(columns=dropped if tables.nodes is None else edges.heading(of_edges))
         own |= {"id_column": nodes.heading(id_column)}
         own |= {"source_column": edges.heading(ends[0]), "target_column": edges.heading(ends[1])}
     frame = frame.drop(columns=dropped).assign(**{own["label_column"]: ""})
+    if nodes.header and not nodes.header[0] and own.get("id_column") != nodes.heading(0):
+        frame = frame.rename(
+            columns={nodes.heading(0): ""}
+        )  # pandas' index, which is known by having no name
     ordered = part_of(nodes, frame, np.concatenate(list(rows.values())))
     parts = read_tables(Tables(part_of(edges, edge_frame), ordered, tables.directed), replace(options, **own))
     parts.log.raise_problems()
@@ -115,7 +119,9 @@ def _find_id(nodes: BaseTable, graph: int, options: Options) -> int:
     return found
 
 
-def _nodes_of_edges(edges: BaseTable, graph: int | None, ends: list[int], options: Options) -> BaseTable:
+def _nodes_of_edges(
+    edges: BaseTable, graph: int | None, ends: list[int], options: Options, is_alone: bool
+) -> BaseTable:
     import pandas as pd
 
     if graph is None:
@@ -126,6 +132,9 @@ def _nodes_of_edges(edges: BaseTable, graph: int | None, ends: list[int], option
         edges.heading(graph): 2 * keys_in(edges, graph),
         "id": keys_in(edges, ends[0]) + keys_in(edges, ends[1]),
     }
+    # With no other table, the rows of edges may give their graph's label and split.
+    for column in _label_and_split(edges, options, is_sure=False) if is_alone else ():
+        columns |= {} if column is None else {edges.heading(column): 2 * keys_in(edges, column)}
     return FrameTable(pd.DataFrame(columns).drop_duplicates(ignore_index=True), edges.source, edges.title)
 
 
@@ -137,13 +146,15 @@ def _id_of_graphs(graphs: BaseTable, options: Options) -> int:
 
 
 def _label_and_split(table: BaseTable, options: Options, is_sure: bool) -> list[int | None]:
-    names = (*roles.LABEL_NAMES, *roles.OTHER_LABEL_NAMES)
+    if len(named := options.names("label_column", [table])) > 1:
+        raise _NoSet("data.label_column names several columns, but a graph has one class. Name one.")
+    options = replace(options, label_column=next(iter(named), None))
+    names = (*roles.LABEL_NAMES, *roles.OTHER_LABEL_NAMES, "graph_label")
     label = find_column(
         table, options, "label_column", names if is_sure else [*roles.LABEL_NAMES, "graph_label", "y"]
     )
-    for option in ("label_column", "split_column"):
-        if is_sure and getattr(options, option) is not None and not options.predicting:
-            table.column(getattr(options, option), f"data.{option}")
+    if is_sure and named and not options.predicting:
+        table.column(named[0], "data.label_column")
     return [label, find_column(table, options, "split_column", ["split"])]
 
 
@@ -151,34 +162,60 @@ def _read_labels(
     graphs: BaseTable | None, nodes: BaseTable, rows: dict[str, np.ndarray], options: Options
 ) -> tuple[np.ndarray, tuple[str, ...], list[np.ndarray] | None, list[int]]:
     """Return each graph's label, the classes, the split, and the columns of `nodes` that these came from."""
-    table = graphs or nodes
+    table, listed = graphs or nodes, rows
+    of_nodes = _label_and_split(nodes, options, is_sure=False)
     if graphs is not None:
         take_names(graphs)
         graphs.read(range(graphs.width))
-        listed = {
-            name: own for (name,), own in rows_by_value(graphs, [_id_of_graphs(graphs, options)]).items()
-        }
-        rows = {name: listed.get(name, np.empty(0, np.int64)) for name in rows}
-    columns = _label_and_split(table, options, graphs is not None)
-    values: list[list[str]] = []
-    for column in columns:
-        cells = np.array(
-            [""] * len(table.lines) if column is None else list(map(unescape, table.cells(column))), object
-        )
-        found = {name: set(cells[own]) - {""} for name, own in rows.items()}
-        for name in (name for name, its in found.items() if len(its) > 1):
-            raise _NoSet(
-                f"{table.source}: graph {name} has {format_list(sorted(found[name]), 3)} in {table.name(column or 0)}. "
-                "Give each graph one value."
-            )
-        values.append([next(iter(its), "") for its in found.values()])
-    if options.needs_labels and not any(values[0]):
+        found = rows_by_value(graphs, [_id_of_graphs(graphs, options)])
+        listed = {name: found.get((name,), np.empty(0, np.int64)) for name in rows}
+    label, split = _label_and_split(table, options, graphs is not None)
+    texts = _one_for_each_graph(table, label, listed)
+    if options.needs_labels and not any(texts):
         raise _NoSet(
             f"{table.header_place}: no column gives these graphs a label. Name it with --data.label_column."
         )
-    labels, names = encode_labels(table.source, unify_spelling(values[0]), is_text=True)
-    split = split_from_names(values[1], lambda graph: f"{table.source}, graph {list(rows)[graph]}")
-    return labels, names, split, [column for column in columns if column is not None and graphs is None]
+    if graphs is not None:
+        # A join leaves the label on the nodes' rows too, where it would be a feature.
+        of_nodes[0] = _find_copy(
+            nodes, rows, texts, None if label is None else graphs.heading(label), of_nodes[0]
+        )
+    holder = (nodes, of_nodes[1], rows) if split is None else (table, split, listed)
+    if holder[1] is None and options.split_column is not None and not options.predicting:
+        table.column(options.split_column, "data.split_column")
+    parts = split_from_names(
+        _one_for_each_graph(*holder), lambda graph: f"{holder[0].source}, graph {list(rows)[graph]}"
+    )
+    labels, names = encode_labels(table.source, unify_spelling(texts), is_text=True)
+    return labels, names, parts, [column for column in of_nodes if column is not None]
+
+
+def _one_for_each_graph(table: BaseTable, column: int | None, rows: dict[str, np.ndarray]) -> list[str]:
+    """Return the value that each graph's rows agree on, or an empty one."""
+    if column is None:
+        return [""] * len(rows)
+    cells = unify_spelling([unescape(cell).strip() for cell in table.cells(column)])
+    found = {name: set(cells[own]) - {""} for name, own in rows.items()}
+    for name in (name for name, its in found.items() if len(its) > 1):
+        raise _NoSet(
+            f"{table.source}: graph {name} has {format_list(sorted(found[name]), 3)} in {table.name(column)}. "
+            "Give each graph one value."
+        )
+    return [next(iter(its), "") for its in found.values()]
+
+
+def _find_copy(
+    nodes: BaseTable, rows: dict[str, np.ndarray], labels: list[str], name: str | None, usual: int | None
+) -> int | None:
+    """Return the column of the nodes that repeats their graphs' labels. One that labels the nodes is a feature."""
+    for column in {usual, None if name is None else nodes.lookup(name)} - {None}:
+        with suppress(_NoSet):
+            pairs = [
+                its for its in zip(_one_for_each_graph(nodes, column, rows), labels, strict=True) if all(its)
+            ]
+            if pairs and all(id_key(own) == id_key(label) for own, label in pairs):
+                return column
+    return None
 
 
 def _remark_on_graphs(
@@ -194,48 +231,3 @@ def _remark_on_graphs(
         parts.log.warnings.append(
             f"Left out, as they have no node: {format_count(empty, 'graph')} of {graphs.title}."
         )
-
-
-def read_tu_set(edges: Path, options: Options, node_labels_only: bool = False) -> GraphParts:
-    """Read a set in the TU format from the files beside `NAME_A.txt`. Its node and edge labels are categories."""
-    import pandas as pd
-
-    def read(name: str, size: int | None = None) -> np.ndarray | None:
-        if (path := tu_file(edges, name)) is None or (
-            node_labels_only and "node_labels" != name != "graph_labels"
-        ):
-            return None
-        values = read_matrix(path, np.float64)
-        if size is not None and len(values) != size:
-            raise LitGuardError(
-                f"{path}: has {len(values):,} rows, but needs {size:,}. Copy the folder again."
-            )
-        return values
-
-    def columns(noun: str, size: int) -> dict[str, Any]:
-        found: dict[str, Any] = {}
-        for kind in ("labels", "attributes"):
-            values = read(f"{noun}_{kind}", size)
-            for number, column in enumerate(() if values is None else values.T, start=1):
-                found[f"{noun} {kind[:-1]} {number}"] = pd.Categorical(column) if kind == "labels" else column
-        return found
-
-    indicator = read_matrix(tu_file(edges, "graph_indicator") or edges, np.float64)[:, 0].astype(np.int64)
-    pairs = edge_array(edges, read_matrix(edges, np.float64).T)
-    nodes = {"graph_id": indicator, "id": np.arange(1, len(indicator) + 1), **columns("node", len(indicator))}
-    of_edges = columns("edge", pairs.shape[1])
-    graphs = {"graph_id": np.arange(1, indicator.max() + 1)}
-    if (labels := read("graph_labels", len(graphs["graph_id"]))) is not None:
-        graphs["label"] = labels[:, 0]
-    elif options.needs_labels:
-        raise LitGuardError(f"{edges.parent}: has no {edges.name[:-5]}graph_labels.txt. Add it.")
-    frames = {"source": pairs[0], "target": pairs[1], **of_edges}, nodes, graphs
-    titles = edges.name, "the nodes", "the graphs"
-    tables = [
-        FrameTable(pd.DataFrame(frame), str(edges), title)
-        for frame, title in zip(frames, titles, strict=True)
-    ]
-    own = replace(
-        options, edge_feature_columns=list(of_edges) or None, source_column="source", target_column="target"
-    )
-    return _read_set(Tables(*tables[:2]), tables[2], own)  # type: ignore[arg-type]

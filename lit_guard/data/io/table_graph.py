@@ -157,10 +157,14 @@ def _set_labels(
             table.unused.append(table.label)
             table.label = None
     if array is not None:
-        parts.set_labels(*encode_labels(parts.source, array))
+        parts.set_labels(*encode_labels(parts.source, array, several=options.wants_label_sets))
     elif several := next(
         (table for table in node_tables if table.labels and table is (holder or table)), None
     ):
+        if options.label_separator is not None and not options.predicting:
+            raise LitGuardError(
+                "data.label_separator is for labels in one cell, and these have a column each. Leave it out."
+            )
         _set_label_sets(parts, several, read_label_columns(several.raw, several.labels, options))
     elif holder is not None and holder.label is not None:
         raw = holder.raw
@@ -186,7 +190,8 @@ def _set_labels(
         raise roles.no_label_error(node_tables[0].raw, node_tables[0].taken)
     elif options.needs_labels and not node_tables:
         raise LitGuardError(
-            f"{parts.source}: has edges alone. To train, give a table of nodes with their labels."
+            f"{parts.source}: has edges alone. To train, give a table of nodes with their labels, or "
+            "--model=LinkPredictor."
         )
 
 
