@@ -2,6 +2,7 @@
 
 import re
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 
@@ -91,7 +92,7 @@ def check_label_sets(names: tuple[str, ...], log: ReadLog) -> None:
             doubts.append(
                 f"{name!r} is a label. If it means that they are unknown, give --data.no_label={name}."
             )
-        elif (twin := alike.setdefault(name.casefold(), name)) != name:
+        elif (twin := alike.setdefault(normalize("NFKC", name).casefold().removesuffix("."), name)) != name:
             doubts.append(
                 f"{twin!r:.40} and {name!r:.40} are different labels. If they are one, write them alike."
             )

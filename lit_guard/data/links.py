@@ -135,7 +135,7 @@ class LinkSplit:
                 f"data: {name} does not serve {LINKS}, as its features count the held-out edges."
             )
         if not source.holds_out:
-            return LinkGraph.of(graph, HeldOut())
+            return LinkGraph.of(graph, _links_beside(graph, source.given_pairs()))
         if graph.directed:
             source.remarks.append("a link is predicted without its direction")
         if (given := source.given_pairs()) is not None:
@@ -156,6 +156,15 @@ class LinkSplit:
             )
         held = links[:, random.permutation(links.size(1))[: val + test]]
         return _add_non_links(held, torch.arange(val + test) >= val, graph, random)
+
+
+def _links_beside(graph: Graph, given: Tensor | None) -> HeldOut:
+    """Return the source's held-out links that are not among its edges. They are known, so none is predicted as new."""
+    if given is None:
+        return HeldOut()
+    pairs = given[:2, given[2] == 1].sort(0).values
+    pairs = pairs[:, ~graph.has_edges(pairs) & ~graph.has_edges(pairs.flip(0))]
+    return HeldOut(pairs, torch.ones_like(pairs[0]), torch.ones_like(pairs[0], dtype=torch.bool))
 
 
 def _add_non_links(held: Tensor, is_test: Tensor, graph: Graph, random: np.random.Generator) -> HeldOut:

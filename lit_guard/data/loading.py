@@ -50,6 +50,7 @@ class Loaded:
         folds: For a set of graphs, the number of folds; 0 if it has one split.
         has_own_split: Whether the source or a file gave the split, so that it was not drawn.
         held_out: The pairs that the source holds out for link prediction.
+        unused_split: Whether `graph` has the source's split, and the checkpoint's folds go before it.
     """
 
     graph: Graph
@@ -63,6 +64,7 @@ class Loaded:
     has_own_split: bool
     held_out: np.ndarray | None
     folds: int = 0
+    unused_split: bool = False
 
     @property
     def tasks(self) -> list[str]:
@@ -86,6 +88,8 @@ def load(source: Source, options: Options, seed: int) -> Loaded:
             f"data.{name} is given, but {parts.source} has no table for it. Leave it out."
         )
     require_fitting_options(source, options)
+    if options.needs_labels and parts.held_out is not None and (parts.labels < 0).all():
+        raise LitGuardError(f"{parts.source}: has held-out pairs and no labels. Give --model=LinkPredictor.")
     encoding = (parts.structure and parts.structure.encoding) or featurise(parts, options)
     parts.log.raise_problems()
     trained_directed = (options.stored or {}).get("directed") if parts.directed is None else None
@@ -157,6 +161,7 @@ def load(source: Source, options: Options, seed: int) -> Loaded:
         is_given,
         parts.held_out,
         folds,
+        bool(folds and parts.splits),
     )
 
 

@@ -145,7 +145,13 @@ class UserGraph(GraphProvider):
         return self._result.tasks
 
     def load(self, task: str) -> Graph:
-        return self._result.graph_of(task, self.seed)
+        graph = self._result.graph_of(task, self.seed)
+        if self._result.unused_split and not graph.test_mask.equal(self._result.graph.test_mask):
+            self.warnings.append(
+                f"The test graphs are those of the checkpoint's {task}, and not the set's own. If an attack made the "
+                f"set, it may have spared them: poison it with task={task!r}."
+            )
+        return graph
 
     @property
     def _result(self) -> Loaded:

@@ -18,7 +18,7 @@ from lit_guard.attacks import GlobalAttack, WhiteBoxAttack
 from lit_guard.attacks.common.budget import flips_at_rate
 from lit_guard.attacks.evasion.base import NodeThreat, threat_for
 from lit_guard.data.graph import Graph
-from lit_guard.data.kinds import TYPES, require_support
+from lit_guard.data.kinds import LABELS, TYPES, require_support
 from lit_guard.data.scenario import Flips
 from lit_guard.data.threat import AttackContext
 from lit_guard.errors import LitGuardError, require_range
@@ -194,6 +194,12 @@ def _doubts(suite: Suite, clean: Row, rows: list[Row]) -> list[str]:
         ]
     noise, gradient = noise_of(len(suite.threat.targets(suite.graph))), suite.gradient
     found = [] if gradient else ["The model gives no gradient, so only transfers and a search attacked it."]
+    recalls = {name: its for name, its in clean.metrics.items() if name.startswith("recall/")}
+    if suite.graph.kind != LABELS and len(recalls) > 1 and sorted(recalls.values())[-2:] == [0, 1]:
+        found.append(
+            f"The model is right on class {max(recalls, key=recalls.__getitem__).partition('/')[2]!r:.40} alone, even "
+            "with no attack. If that is all it ever predicts, there is nothing for an attack to take."
+        )
 
     def outcomes(metric: str) -> list[Outcome]:
         return [

@@ -27,6 +27,21 @@ class LinkView(DataView):
         return data
 
 
+class _Encoder(nn.Module):
+    def __init__(self, inner: Any) -> None:
+        super().__init__()
+        self.inner, self.__name__ = inner, name_of(inner)
+
+    def forward(self, x: Tensor, edge_index: Tensor) -> Tensor:
+        return self.inner.encode(x, edge_index)
+
+
+def as_encoder(model: Any) -> Any:
+    """Return what gives the embeddings: the model, or its `encode` if it has no `forward`, as in PyG's example."""
+    lacks_forward = isinstance(model, nn.Module) and type(model).forward is nn.Module.forward
+    return _Encoder(model) if lacks_forward and hasattr(model, "encode") else model
+
+
 class EmbeddingReader(ScoreReader):
     """Reads an output with a row for each node as it is."""
 

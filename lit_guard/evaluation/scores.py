@@ -109,7 +109,10 @@ class ScoreReader:
         """Labels that are whole numbers name their columns, even if the graph lacks some. Others go by their order."""
         graph, names = self.graph, self.graph.class_names
         if width == len(names):
-            return graph
+            # -1 and 1 are read as text, whose order is not the numbers'.
+            are_whole = all(name.removeprefix("-").isdecimal() and len(name) < 20 for name in names)
+            is_signed = are_whole and any(name.startswith("-") for name in names)
+            return graph.with_classes(tuple(sorted(names, key=int))) if is_signed else graph
         if not all(name.isdecimal() and int(name) < width for name in names):
             raise self._refusal(f"returned {self._shape[1]} columns")
         y = torch.tensor([*map(int, names), UNLABELLED])[graph.y]

@@ -17,7 +17,7 @@ from lit_guard.data.typed_graph import TypedGraph
 from lit_guard.defenses.base import Defense
 from lit_guard.defenses.victim import Victim
 from lit_guard.errors import LitGuardError
-from lit_guard.evaluation.links import EmbeddingReader, LinkView, make_readout
+from lit_guard.evaluation.links import EmbeddingReader, LinkView, as_encoder, make_readout
 from lit_guard.evaluation.models import make_victim, name_of
 from lit_guard.evaluation.overlap import find_split_warnings, without_seen_graphs
 from lit_guard.evaluation.structured import SetView, TypedView, call_with_dicts, keep_scored_graphs
@@ -108,7 +108,7 @@ class Subject:
 
     def _prepare_own_links(self) -> Target:
         graph, view = self.graph, LinkView(self.given, self.graph, self.source.after_attack)
-        victim, _ = make_victim(self.model, graph, view, EmbeddingReader)
+        victim, _ = make_victim(as_encoder(self.model), graph, view, EmbeddingReader)
         readout, scoring = make_readout(self.model, victim.logits, graph.examples("test")[0])
         pairs, labels = graph.examples("test")
 
@@ -206,7 +206,8 @@ def _with_scored_nodes(graph: Graph, has_split: bool = True) -> tuple[Graph, lis
     labelled = (graph.y != UNLABELLED).view(graph.num_nodes, -1).any(1)
     if not labelled.any():
         raise LitGuardError(
-            "data: the graph has no labels, so nothing can be scored. Add some, or use predict."
+            "data: the graph has no labels, so nothing can be scored. Add some, or use predict. For links, give the "
+            "three parts that RandomLinkSplit returns."
         )
     for nodes in (graph.test_mask, ~graph.train_mask & ~graph.val_mask, graph.val_mask) if has_split else ():
         if (nodes & labelled).any():

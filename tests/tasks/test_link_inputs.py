@@ -45,6 +45,8 @@ def test_a_table_of_edges_gives_its_split_and_its_pairs_with_no_link():
             test.edge_label_index[:, test.edge_label == kind]
         )
     assert framed(table, ignore_columns=["label", "split"]).clean().num_edges > graph.num_edges
+    in_exponents = table.assign(label=table["label"].map("{:e}".format))
+    assert framed(in_exponents).clean().fingerprint() == graph.fingerprint()
     table.iloc[5, 3] = 2
     with pytest.raises(LitGuardError, match=r"row 6: .* is not 1 for a link"):
         framed(table).clean()
@@ -63,6 +65,8 @@ def test_held_out_pairs_are_out_of_an_attacks_reach_with_no_model_named():
     poisoned = lit_guard.poison(pygs_split(), Random(1.0))
     asked = torch.cat([poisoned.val_edge_label_index, poisoned.test_edge_label_index], dim=1)
     assert not as_set(asked) & as_set(poisoned.flips)
+    with pytest.raises(LitGuardError, match="--model=LinkPredictor"):
+        lit_guard.train(data=poisoned)
     poisoned.y = torch.arange(150) % 2
     assert "held-out pairs are not used" in lit_guard.train(data=poisoned, runs=1, max_epochs=1).warnings[0]
 
@@ -79,6 +83,11 @@ def test_evaluate_warns_of_a_poisoned_graph_that_holds_out_other_links(trained, 
     assert len(lit_guard.evaluate(trained, poisoned, rate=0).warnings) == seed
 
 
+def test_a_link_that_the_graph_holds_out_is_not_listed_as_new(trained):
+    listed = lit_guard.predict(trained, pygs_split(), top=3)[["source", "target"]]
+    assert not as_set(torch.tensor(listed.values).T) & as_set(plane().edge_index)
+
+
 def test_pairs_keep_their_rows_whatever_else_the_table_holds(trained):
     table = pd.DataFrame({"source": [1, 5, 7], "target": [2, 3, 9], "weight": [-1, 0, 2]})
     for pairs in (table, zip(table["source"], table["target"], strict=True)):
@@ -87,7 +96,14 @@ def test_pairs_keep_their_rows_whatever_else_the_table_holds(trained):
         lit_guard.predict(trained, pairs=np.array([[1, 2], [3, 4]]))
 
 
-class Distances(GAE):
+class Distances(torch.nn.Module):
+    def __init__(self, encoder):
+        super().__init__()
+        self.encoder = encoder
+
+    def encode(self, x, edge_index):
+        return self.encoder(x, edge_index)
+
     def decode(self, z, pairs):
         return -(z[pairs[0]] - z[pairs[1]]).norm(dim=1)
 
@@ -98,7 +114,7 @@ def test_a_users_own_autoencoder_is_scored_by_its_decoder_and_attacked(kind, bri
     model = kind(GCN(60, 16, 2, act=None)).eval()
 
     def score(edge_index):
-        scores = model.decode(model(train.x, edge_index), test.edge_label_index)
+        scores = model.decode(model.encode(train.x, edge_index), test.edge_label_index)
         return pytest.approx(roc_auc_score(test.edge_label, scores.detach()), abs=5e-3)
 
     found = lit_guard.evaluate(model, parts, rate=0.2, queries=2)

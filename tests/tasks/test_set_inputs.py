@@ -3,15 +3,17 @@
 import copy
 
 import pytest
+import torch
 from lightning import Trainer
 from torch_geometric.loader import DataLoader
+from torch_geometric.nn import global_max_pool
 
 import lit_guard
-from datamodules import GraphObject
+from datamodules import GraphFiles, GraphObject
 from lit_guard import GraphClassifier, LitGuardError
 from lit_guard.attacks import PRBCD, Random
 from lit_guard.experiment.trainers import quiet_lightning
-from tests.tasks.molecules import as_tables, rings_and_stars
+from tests.tasks.molecules import as_tables, rings_and_stars, write_tu
 
 GRAPHS = rings_and_stars()
 TABLES = as_tables(GRAPHS)
@@ -47,6 +49,42 @@ def test_a_poisoned_set_is_tested_on_the_graphs_that_were_attacked():
     assert source.tasks() == [""]
     assert all(poisoned[int(its)].flip_index.numel() for its in ids_tested(source.clean()))
     assert len(GraphObject(poisoned, folds=3).tasks()) == 3
+
+
+def test_evaluate_says_if_the_attack_was_made_for_another_fold(trained):
+    for task, count in (("fold 1", 0), ("fold 3", 1)):
+        poisoned = lit_guard.poison(TABLES, Random(0.2), folds=4, task=task)
+        assert len(lit_guard.evaluate(trained, poisoned, rate=0).warnings) == count
+
+
+@pytest.mark.parametrize("columns", [slice(None), 1])
+def test_a_users_columns_go_by_the_numbers_of_the_classes_minus_one_and_one(columns, tmp_path):
+    def by_largest_degree(batch):
+        largest = global_max_pool(batch.edge_index[0].bincount().float()[:, None], batch.batch)
+        return torch.cat([3.5 - largest, largest - 3.5], dim=1)[:, columns]
+
+    found = lit_guard.evaluate(by_largest_degree, write_tu(GRAPHS, tmp_path), rate=0)
+    assert found.clean["accuracy"] == 1
+
+
+def test_evaluate_does_not_pass_off_one_answer_for_all_as_robust(brief_attacks):
+    def always_stars(batch):
+        edges = batch.batch[batch.edge_index[0]].bincount().float()
+        return torch.stack([-edges, edges], dim=1)
+
+    found = lit_guard.evaluate(always_stars, GRAPHS[:4], rate=0.2, queries=2)
+    assert any("right on class '1' alone" in warning for warning in found.warnings)
+
+
+def test_files_as_people_save_them(tmp_path):
+    expected = GraphFiles(str(write_tu(GRAPHS, tmp_path))).clean()
+    for file in list(tmp_path.iterdir()):
+        file.rename(file.with_suffix(".TXT"))
+    assert GraphFiles(str(tmp_path)).clean().fingerprint() == expected.fingerprint()
+    nodes = TABLES["nodes"].copy()
+    nodes.loc[len(nodes)] = ["Total", 999, ""]
+    with pytest.raises(LitGuardError, match="row of totals"):
+        GraphObject(TABLES | {"nodes": nodes}).clean()
 
 
 def test_a_model_of_tables_takes_their_poisoned_graphs(trained):

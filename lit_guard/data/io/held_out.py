@@ -9,16 +9,15 @@ import torch
 from torch_geometric.data import Data
 
 from lit_guard._utils.console import format_count
+from lit_guard.data.io.label_lists import read_flag
 from lit_guard.data.parts import GraphParts
 from lit_guard.data.splits import split_from_names
 from lit_guard.data.tables import BaseTable
-from lit_guard.data.tables.numbers import TRUTH
 from lit_guard.errors import LitGuardError
 
 #: PyG's names for the pairs that are held out, and for their labels.
 HELD_OUT_KEYS = ("val_edge_label_index", "val_edge_label", "test_edge_label_index", "test_edge_label")
 _LABEL_NAMES = ("label", "edge_label", "linked", "is_link", "y")
-_FLAGS = TRUTH | {"-1": 0.0, "-1.0": 0.0}
 _PREFIXES = ("", "pos_", "neg_")
 
 
@@ -72,11 +71,9 @@ def _asked_pairs(part: Data) -> list[str]:
 def find_link_columns(table: BaseTable, free: Collection[int]) -> dict[str, int]:
     """Return the columns that give an edge's `split`, and its `label`: whether the row is a link at all."""
     split, label = table.find(["split"]), table.find(_LABEL_NAMES)
-    cells = (
-        [] if label is None else [row[label].strip().lower() for row in table.sample if row[label].strip()]
-    )
+    cells = [] if label is None else [row[label] for row in table.sample if row[label].strip()]
     # Gephi's Label is a caption.
-    label = label if 2 * sum(cell in _FLAGS for cell in cells) > len(cells) else None
+    label = label if 2 * sum(read_flag(cell) is not None for cell in cells) > len(cells) else None
     return {role: at for role, at in (("split", split), ("label", label)) if at is not None and at in free}
 
 
@@ -87,7 +84,7 @@ def read_link_rows(
     is_link = np.ones(ends.shape[1], bool)
     if (label := columns.get("label")) is not None:
         codes, texts = table.distinct(label)
-        flags = np.array([_FLAGS.get(text.strip().lower(), np.nan) for text in texts])[codes]
+        flags = np.array(list(map(read_flag, texts)), float)[codes]
         for row in np.flatnonzero(np.isnan(flags))[:1].tolist():
             raise table.row_error(
                 row,

@@ -17,7 +17,6 @@ from lit_guard.errors import LitGuardError
 #: As a separator: the cells are lists as Python, JSON or PostgreSQL print them; or they are never split.
 BRACKETS, NONE = "brackets", "none"
 _SEPARATORS = ("|", ";", ",")
-_MINUS_ONE = ("-1", "-1.0")
 _LIST = re.compile(r"\[(.*)\]|\((.*)\)|\{(.*)\}", re.DOTALL)
 _ITEM = re.compile(r'"((?:[^"\\]|\\.)*)"|' r"'((?:[^'\\]|\\.)*)'|" r"([^,\s][^,]*)")
 #: A column that is named like the other labels is one of them from this share of flags. The rest are slips.
@@ -128,7 +127,9 @@ def _read_vectors(
                 f"{', '.join(items):.40} in {table.name(column)} is not {width} flags. Write 1 or 0 for each label, "
                 "or -1 if it is unknown.",
             )
-        vectors[code] = np.array([0 if is_signed and item in _MINUS_ONE else flags[item] for item in items])
+        vectors[code] = np.array(
+            [0 if is_signed and read_flag(item) == -1 else flags[item] for item in items]
+        )
     return vectors
 
 
@@ -151,11 +152,7 @@ def read_label_columns(table: BaseTable, columns: list[int], options: Options) -
     for number, column in enumerate(columns):
         codes, texts = table.distinct(column)
         flags = [
-            -1
-            if text.strip() in unknown
-            else 0
-            if is_signed and text.strip() in _MINUS_ONE
-            else _as_flag(text)
+            -1 if text.strip() in unknown else 0 if is_signed and read_flag(text) == -1 else _as_flag(text)
             for text in texts
         ]
         if None in flags:
@@ -170,8 +167,17 @@ def read_label_columns(table: BaseTable, columns: list[int], options: Options) -
 
 def _as_flag(text: str) -> int | None:
     """Return 1, 0, or -1 for unknown; None for a text that is no flag."""
+    return -1 if _is_gap(text) else read_flag(text)
+
+
+def read_flag(text: str) -> int | None:
+    """Return the 1, 0 or -1 that a word or a number in any notation stands for, or else None."""
     word = text.strip().lower()
-    return -1 if _is_gap(word) or word in _MINUS_ONE else int(TRUTH[word]) if word in TRUTH else None
+    try:
+        number = TRUTH[word] if word in TRUTH else float(word)
+    except ValueError:
+        return None
+    return int(number) if number in (1, 0, -1) else None
 
 
 def _share_of_flags(table: BaseTable, column: int) -> float:

@@ -84,10 +84,7 @@ def _from_pyg(data: Any, options: Options) -> GraphParts:
     label_names = list(map(str, options.as_list("label_column"))) or ["y"]
     label, names = label_names[0], list(map(str, options.as_list("feature_columns"))) or ["x"]
     needed = label_names * (options.needs_labels or (label != "y" and not options.predicting))
-    if needed and field(label) is None and field(HELD_OUT_KEYS[0]) is not None:
-        raise LitGuardError(
-            f"{_DATA}: has held-out pairs and no {label}. To predict links, give model='LinkPredictor'."
-        )
+    needed *= label != "y" or field(HELD_OUT_KEYS[0]) is None  # then the fix is another model
     for name in (*needed, *(name for name in names if name != "x")):
         if getattr(data, name, None) is None:
             raise LitGuardError(f"{_DATA}: has no {name}. Set it, or name another attribute.")

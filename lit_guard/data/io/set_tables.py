@@ -12,13 +12,13 @@ from lit_guard.data.io import roles
 from lit_guard.data.io.graph_tables import Tables
 from lit_guard.data.io.labels import unify_spelling
 from lit_guard.data.io.set_objects import as_set
-from lit_guard.data.io.table_graph import read_tables
+from lit_guard.data.io.table_graph import TOTALS, read_tables
 from lit_guard.data.io.typed_layout import find_column, frame_of, keys_in, part_of, rows_by_value, take_names
 from lit_guard.data.kinds import GRAPHS
 from lit_guard.data.options import Options
 from lit_guard.data.parts import GraphParts
 from lit_guard.data.splits import split_from_names
-from lit_guard.data.tables import BaseTable, FrameTable, id_key, unescape
+from lit_guard.data.tables import BaseTable, FrameTable, canonical, id_key, unescape
 from lit_guard.errors import LitGuardError
 
 GRAPH_NAMES = ("graph_id", "graph", "graph_index", "molecule_id", "mol_id")
@@ -68,6 +68,8 @@ def _read_set(tables: Tables, graphs: BaseTable | None, options: Options) -> Gra
     frame, rows = frame_of(nodes), {name: own for (name,), own in rows_by_value(nodes, [of_nodes]).items()}
     if len(rows) < 2 and options.needs_labels:
         raise _NoSet(f"{nodes.source}: lists one graph. Give several to classify.")
+    for name in (name for name in list(rows)[-1:] if TOTALS.fullmatch(name) and len(rows[name]) == 1):
+        raise nodes.row_error(int(rows[name][0]), "is a row of totals. Delete it.")
     labels, names, split, used = _read_labels(graphs, nodes, rows, options)
     dropped = [nodes.heading(column) for column in (of_nodes, *used)]
     own: dict[str, Any] = {"label_column": "(no label)", "split_column": None, "needs_labels": False}
@@ -194,7 +196,7 @@ def _one_for_each_graph(table: BaseTable, column: int | None, rows: dict[str, np
     """Return the value that each graph's rows agree on, or an empty one."""
     if column is None:
         return [""] * len(rows)
-    cells = unify_spelling([unescape(cell).strip() for cell in table.cells(column)])
+    cells = unify_spelling([canonical(unescape(cell).strip()) for cell in table.cells(column)])
     found = {name: set(cells[own]) - {""} for name, own in rows.items()}
     for name in (name for name, its in found.items() if len(its) > 1):
         raise _NoSet(

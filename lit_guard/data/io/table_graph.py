@@ -25,6 +25,8 @@ from lit_guard.data.tables.formats import suffix_of
 from lit_guard.data.tables.layout import name_words
 from lit_guard.errors import LitGuardError
 
+TOTALS = re.compile(r"(grand )?(totals?|sum):?|\(\d+ rows?\)", re.IGNORECASE)
+
 
 def read_tables(
     tables: Tables, options: Options, features: Path | None = None, labels: Path | None = None
@@ -214,7 +216,7 @@ def _refuse_rows_that_are_no_nodes(parts: GraphParts, table: NodeTable) -> None:
     raw, last = table.raw, len(table.raw.lines) - 1
     if last < 0 or not parts.edges.size:
         return
-    is_total = re.fullmatch(r"(grand )?(totals?|sum):?|\(\d+ rows?\)", parts.node_id(last), re.IGNORECASE)
+    is_total = TOTALS.fullmatch(parts.node_id(last))
     if is_total and not (parts.edges == last).any():
         raise raw.row_error(last, "is a row of totals. Delete it.")
     is_words = raw.header is None and not any(character.isdigit() for character in "".join(raw.sample[0][2:]))

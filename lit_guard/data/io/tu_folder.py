@@ -10,12 +10,14 @@ from lit_guard.data.parts import GraphParts
 from lit_guard.data.tables import read_matrix
 from lit_guard.errors import LitGuardError
 
+_EDGES = "*_A.[tT][xX][tT]"
+
 
 def tu_edges(path: Path) -> Path | None:
     """Return the file of edges, if `path` is one in this format or a folder with one."""
-    found = [path] * path.name.endswith("_A.txt")
+    found = [path] * path.match(_EDGES)
     if path.is_dir():  # PyG keeps the files in raw/
-        found = sorted(path.glob("*_A.txt")) or sorted(path.glob("raw/*_A.txt"))
+        found = sorted(path.glob(_EDGES)) or sorted(path.glob(f"raw/{_EDGES}"))
     return found[0] if len(found) == 1 and tu_file(found[0], "graph_indicator") else None
 
 
@@ -42,5 +44,5 @@ def read_tu(path: Path, folder: Folder, given: dict[str, Path | None]) -> GraphP
 
 
 def tu_file(edges: Path, name: str) -> Path | None:
-    path = edges.with_name(f"{edges.name.removesuffix('A.txt')}{name}.txt")
-    return path if path.is_file() else None
+    paths = (edges.with_name(f"{edges.stem.removesuffix('A')}{name}{end}") for end in (".txt", ".TXT"))
+    return next((path for path in paths if path.is_file()), None)
