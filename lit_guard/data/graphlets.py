@@ -34,6 +34,8 @@ MAX_SECONDS = 3600
 def graphlet_vectors(graph: Graph, orbits: int = 73, orbit_file: str | Path | None = None) -> Tensor:
     """Each node's z-scored log orbit counts, [N, orbits], on the graph's device.
 
+    In a set, each graph is z-scored by itself, so that its prediction does not depend on the others.
+
     Args:
         graph: The graph as the defender sees it.
         orbits: 73 for graphlets of up to five nodes, or 15 for up to four, which is far cheaper.
@@ -51,7 +53,11 @@ def graphlet_vectors(graph: Graph, orbits: int = 73, orbit_file: str | Path | No
         )
         if differing := int((counts[:, 0] != degree).sum()):
             say(f"{path.name} was counted on another graph: the degrees of {differing:,} nodes differ.")
-    return standardised_logs(counts).to(graph.edge_index.device)
+    if (starts := getattr(graph, "first_nodes", None)) is None:
+        return standardised_logs(counts).to(graph.edge_index.device)
+    each = map(standardised_logs, np.split(counts, starts[1:].tolist()))
+    # In a ring all nodes agree. Rows of 0 would make them unlike.
+    return torch.cat([its if its.any() else its + 1 for its in each]).to(graph.edge_index.device)
 
 
 def standardised_logs(counts: np.ndarray) -> Tensor:

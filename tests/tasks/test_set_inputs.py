@@ -12,6 +12,7 @@ import lit_guard
 from datamodules import GraphFiles, GraphObject
 from lit_guard import GraphClassifier, LitGuardError
 from lit_guard.attacks import PRBCD, Random
+from lit_guard.defenses import GNNGuard
 from lit_guard.experiment.trainers import quiet_lightning
 from tests.tasks.molecules import as_tables, rings_and_stars, write_tu
 
@@ -74,6 +75,15 @@ def test_evaluate_does_not_pass_off_one_answer_for_all_as_robust(brief_attacks):
 
     found = lit_guard.evaluate(always_stars, GRAPHS[:4], rate=0.2, queries=2)
     assert any("right on class '1' alone" in warning for warning in found.warnings)
+
+
+def test_under_graphlets_a_graph_is_scored_alike_in_any_company():
+    options = {"defense": GNNGuard(similarity="graphlets", orbits=15), "split_shares": [50, 25, 25]}
+    result = lit_guard.train(data=GRAPHS, model="GraphClassifier", max_epochs=2, **options)
+    among_all = lit_guard.predict(result, probabilities=True)["probability_1"]
+    for start in (0, 1):  # the rings, and the stars
+        apart = lit_guard.predict(result, GRAPHS[start::2], probabilities=True)["probability_1"]
+        assert apart.tolist() == pytest.approx(among_all[start::2].tolist(), abs=1e-5)
 
 
 def test_files_as_people_save_them(tmp_path):
