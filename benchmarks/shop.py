@@ -2,7 +2,8 @@
 
 python -m benchmarks.shop [--runs 5] [--users 2000] [--signal NAME ...] [--backbone GCN] [--rate 0.1]
 
-Trains on its tables and on the same `HeteroData`, and audits it under random flips.
+Trains on its tables and on the same `HeteroData`, and audits it under random flips. The audit is also tried on a
+market of users and items, which has eight tastes, uneven degrees and no features.
 """
 
 import argparse
@@ -50,6 +51,29 @@ def make_shop(users: int = 2000, signal: str = "columns", seed: int = 0) -> dict
     }
 
 
+def make_market(users: int = 2000, tastes: int = 8, seed: int = 0) -> HeteroData:
+    """Return users who buy five items on average, some far more popular than others. One in ten is of any taste."""
+    random, data = np.random.default_rng(seed), HeteroData()
+    taste, items = random.integers(tastes, size=users), 3 * users // 10
+    buyers, popularity = np.arange(users).repeat(random.geometric(0.2, users)), random.lognormal(size=items)
+    wanted = np.where(
+        random.random(len(buyers)) < 0.1, random.integers(tastes, size=len(buyers)), taste[buyers]
+    )
+    bought = np.empty_like(buyers)
+    for own in range(tastes):
+        odds = popularity * (np.arange(items) % tastes == own)
+        bought[wanted == own] = random.choice(items, (wanted == own).sum(), p=odds / odds.sum())
+    data["user"].y, data["item"].num_nodes = torch.tensor(taste), items
+    data["user", "buys", "item"].edge_index = torch.tensor(np.stack([buyers, bought]))
+    return data
+
+
+def audit_roc_auc(data: HeteroData, rate: float) -> float:
+    with silence():
+        found = lit_guard.audit(data, attack={"class_path": "Random", "init_args": {"rate": rate}})
+    return found.summary["attack"]["roc_area"]
+
+
 def as_hetero(shop: dict[str, pd.DataFrame]) -> HeteroData:
     data, users, devices = HeteroData(), shop["users"], shop["devices"]
     data["user"].x = torch.tensor(users[["age", "spend", "visits"]].to_numpy(np.float32))
@@ -94,16 +118,18 @@ def main() -> None:
                 }
                 rows.append({name: result.metrics["test/accuracy"].mean for name, result in results.items()})
                 if options.rate:
-                    attack = {"class_path": "Random", "init_args": {"rate": options.rate}}
-                    rows[-1]["audit's ROC AUC"] = lit_guard.audit(data, attack=attack).summary["attack"][
-                        "roc_area"
-                    ]
+                    rows[-1]["audit's ROC AUC"] = audit_roc_auc(data, options.rate)
         scores = (
             f"{name} {fmean(its):.3f} ± {pstdev(its):.3f}"
             for name in rows[0]
             for its in [[row[name] for row in rows]]
         )
         print(f"{signal}: {', '.join(scores)}", flush=True)
+    if options.rate:
+        areas = [
+            audit_roc_auc(make_market(options.users, seed=seed), options.rate) for seed in range(options.runs)
+        ]
+        print(f"market: audit's ROC AUC {fmean(areas):.3f} ± {pstdev(areas):.3f}")
 
 
 if __name__ == "__main__":

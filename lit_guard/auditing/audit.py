@@ -96,7 +96,10 @@ class Audit:
 
     @cached_property
     def cleaned(self) -> pd.DataFrame:
-        """The edges that are not flagged. From a table, these are its own rows with all their columns."""
+        """The edges that are not flagged. From a table, these are its own rows with all their columns.
+
+        A typed graph's have only their ends, relation, types and weight.
+        """
         findings, graph = self._findings, self._findings.graph
         if isinstance(findings, RelationFindings):
             rows = (~findings.flagged).nonzero().view(-1)

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from lit_guard.auditing.communities import community_evidence, draw_pairs_of_edges
 from lit_guard.auditing.findings import THRESHOLD, Findings, Flagging, audit
 from lit_guard.data.graph import Graph
 from lit_guard.data.typed_graph import TypedGraph
@@ -129,23 +130,24 @@ def _within_type(graph: TypedGraph, index: int, columns: Tensor) -> _Scored:
 
 
 def _across_types(graph: TypedGraph, index: int, columns: Tensor) -> _Scored:
-    """Compare each end with the other end's other neighbours, which are of its own type."""
+    """Compare each end with the other end's other neighbours, which are of its own type, and with its community."""
     generator, schema = torch.Generator().manual_seed(0), graph.schema
     nodes, ends = zip(
         *(side.unique(return_inverse=True) for side in graph.edge_index[:, columns]), strict=True
     )
     edges, types = torch.stack(ends), schema.relations[index][0:3:2]
-    # A random pair is the source of one edge and the target of another, so that degrees are no evidence.
-    mixed = torch.randint(len(columns), (2, _RANDOM_PAIRS), generator=generator)
+    # A random pair is the source of one edge and the target of another, so that a degree alone is no evidence.
+    fold, mixed = draw_pairs_of_edges(len(columns), _RANDOM_PAIRS, generator)
     is_edge = torch.isin(
         edges[0, mixed[0]] * len(nodes[1]) + edges[1, mixed[1]], edges[0] * len(nodes[1]) + edges[1]
     )
     rows = torch.cat([torch.arange(len(columns)).expand(2, -1), mixed[:, ~is_edge]], dim=1)
-    evidence, vectors = [], []
+    evidence, vectors = list(community_evidence(edges, fold, rows, generator).T), []
     for side, node_type in enumerate(types):
         own, other, picks = edges[side], edges[1 - side], (rows[side], rows[1 - side])
         names = torch.randn(len(nodes[1 - side]), _SKETCH, generator=generator) / math.sqrt(_SKETCH)
         evidence.append(_agreement(_sum_by(own, names, other), own, other, picks, names))
+        evidence.append(_likeness_in_degree(own, other, picks))
         if schema.node_types[node_type].comparable:
             vectors.append(embed(graph.x[nodes[side], schema.columns(node_type)], generator).main)
             evidence.append(_agreement(vectors[-1], own, other, picks))
@@ -167,6 +169,14 @@ def _sum_by(groups: Tensor, vectors: Tensor, rows: Tensor) -> Tensor:
         )
         @ vectors
     )
+
+
+def _likeness_in_degree(own: Tensor, other: Tensor, picks: tuple[Tensor, Tensor]) -> Tensor:
+    """Return whether one end has many edges where the other end's other neighbours do, and few where they have few."""
+    level = own.bincount().log()[own]
+    level = level - level.mean()
+    others = (other.bincount(level)[other] - level) / (other.bincount()[other] - 1).clamp_min(1)
+    return level[picks[0]] * others[picks[1]]
 
 
 def _agreement(
