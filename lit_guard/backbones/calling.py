@@ -54,6 +54,10 @@ def takes_data(forward: Any) -> bool:
     return first not in _FEATURE_NAMES and _accepts(signature, 1) and is_graph
 
 
+def is_made_by_to_hetero(model: object) -> bool:
+    return isinstance(model, torch.fx.GraphModule) and "edge_index_dict" in model.code
+
+
 def make_callable(backbone: nn.Module) -> nn.Module:
     """Return the backbone, adapted if need be so that it takes `x` and `edge_index`."""
     if takes_data(backbone.forward):
@@ -67,6 +71,8 @@ def make_callable(backbone: nn.Module) -> nn.Module:
 
 def ignores_edges(built: nn.Module, graph: Graph) -> bool:
     """Whether a model with message passing answers alike with and without edges, as one with its own cache does."""
+    if is_made_by_to_hetero(built):  # torch.fx would print the failure of a call with tensors
+        return False
     if graph.edge_index.numel() and any(isinstance(its, MessagePassing) for its in built.modules()):
         # What is wrong with calling it is said when it is trained.
         with suppress(Exception), isolate_state(), torch.no_grad():

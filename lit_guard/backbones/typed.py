@@ -1,4 +1,4 @@
-"""Runs a backbone on a typed graph: with weights for each relation, or in the form that a typed model takes."""
+"""Runs a backbone on a typed graph, with weights for each relation if its layers allow."""
 
 import copy
 from collections import Counter, defaultdict
@@ -11,10 +11,7 @@ from torch.nn import functional as F
 from torch_geometric import nn as pyg
 
 from lit_guard.backbones.adapters import Adapter
-from lit_guard.backbones.building import BackboneRecipe
-from lit_guard.backbones.calling import make_callable
 from lit_guard.data.typed_graph import TypedGraph
-from lit_guard.errors import LitGuardError
 from lit_guard.gnnguard.guarded import LayerCoefficients
 from lit_guard.sparse.calls import own, parameters_of
 from lit_guard.sparse.edges import Edges
@@ -203,95 +200,3 @@ class _Guardable(nn.Module):
         is_taken_over = own(forward) != forward and fitting_kernel(self.layer, guarded=False) is not None
         takes_weights = is_taken_over or "edge_weight" in parameters_of(own(forward)).named
         return self.layer(x, edges, **{"edge_weight": weight} if takes_weights and weight is not None else {})
-
-
-class TakesEdgeTypes(Typed):
-    """Calls a model such as an R-GCN with `edge_type`, numbered as in the user's graph, and `node_type`."""
-
-    uses_relations = True
-
-    def run(self, x: Tensor, edge_index: Tensor, edge_weight: Tensor | None) -> Tensor:
-        derive = partial(self._with_numbers, edge_index, edge_weight)
-        edges, weight, numbers = self._memo.get("numbered", (edge_index, edge_weight), derive)
-        return self.call_inner(x, edges, edge_weight=weight, edge_type=numbers, node_type=self.node_type)
-
-    def _with_numbers(
-        self, edge_index: Tensor, edge_weight: Tensor | None
-    ) -> tuple[Tensor, Tensor | None, Tensor]:
-        given = zip(self.schema.relations, self.split(edge_index, edge_weight), strict=True)
-        parts: list[Any] = [
-            (*edges, relation.number) for relation, edges in given if relation.number is not None
-        ]
-        return (
-            torch.cat([edges for edges, _, _ in parts], dim=1),
-            None if edge_weight is None else torch.cat([weight for _, weight, _ in parts]),
-            torch.cat([torch.full_like(edges[0], number) for edges, _, number in parts]),
-        )
-
-
-class TakesDicts(Typed):
-    """Calls a model of PyG's heterogeneous kind, as `model(x_dict, edge_index_dict)`."""
-
-    uses_relations = True
-
-    def __init__(self, inner: nn.Module, graph: TypedGraph) -> None:
-        super().__init__(inner, graph)
-        self._classes = graph.num_classes
-
-    def guard_options(self, similarity: Any) -> dict[str, Any]:
-        others = [index for index in self._given() if not self.schema.is_comparable(index)]
-        return {"unguarded": list(map(self.schema.key, others))}
-
-    def run(self, x: Tensor, edge_index: Tensor, edge_weight: Tensor | None) -> Tensor:
-        split, types = self.split(edge_index, edge_weight), self.schema.node_types
-        rows, local = self._memo.get("rows", (edge_index,), partial(self._number_within_types, split))
-        features = self._memo.get(
-            "x",
-            (x,),
-            lambda: {its.name: x[rows[at]][:, self.schema.columns(at)] for at, its in enumerate(types)},
-        )
-        self.global_edges = {id(local[index]): split[index].edge_index for index in self._given()}
-        edges = {self.schema.key(index): local[index] for index in self._given()}
-        weights = {self.schema.key(index): split[index].weight for index in self._given()}
-        out = self.call_inner(
-            dict(features), edges, edge_weight_dict=None if edge_weight is None else weights
-        )
-        logits = x.new_zeros(len(x), self._classes)
-        for index in self.schema.classified:
-            own_rows = out.get(types[index].name) if isinstance(out, dict) else out
-            if getattr(own_rows, "shape", None) == (len(rows[index]), self._classes):
-                logits = logits.index_copy(0, rows[index], own_rows.to(x.dtype))  # type: ignore[union-attr]
-            else:
-                raise LitGuardError(
-                    f"model.backbone: {type(self.inner).__name__} must return [{len(rows[index])}, {self._classes}] "
-                    f"logits for {types[index].name!r}, alone or in a dict. Change its forward()."
-                )
-        return logits
-
-    def _given(self) -> list[int]:
-        return [index for index, its in enumerate(self.schema.relations) if its.number is not None]
-
-    def _number_within_types(self, split: list[RelationEdges]) -> tuple[list[Tensor], list[Tensor]]:
-        rows = [(self.node_type == index).nonzero().view(-1) for index in range(len(self.schema.node_types))]
-        within = torch.empty_like(self.node_type)
-        for nodes in rows:
-            within[nodes] = torch.arange(len(nodes), device=nodes.device)
-        return rows, [within[edges.edge_index] for edges in split]
-
-
-def build_typed(recipe: BackboneRecipe, graph: TypedGraph, out_channels: int) -> Typed:
-    """Return the backbone in the adapter that suits its `forward` and its layers."""
-    schema, built = graph.schema, recipe.built
-    given = [index for index, its in enumerate(schema.relations) if its.number is not None]
-    offered = {
-        "num_relations": 1 + max(its.number or 0 for its in schema.relations),
-        "metadata": ([its.name for its in schema.node_types], list(map(schema.key, given))),
-    }
-    named = parameters_of(recipe.kind.forward if built is None else built.forward).named
-    made_by_to_hetero = isinstance(built, torch.fx.GraphModule) and "edge_index_dict" in built.code
-    if made_by_to_hetero or not named.isdisjoint(("x_dict", "edge_index_dict")):
-        return TakesDicts(built or recipe.construct(-1, out_channels, **offered), graph)
-    backbone = recipe.construct(graph.x.size(1), out_channels, **offered)
-    if "edge_type" in named:
-        return TakesEdgeTypes(backbone, graph)
-    return (ByRelation if ByRelation.fits(backbone) else Typed)(make_callable(backbone), graph)

@@ -96,7 +96,8 @@ class _UsersModel(nn.Module):
         for key, value in data.to_dict().items():
             if isinstance(value, Tensor):
                 data[key] = self._own_copy(key, value)
-        if relaxed and data.edge_weight is not None and data.x is not None and data.x.is_floating_point():
+        has_weights = relaxed and isinstance(data, Data) and data.edge_weight is not None
+        if has_weights and data.x is not None and data.x.is_floating_point():
             data.edge_weight = data.edge_weight.to(data.x.dtype)
         args, options = self._arguments(data, relaxed)
         if self._function is None:

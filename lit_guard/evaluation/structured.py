@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -9,13 +10,15 @@ import torch
 from torch import Tensor, nn
 from torch_geometric.data import Batch, Data
 
+from lit_guard.backbones.presence import look_up_pairs, weigh_by_presence, with_presence
 from lit_guard.data.graph import UNLABELLED, Graph
 from lit_guard.data.graph_set import GraphSet
 from lit_guard.data.typed_graph import TypedGraph
 from lit_guard.errors import LitGuardError
-from lit_guard.evaluation.models import frozen_copy
+from lit_guard.evaluation.models import frozen_copy, name_of
 from lit_guard.evaluation.views import DataView
 from lit_guard.rewriting.structured import as_graphs, as_hetero, as_typed_data
+from lit_guard.sparse.interception import AcceleratedModel
 
 
 def keep_scored_graphs(graphs: GraphSet, given: Any, has_split: bool) -> tuple[GraphSet, list[Data]]:
@@ -67,9 +70,25 @@ class TypedView(DataView):
         return self.flipped(pairs).clone()
 
     def with_edges(self, edge_index: Tensor, edge_weight: Tensor | None) -> Data:
-        if self.is_hetero:
-            raise LitGuardError("A model of a HeteroData is attacked by its scores alone.")
-        return super().with_edges(edge_index, edge_weight)
+        """Return the graph with the new edges in the relations that real flips would join.
+
+        A `Data` gets the weights as `edge_weight`. Each relation of a `HeteroData` gets them as `presence`.
+        """
+        graph = self._typed
+        data = self.flipped(edge_index[:, (edge_index[0] < edge_index[1]) & ~graph.has_edges(edge_index)])
+        weight = torch.ones(edge_index.size(1)) if edge_weight is None else edge_weight
+        if not self.is_hetero:
+            data.edge_weight = look_up_pairs(edge_index, weight, data.edge_index.cpu(), 1.0)
+            return data
+        if graph.edge_weight is not None:  # the model is given those as ever
+            weight = weight / look_up_pairs(graph.edge_index, graph.edge_weight, edge_index, 1.0)
+        types = enumerate(graph.schema.node_types)
+        rows = {its.name: (graph.node_type == index).nonzero().view(-1) for index, its in types}
+        for (source, _, target), store in data.edge_items():
+            local = store.edge_index.cpu().long()
+            pairs = torch.stack([rows[source][local[0]], rows[target][local[1]]])
+            store.presence = look_up_pairs(edge_index, weight, pairs, 1.0)
+        return data
 
     def hide_labels(self, data: Any) -> Any:
         for store in data.edge_stores:  # they would tell the model which edges to ignore
@@ -96,19 +115,33 @@ class TypedView(DataView):
         return _take_rows(output, (is_asked.cumsum(0) - 1).clamp_min(0), int(is_asked.sum()), name)
 
 
-def call_with_dicts(model: Any) -> Any:
-    """Return a function of a `HeteroData` for a module that takes `x_dict` and `edge_index_dict`."""
-    if not isinstance(model, nn.Module):
-        return model
-    inner = getattr(model, "backbone", model)
-    named = inspect.signature(inner.forward).parameters.values()
-    takes_dicts, frozen = sum(its.default is its.empty for its in named) > 1, frozen_copy(model)
+def call_with_dicts(model: Any) -> Callable[[Any], Any]:
+    """Return a function of a `HeteroData` for a model that takes one, or `x_dict` and `edge_index_dict`.
+
+    Any further arguments, such as `edge_weight_dict`, are matched to the attributes by name.
+    """
+    inner = model.backbone if isinstance(model, AcceleratedModel) else model
+    signature = inspect.signature(inner.forward if isinstance(inner, nn.Module) else inner)
+    named = [
+        its for its in signature.parameters.values() if its.kind not in (its.VAR_POSITIONAL, its.VAR_KEYWORD)
+    ]
+    takes_dicts = len(named) > 1 and (named[1].default is named[1].empty or named[1].name.startswith("edge_"))
+    wanted = [its.name for its in named[2:] if its.default is its.empty or its.name.startswith("edge_")]
+    frozen = frozen_copy(model) if isinstance(model, nn.Module) else model
 
     def call(data: Any) -> Any:
-        with torch.no_grad():
-            return frozen(data.x_dict, data.edge_index_dict) if takes_dicts else frozen(data)
+        relaxed = [store for store in data.edge_stores if "presence" in store]
+        for store in relaxed:
+            store.edge_index = with_presence(store.edge_index, store.pop("presence"))
+        with weigh_by_presence() if relaxed else nullcontext():
+            if not takes_dicts:
+                return frozen(data)
+            found = {name: data.collect(name.removesuffix("_dict"), allow_empty=True) for name in wanted}
+            return frozen(
+                data.x_dict, data.edge_index_dict, **{key: its for key, its in found.items() if its}
+            )
 
-    call.__name__ = type(inner).__name__
+    call.__name__ = name_of(model)
     return call
 
 

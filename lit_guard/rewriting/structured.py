@@ -3,6 +3,7 @@
 import copy
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch_geometric.data import Batch, Data, HeteroData
@@ -92,11 +93,18 @@ def as_typed_data(graph: TypedGraph, clean: TypedGraph, given: Data) -> Data:
     """Return a copy of the user's `Data` with the edges of `graph`, each new one with its `edge_type`."""
     data, is_new = copy.copy(given), ~clean.has_edges(graph.edge_index)
     numbers = torch.tensor([-1 if its.number is None else its.number for its in graph.schema.relations])
-    types = numbers[graph.memberships.byte().argmax(1)]
+    relations = graph.memberships.byte().argmax(1)
+    types = numbers[relations]
     is_new &= types >= 0
-    _change_edges(data, _survives(graph, clean, data.edge_index.cpu().long()), graph.edge_index[:, is_new])
-    if isinstance(data.get("edge_type"), Tensor):
-        data.edge_type[data.edge_forged] = types[is_new].to(data.edge_type)
+    kept = _survives(graph, clean, data.edge_index.cpu().long())
+    _change_edges(data, kept, graph.edge_index[:, is_new])
+    if isinstance(own := data.get("edge_type"), Tensor):
+        own[data.edge_forged] = types[is_new].to(own)
+    elif own is not None:  # a list or an array, perhaps of names
+        values, names = np.asarray(own), np.array([its.name for its in graph.schema.relations])
+        added = names[relations[is_new].numpy()] if values.dtype.kind in "OSU" else types[is_new].numpy()
+        values = np.concatenate([values[kept.numpy()], added])
+        data.edge_type = values if isinstance(own, np.ndarray) else values.tolist()
     return data.update(
         {key: getattr(clean, key) for key in _MASKS if key not in given and clean.train_mask.any()}
     )

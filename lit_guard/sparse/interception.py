@@ -43,6 +43,8 @@ class Pass:
     def weight_of(self, call: LayerCall, *edge_sets: object) -> Tensor | None:
         """The layer's edge weights; for a layer that takes none, those given to the model with these edges."""
         weight = call.arguments.get("edge_weight")
+        if weight is None and len(edge_sets) == 1:  # under an attack, a relation's edges carry their own
+            weight = getattr(edge_sets[0], "presence", None)
         if weight is None and isinstance(self.arguments.get("edge_weight"), Tensor):
             given = {id(value) for value in self.arguments.values()}
             if all(id(edges) in given for edges in edge_sets):

@@ -16,7 +16,7 @@ from lit_guard._utils.resource_errors import explain_resource_error
 from lit_guard.backbones.adapters import bind_graph
 from lit_guard.backbones.building import BackboneRecipe
 from lit_guard.backbones.calling import HOW_IT_IS_CALLED, ignores_edges
-from lit_guard.backbones.typed import build_typed
+from lit_guard.backbones.typed_calling import build_typed
 from lit_guard.backbones.weights import load_weights, with_weights_of
 from lit_guard.data.graph import Batch, Graph
 from lit_guard.data.kinds import NODES, TYPES, Framing, kinds_served_by, require_support

@@ -10,10 +10,11 @@ import torch
 from torch import Tensor, nn
 from torch_geometric import nn as pyg
 
+from lit_guard.backbones.presence import scale_messages
+from lit_guard.backbones.typed_calling import TakesDicts
 from lit_guard.data.graph import Graph
 from lit_guard.defenses.auto.committee import Committee
 from lit_guard.defenses.auto.members import BACKBONE
-from lit_guard.gnnguard.weighting import Weighting
 from lit_guard.sparse.calls import LayerCall, Overridden, own, parameters_of
 from lit_guard.sparse.edges import Edges, pick
 from lit_guard.sparse.formats import is_edge_list
@@ -31,6 +32,8 @@ def add_edge_weights(model: nn.Module, graph: Graph, at_layers: bool = False) ->
     get past whatever it does to them, such as rounding.
     """
     model = copy.deepcopy(model)
+    if any(isinstance(its, TakesDicts) for its in model.modules()):  # it weights each relation's edges itself
+        return model
     if type(model) is AcceleratedModel:
         model = _WeightedModel(model.backbone, at_layers)
     elif isinstance(model, Committee):
@@ -109,15 +112,7 @@ class _WeightedModel(AcceleratedModel):
         if is_fast or "edge_weight" in call.parameters.named:
             call.arguments["edge_weight"] = self._weights_of(call.source_first(given))
             return super()._run_layer(call, state)
-        averages = isinstance(layer.aggr_module, pyg.MeanAggregation)
-        hooks = Weighting(call, [(given, self._weights_of)], None, relative=averages, unit=False)
         with ExitStack() as stack:
             stack.enter_context(Overridden(layer, fuse=False, propagate=own(layer.propagate)))
-            stack.enter_context(layer.register_propagate_forward_pre_hook(hooks.before_propagate))
-            if isinstance(layer, pyg.GATConv | pyg.GATv2Conv):
-                stack.enter_context(layer.register_edge_update_forward_hook(hooks.after_attention))
-            else:
-                stack.enter_context(layer.register_message_forward_hook(hooks.after_message))
-                stack.enter_context(layer.register_aggregate_forward_hook(hooks.after_aggregate))
-                stack.enter_context(hooks)
+            scale_messages(call, [(given, self._weights_of)], stack)
             return call.run()

@@ -12,7 +12,7 @@ from lit_guard.backbones import GCN
 from lit_guard.backbones.building import BackboneRecipe
 from lit_guard.backbones.link_decoder import draw_examples, pair_logits
 from lit_guard.backbones.pooled import build_pooled
-from lit_guard.backbones.typed import build_typed
+from lit_guard.backbones.typed_calling import build_typed
 from lit_guard.data.graph import UNLABELLED, Graph
 from lit_guard.data.graph_set import GraphSet
 from lit_guard.data.kinds import GRAPHS, LABELS, LINKS, NODES
