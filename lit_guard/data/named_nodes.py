@@ -10,6 +10,7 @@ from torch import Tensor
 from lit_guard._utils.console import format_list
 from lit_guard.data.graph import Graph
 from lit_guard.data.tables import read_column
+from lit_guard.data.typed_graph import TypedGraph
 from lit_guard.errors import LitGuardError
 
 
@@ -23,6 +24,8 @@ def find_nodes(ids: Any, graph: Graph) -> Tensor:
     names = [str(ids)] if isinstance(ids, str) or not hasattr(ids, "__iter__") else list(map(str, ids))
     if not names:
         raise LitGuardError("ids is empty. Name some nodes, or leave it out to predict for all.")
+    if isinstance(graph, TypedGraph) and graph.scoped_ids:
+        names = _with_type(names, graph)
     if graph.node_ids is None:
         numbers = {name: int(name) for name in names if name.isdecimal() and len(name) < 19}
         known = {name: node for name, node in numbers.items() if node < graph.num_nodes and str(node) == name}
@@ -33,4 +36,19 @@ def find_nodes(ids: Any, graph: Graph) -> Tensor:
         raise LitGuardError(
             f"ids: the graph has no node {format_list(unknown, 5)}. Its ids are like {graph.node_id(0)!r:.40}."
         )
-    return torch.tensor([known[name] for name in names])
+    nodes = torch.tensor([known[name] for name in names])
+    if isinstance(graph, TypedGraph):
+        others = nodes[~torch.isin(graph.node_type[nodes], torch.tensor(graph.schema.classified))]
+        if len(others):
+            raise LitGuardError(
+                f"ids: {graph.node_id(int(others[0])):.40} is of a type that the model does not classify. Leave it out."
+            )
+    return nodes
+
+
+def _with_type(names: list[str], graph: TypedGraph) -> list[str]:
+    """Where one type is classified, its nodes also go by their own ids, as in the table of predictions."""
+    if len(graph.schema.classified) != 1:
+        return names
+    prefix, known = f"{graph.schema.node_types[graph.schema.classified[0]].name}:", set(graph.node_ids or ())
+    return [prefix + name if prefix + name in known else name for name in names]

@@ -10,7 +10,7 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.sparse import csr_array, save_npz
-from torch_geometric.data import Data
+from torch_geometric.data import Data, HeteroData
 
 import lit_guard
 from datamodules import GraphFiles, GraphObject, Synthetic
@@ -112,8 +112,42 @@ def test_large_tables_are_read_once_and_give_the_same_graph(tmp_path, monkeypatc
 
 
 def test_an_edge_beyond_the_rows_is_refused(folder):
-    np.save(folder / "edges.npy", GRAPH.edge_index.numpy() + 1)
+    np.save(folder / "edges.npy", np.hstack([GRAPH.edge_index.numpy(), [[0], [200]]]))
     with pytest.raises(lit_guard.LitGuardError, match="names node 200, but the nodes are 0 to 199"):
+        GraphFiles(str(folder)).clean()
+
+
+def test_edges_that_count_from_one_are_read_at_any_size(folder):
+    np.save(folder / "edges.npy", GRAPH.edge_index.numpy() + 1)
+    graph = GraphFiles(str(folder)).clean()
+    rows = torch.tensor(list(map(int, graph.node_ids))) - 1
+    assert graph.x.equal(GRAPH.x[rows])
+    assert graph.num_edges == 900
+    assert GRAPH.has_edges(rows[graph.edge_index]).all()
+
+
+@pytest.mark.parametrize(
+    ("edges", "features", "labels", "order"),
+    [("u1", ">f4", "f4", "F"), (">i8", "f8", ">i2", "C"), ("u8", "f4", "U1", "F")],
+)
+def test_arrays_are_mapped_as_people_save_them(folder, edges, features, labels, order):
+    for name, array, dtype in (
+        ("edges", GRAPH.edge_index, edges),
+        ("features", GRAPH.x, features),
+        ("labels", GRAPH.y, labels),
+    ):
+        np.save(folder / f"{name}.npy", array.numpy().astype(dtype, order))
+    np.save(folder / "node_ids.npy", np.arange(200))
+    graph = GraphFiles(str(folder)).clean()
+    assert isinstance(graph.edge_index, CompressedEdgeIndex)
+    assert all(getattr(GRAPH, name).equal(getattr(graph, name)) for name in ("x", "y", "edge_index"))
+
+
+@pytest.mark.parametrize("name", ["edges", "features", "labels"])
+def test_a_truncated_array_is_refused(folder, name):
+    path = folder / f"{name}.npy"
+    path.write_bytes(path.read_bytes()[:-8])
+    with pytest.raises(lit_guard.LitGuardError, match=f"{name}.npy: .*truncated"):
         GraphFiles(str(folder)).clean()
 
 
@@ -186,3 +220,16 @@ def test_a_sparse_pyg_matrix_is_never_made_dense():
     broken = replace(graph, x=graph.x.with_values(graph.x.values() / 0))
     with pytest.raises(lit_guard.LitGuardError, match="feature 0 of node 0 is inf"):
         GraphObject(Data(broken.x, data.edge_index, y=data.y)).clean()
+
+
+def test_types_give_way_to_features_that_stay_sparse(monkeypatch):
+    monkeypatch.setattr(limits, "MAX_CELLS", 10_000)
+    flat = Data(GRAPH.x.to_sparse(), GRAPH.edge_index, y=GRAPH.y, edge_type=GRAPH.edge_index.sum(0) % 2)
+    assert (data := GraphObject(flat)).clean().x.layout is torch.sparse_csr
+    assert "edge_type" in data.warnings[0]
+    hetero = HeteroData(
+        {"page": {"x": flat.x, "y": flat.y}, ("page", "cites", "page"): {"edge_index": flat.edge_index}}
+    )
+    for typed in (GraphObject(flat, types=True), GraphObject(hetero)):
+        with pytest.raises(lit_guard.LitGuardError, match="too many to be dense"):
+            typed.clean()

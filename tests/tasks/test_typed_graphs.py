@@ -18,7 +18,7 @@ from lit_guard.attacks import PRBCD, Evolutionary, Flips, GlobalAttack, Mettack,
 from lit_guard.defenses import AdversarialTraining, Jaccard
 
 LOGINS, FRIENDS = ("user", "logins", "device"), ("user", "friends", "user")
-SHOP = make_shop(300, seed=1)
+SHOP = make_shop(300)
 BRIEF = {"runs": 1, "min_epochs": 0, "max_epochs": 2}
 FULL = {"runs": 1, "max_epochs": 50, "split_shares": [40, 20, 40], "lr": 0.03}
 
@@ -56,8 +56,9 @@ def trained():
 
 
 def test_labels_show_through_shared_devices_from_tables_and_hetero_data_alike(trained, tmp_path):
-    assert accuracy(trained) > 0.9
-    assert accuracy(lit_guard.train(data=write_tables(SHOP, tmp_path), **FULL)) > 0.9
+    for data in (as_hetero(SHOP), write_tables(SHOP, tmp_path)):
+        # On 120 test users, single runs range from .87 to .99.
+        assert accuracy(lit_guard.train(data=data, **FULL | {"runs": 4})) > 0.9
     assert accuracy(lit_guard.train(data=as_hetero(SHOP), backbone="MLP", **FULL)) < 0.7
     assert "nothing to compare" in trained.warnings[0]
 

@@ -15,6 +15,7 @@ from lit_guard.data.large import store
 from lit_guard.data.limits import require_size
 from lit_guard.data.options import FOR_COLUMNS, FOR_EDGES, Options
 from lit_guard.data.parts import GraphParts
+from lit_guard.data.tables.formats import suffix_of
 
 
 def map_array(path: Path) -> np.memmap | None:
@@ -38,7 +39,9 @@ def read_mapped(
         or edges.size < 2 * store.MAPPED_EDGES
     ):
         return None
-    has_node_table = given["nodes"] or any(role_of(file.name) == "nodes" for file in folder.unread)
+    has_node_table = given["nodes"] or any(
+        role_of(file.name) == "nodes" and suffix_of(file) in TABLES for file in folder.unread
+    )
     if has_node_table or options.unencoded or any(map(options.as_list, FOR_EDGES | FOR_COLUMNS)):
         return None
     for role in ("features", "labels"):
@@ -54,6 +57,8 @@ def read_mapped(
     else:
         labels, names = np.full(features.shape[0], -1), ()
     require_size(path, len(labels))
+    if edges.max() == len(labels) and edges.min() == 1:  # counted from 1, which the usual reader allows
+        return None
     source = f"{path} with {' and '.join(file.name for file in files.values())}"
     parts = GraphParts(source, edges if len(edges) == 2 else edges.T, labels, names, features)
     parts.log.notes.append(f"{path.name}: the edges, among the nodes from 0; memory-mapped")

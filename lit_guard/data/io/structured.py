@@ -26,11 +26,14 @@ from lit_guard.data.io.typed_layout import (
 )
 from lit_guard.data.io.typed_objects import read_hetero, read_typed_data
 from lit_guard.data.io.typed_parts import reads_types
+from lit_guard.data.io.typed_side_tables import join_side_tables
 from lit_guard.data.io.typed_tables import read_typed_tables
 from lit_guard.data.options import Options
 from lit_guard.data.parts import GraphParts
+from lit_guard.data.read_log import ReadLog
 from lit_guard.data.tables import BaseTable, FrameTable
 from lit_guard.data.tables.formats import suffix_of
+from lit_guard.data.typed_graph import Schema
 from lit_guard.errors import LitGuardError
 
 _GRAPH_TABLES = ("graphs", "graph_labels", "molecules", "labels")
@@ -61,8 +64,12 @@ def _read_frames(given: Mapping[Any, Any], options: Options) -> GraphParts | Non
         return {name: FrameTable(frame, f"the {name or 'given'} DataFrame") for name, frame in frames.items()}
 
     if not given.keys() <= {"nodes", "edges", "graphs"}:
-        nodes, edges = _sort_tables(tables_of(given), options)
-        return read_typed_tables("the DataFrames", nodes, edges, options)
+        listed, edges = _sort_tables(tables := tables_of(given), options)
+        log, used = ReadLog(), [*(table for _, table in listed), *edges.values()]
+        log.warn_of_unused("the DataFrames", [str(name) for name, its in tables.items() if its not in used])
+        return read_typed_tables(
+            "the DataFrames", join_side_tables(listed, edges, options, log), edges, options, log
+        )
     nodes, edges = (given.get(key) for key in ("nodes", "edges"))  # type: ignore[assignment]
     if isinstance(nodes, Mapping) or isinstance(edges, Mapping):
         sides = [
@@ -103,6 +110,8 @@ def read_structured_tables(
     if not (is_asked or _has_type_columns(tables, options) or _links_two_types(tables, name, options)):
         return None
     relation = table_name(edges.title) if "DataFrame" not in edges.title else ""
+    if stored is not None and len((schema := Schema.from_json(stored["schema"])).forward_relations) == 1:
+        relation = schema.relations[0].name  # whatever this month's file is called
     return read_typed_tables(
         (nodes or edges).source, {name: nodes} if nodes else {}, {relation: edges}, options
     )
@@ -131,13 +140,17 @@ def read_typed_folder(folder: Folder, options: Options) -> GraphParts | None:
     is_plain = not options.types and {"nodes", "edges"} <= names
     if not reads_types(options) or is_pair or is_plain or len(names) < len(files) or len(files) > _MAX_TABLES:
         return None
+    tables, unreadable = {}, {}
+    for file in files:
+        try:
+            tables[file.name] = open_nodes(file, options)
+        except LitGuardError as error:  # it counts only once the other tables show that the graph has types
+            unreadable[singular(table_name(file.name))] = error
     try:
-        tables = {file.name: open_nodes(file, options) for file in files}
-        nodes, edges = _sort_tables(
-            {name: table for name, table in tables.items() if take_names(table)}, options
-        )
+        listed, edges = _sort_tables({name: its for name, its in tables.items() if take_names(its)}, options)
     except LitGuardError:  # it may be no table of this graph at all
         return None
+    nodes = dict(listed) | unreadable
     named = [
         {type_of_column(its) for its in table.header or () if holds_ids(its)} for table in tables.values()
     ]
@@ -146,15 +159,26 @@ def read_typed_folder(folder: Folder, options: Options) -> GraphParts | None:
         mixed = any(table.find(END_TYPE_NAMES[0]) is not None for table in edges.values())
         if len(nodes) < 2 or not (mixed or any(len(its & nodes.keys()) > 1 for its in hinted)):
             return None
-    folder.taken += [file for file in files if tables[file.name] in (*nodes.values(), *edges.values())]
-    return read_typed_tables(str(folder.path), nodes, edges, options)
+    if unreadable:
+        raise next(iter(unreadable.values()))
+    for file in folder.unread:
+        if suffix_of(file) in TABLES and role_of(file.name) in ("labels", "features", "split"):
+            take_names(table := open_nodes(file, options))
+            if find_own_id(table, "", options) is not None:
+                tables[file.name] = table
+                listed.append((singular(table_name(file.name)), table))
+    log, used = ReadLog(), [*(table for _, table in listed), *edges.values()]
+    folder.taken += [file for file in folder.unread if tables.get(file.name) in used]
+    return read_typed_tables(
+        str(folder.path), join_side_tables(listed, edges, options, log), edges, options, log
+    )
 
 
 def _sort_tables(
     tables: dict[Any, BaseTable], options: Options
-) -> tuple[dict[str, BaseTable], dict[Any, BaseTable]]:
-    """Return the tables of nodes by type, and those of edges by name."""
-    nodes, edges = dict[str, BaseTable](), dict[Any, BaseTable]()
+) -> tuple[list[tuple[str, BaseTable]], dict[Any, BaseTable]]:
+    """Return the tables of nodes with their types, and those of edges by name."""
+    nodes, edges = list[tuple[str, BaseTable]](), dict[Any, BaseTable]()
     for key, table in tables.items():
         header, name = table.header or [], key if isinstance(key, tuple) else table_name(key)
         if isinstance(name, tuple):
@@ -169,9 +193,9 @@ def _sort_tables(
         if (
             has_ends and not (has_own_id and (has_labels or (role_of(key) == "nodes" and "_" not in name)))
         ) or (has_own_id and ids and role_of(key) != "nodes" and len(header) == 2):
-            edges[name] = table
+            edges[key if name in edges else name] = table
         elif (column := find_own_id(table, own, options)) is not None:
-            nodes[own or type_of_column(header[column]) or "node"] = table
+            nodes.append((own or type_of_column(header[column]) or "node", table))
     return nodes, edges
 
 

@@ -1,7 +1,9 @@
 """Tells, by their names and ids, which tables and columns stand for which types of node."""
 
 import re
-from collections.abc import Collection, Sequence
+import unicodedata
+from collections import Counter
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -72,6 +74,12 @@ def frame_of(table: BaseTable) -> "DataFrame":
     return frame.set_axis([table.heading(column) for column in range(table.width)], axis=1)
 
 
+def frame_of_nodes(table: BaseTable) -> "DataFrame":
+    """As `frame_of`, but pandas' index stays without a name, which keeps it from becoming a feature."""
+    frame = frame_of(table)
+    return frame.rename(columns={table.heading(0): ""}) if table.header and not table.header[0] else frame
+
+
 def part_of(table: BaseTable, frame: "DataFrame", rows: Any = slice(None)) -> FrameTable:
     """Return some rows of a table's frame as a table whose messages name the original's lines."""
     part = FrameTable(
@@ -85,10 +93,24 @@ def keys_in(table: BaseTable, column: int) -> list[str]:
     return list(id_keys(list(map(str.strip, table.cells(column)))))
 
 
-def rows_by_value(table: BaseTable, columns: Sequence[int]) -> dict[tuple[str, ...], np.ndarray]:
+def type_key(name: str) -> str:
+    """Return one form for all spellings of a type's or a relation's name."""
+    return unicodedata.normalize("NFKC", name).casefold().rstrip(".")
+
+
+def names_in(table: BaseTable, column: int) -> list[str]:
+    """Return a column of types or relations, each in its commonest spelling."""
+    cells, usual = keys_in(table, column), dict[str, str]()
+    spelling = {name: usual.setdefault(type_key(name), name) for name, _ in Counter(cells).most_common()}
+    return [spelling[cell] for cell in cells]
+
+
+def rows_by_value(
+    table: BaseTable, columns: Sequence[int], read: Callable[[BaseTable, int], list[str]] = keys_in
+) -> dict[tuple[str, ...], np.ndarray]:
     """Return the rows with each combination of values in some columns, none of which may be empty."""
     rows: dict[tuple[str, ...], list[int]] = {}
-    for row, values in enumerate(zip(*(keys_in(table, column) for column in columns), strict=True)):
+    for row, values in enumerate(zip(*(read(table, column) for column in columns), strict=True)):
         if "" in values:
             raise table.row_error(row, f"{table.name(columns[values.index('')])} is empty. Fill it in.")
         rows.setdefault(values, []).append(row)
@@ -142,6 +164,12 @@ def find_type(column: str, sheets: dict[str, NodeSheet]) -> str | None:
     exact = [its for its, sheet in sheets.items() if name in (singular(its.lower()), its, sheet.alias)]
     loose = [its for its in sheets if type_words(its) & type_words(name)]
     return exact[0] if exact else loose[0] if len(loose) == 1 else None
+
+
+def find_listed(name: str, types: Collection[str]) -> str:
+    """Return the listed type that a name spells, such as user for Users; or else the name itself."""
+    alike = (its for its in types if singular(type_key(its)) == singular(type_key(name)))
+    return name if name in types else next(alike, name)
 
 
 def infer_type(table: BaseTable, column: int, sheets: dict[str, NodeSheet], hints: Collection[str]) -> str:

@@ -5,12 +5,20 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy.sparse import issparse
 from torch_geometric.data import Data
 
 from lit_guard._utils.console import format_list
 from lit_guard.data.assemble import require_consistent, subgraph
 from lit_guard.data.io.objects import as_array, read_object
-from lit_guard.data.io.typed_parts import MAX_NODE_TYPES, MAX_RELATIONS, Key, RelationParts, join_types
+from lit_guard.data.io.typed_parts import (
+    MAX_NODE_TYPES,
+    MAX_RELATIONS,
+    Key,
+    RelationParts,
+    join_types,
+    require_dense,
+)
 from lit_guard.data.options import Options
 from lit_guard.data.parts import GraphParts
 from lit_guard.data.read_log import ReadLog
@@ -35,6 +43,13 @@ def read_hetero(data: Any, options: Options) -> GraphParts:
     stores = {name: dict(store) for name, store in data.node_items()}
     for name in (name for key in relations for name in key[::2]):
         stores.setdefault(name, {})
+    for option, holders in (("weight_column", data.edge_stores), ("feature_columns", stores.values())):
+        for name in () if options.predicting else map(str, options.as_list(option)):
+            if not any(name in store for store in holders):
+                known = sorted({key for store in holders for key in store})
+                raise LitGuardError(
+                    f"{_HETERO}: has no {name}, which data.{option} names. {nearest(name, known)}"
+                )
     target = choose_target_type(
         _HETERO,
         [name for name, store in stores.items() if label in store and "train_mask" in store]
@@ -131,10 +146,14 @@ def read_typed_data(data: Any, options: Options) -> GraphParts | None:
     )
     is_plain = len(types) < 2 and len(names) < 2
     is_too_large = (
-        len(types) > MAX_NODE_TYPES or triples.shape[1] > MAX_RELATIONS or parts.label_sets is not None
+        len(types) > MAX_NODE_TYPES
+        or triples.shape[1] > MAX_RELATIONS
+        or parts.label_sets is not None
+        or issparse(parts.features)
     )
     if (is_plain or is_too_large) and not options.types and options.stored is None:
         return parts if is_plain else None
+    require_dense(parts)
     if parts.edge_features is not None:
         parts.log.warnings.append(
             "edge_attr is not used, since the edges have types. To use it, give types=False."

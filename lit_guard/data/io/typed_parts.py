@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy.sparse import issparse
 
 from lit_guard._utils.console import format_count, format_list
 from lit_guard.data.conversion import numbers_first
@@ -58,6 +59,14 @@ def require_few_types(source: object, node_types: int, relations: int) -> None:
         )
 
 
+def require_dense(parts: GraphParts) -> None:
+    if issparse(parts.features):
+        raise LitGuardError(
+            f"{parts.source}: the features are too many to be dense, as those of a graph with types must be. "
+            "Keep fewer, or give the graph without its types."
+        )
+
+
 def join_types(
     source: str,
     nodes: dict[str, GraphParts],
@@ -94,9 +103,26 @@ def join_types(
     node_type = np.empty(size, np.int64)
     for index, its in enumerate(schema.node_types):
         node_type[rows.get(its.name, [])] = index
+    log.warnings += _find_gaps(schema, node_type, parts.edges, memberships)
     encoding = options.stored or {"format": FORMAT, "schema": schema.to_json(), "types": encodings}
     parts.structure = type_structure(schema, node_type, places is None, memberships, encoding)
     return parts
+
+
+def _find_gaps(
+    schema: Schema, node_type: np.ndarray, edges: np.ndarray, memberships: np.ndarray
+) -> list[str]:
+    """Name the relations and the types without edges. Many edges among the others would hide that."""
+    empty = [" ".join(schema.key(at)) for at in schema.forward_relations if not memberships[:, at].any()]
+    unlinked = [schema.node_types[at].name for at in np.setdiff1d(node_type, node_type[edges[0]])]
+    return [
+        f"{what} {format_list(names)}. Check that a table or relation is not missing, or named otherwise."
+        for what, names in (
+            ("This graph has no edge in", empty),
+            ("No edge reaches a node of type", unlinked),
+        )
+        if names
+    ]
 
 
 def type_structure(
@@ -128,6 +154,7 @@ def _encode(
         encodings[name] = featurise(
             own, replace(options, stored=options.stored and options.stored["types"][name])
         )
+        require_dense(own)
         if options.stored is None and own.features is not None and (own.features == own.features[:1]).all():
             own.features, encodings[name] = None, encodings[name] | {"features": "derived"}
         width = DERIVED_WIDTH if own.features is None else own.features.shape[1]

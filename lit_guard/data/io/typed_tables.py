@@ -18,12 +18,15 @@ from lit_guard.data.io.typed_layout import (
     NODE_TYPE_NAMES,
     NodeSheet,
     find_column,
+    find_listed,
     find_own_id,
     find_type,
     frame_of,
+    frame_of_nodes,
     holds_ids,
     infer_type,
     keys_in,
+    names_in,
     part_of,
     rows_by_value,
     singular,
@@ -39,6 +42,7 @@ from lit_guard.data.tables.layout import name_words
 from lit_guard.errors import LitGuardError
 
 _LISTS = ("ignore_columns", "feature_columns", "unscaled_columns", *KIND_OPTIONS)
+_ROLES = ("id", "label", "split", "node_type", "edge_type", "source", "target", "weight")
 _NO_LABEL = "(no label)"
 
 
@@ -52,21 +56,25 @@ class _Rows(NamedTuple):
 
 
 def read_typed_tables(
-    source: str, nodes: Mapping[str, BaseTable], edges: Mapping[Any, BaseTable], options: Options
+    source: str,
+    nodes: Mapping[str, BaseTable],
+    edges: Mapping[Any, BaseTable],
+    options: Options,
+    log: ReadLog | None = None,
 ) -> GraphParts:
     """Read tables of nodes by their type, and of edges by their name or their (source type, name, target type)."""
-    log, tables = ReadLog(), [*nodes.values(), *edges.values()]
-    for option in ("label_column", "split_column", "node_type_column", "edge_type_column", *_LISTS):
+    log, tables = log or ReadLog(), [*nodes.values(), *edges.values()]
+    for option in (*(f"{role}_column" for role in _ROLES), *_LISTS):
         for name in () if options.predicting else options.names(option, tables):
             if all(table.lookup(name) is None for table in tables):
-                tables[0].column(name, f"data.{option}")
+                tables[-1 if option in FOR_EDGES else 0].column(name, f"data.{option}")
     is_mixed = any(table.find(END_TYPE_NAMES[0]) is not None for table in edges.values())
     sheets = dict(
         its for name, table in nodes.items() for its in _split_nodes(name, table, is_mixed, options)
     )
     require_few_types(source, len(sheets), 0)
     rows = [its for name, table in edges.items() for its in _split_edges(name, table, sheets, options, log)]
-    references = [its for name in sheets for its in _references(name, sheets)]
+    references = [its for name in sheets for its in _references(name, sheets, options)]
     rows += references
     ranks = {name: _label_rank(sheet.table, options) for name, sheet in sheets.items()}
     best = [name for name, rank in ranks.items() if 0 < rank == max(ranks.values())]
@@ -85,7 +93,7 @@ def read_typed_tables(
         )
         wanted = list(dict.fromkeys(unescape(cell) for its in cells for cell in its if cell.strip()))
         keys = [its.table.heading(its.ends[1]) for its in references if its.key[0] == name]
-        parts[name] = _read_type(sheets.get(name), wanted, keys, name in labelled, options, source)
+        parts[name] = _read_type(name, sheets.get(name), wanted, keys, name in labelled, options, source)
         title = sheets[name].table.title if name in sheets else f"the {name} nodes"
         unknown = "drop" if options.unknown_nodes in ("drop", "add") else "error"
         ids[name] = NodeIds(title, unknown, parts[name].node_ids or ())
@@ -101,7 +109,7 @@ def _split_nodes(
         raise LitGuardError(
             f"{table.header_place}: no column is named id. Name yours with --data.id_column=NAME."
         )
-    frame = frame_of(table)
+    frame = frame_of_nodes(table)
     column = find_column(table, options, "node_type_column", (*NODE_TYPE_NAMES, *["type"] * is_mixed))
     if column is None:
         yield (
@@ -109,7 +117,7 @@ def _split_nodes(
             NodeSheet(part_of(table, frame), id_column),
         )
         return
-    by_type = rows_by_value(table, [column])
+    by_type = rows_by_value(table, [column], names_in)
     require_few_types(table.source, len(by_type), 0)
     for (own,), rows in by_type.items():
         whole = part_of(table, frame, rows)
@@ -146,7 +154,7 @@ def _split_edges(
     log.notes.append(
         f"{table.title}: edges from {note}{'; not used: ' * bool(unused)}{', '.join(unused):.200}"
     )
-    groups = rows_by_value(table, [*end_types, *[kind] * (kind is not None)])  # type: ignore[list-item]
+    groups = rows_by_value(table, [*end_types, *[kind] * (kind is not None)], names_in)  # type: ignore[list-item]
     require_few_types(table.source, 0, len(groups))
     for values, rows in groups.items():
         part = part_of(table, frame, rows)
@@ -155,7 +163,9 @@ def _split_edges(
                 values[-1] if kind is not None else (name[1] if isinstance(name, tuple) else name or "to")
             )
             if end_types or isinstance(name, tuple):
-                source, target = values[:2] if end_types else name[::2]
+                source, target = (
+                    find_listed(its, sheets) for its in (values[:2] if end_types else name[::2])
+                )
                 yield _Rows((source, relation, target), part, ends, weight)
             else:
                 for (source, target), own in _find_end_types(part, ends, str(name), sheets):
@@ -195,11 +205,14 @@ def _find_end_types(
     yield tuple(types), table
 
 
-def _references(name: str, sheets: dict[str, NodeSheet]) -> Iterator[_Rows]:
+def _references(name: str, sheets: dict[str, NodeSheet], options: Options) -> Iterator[_Rows]:
     """Yield a relation for each column of a table of nodes that holds another type's ids."""
     table, own = sheets[name].table, sheets[name].id
+    named = [
+        table.lookup(its) for option in (*_LISTS, "label_column") for its in options.names(option, [table])
+    ]
     for column, heading in enumerate(table.header or []):
-        is_id = column != own and name_words(heading)[-1:] == ["id"]
+        is_id = column not in (own, *named) and name_words(heading)[-1:] == ["id"]
         if is_id and (other := find_type(heading, sheets)) not in (None, name):
             filled = np.flatnonzero([bool(key) for key in keys_in(table, column)])
             yield _Rows((name, heading, other), part_of(table, table.frame(), filled), [own, column], None)
@@ -214,6 +227,7 @@ def _label_rank(table: BaseTable, options: Options) -> int:
 
 
 def _read_type(
+    name: str,
     sheet: NodeSheet | None,
     wanted: list[str],
     references: list[str],
@@ -229,19 +243,12 @@ def _read_type(
     frame = sheet.table.frame().drop(columns=references)
     table = part_of(sheet.table, frame if has_labels else frame.assign(**{_NO_LABEL: ""}))
     own: dict[str, Any] = {
-        option: [name for name in options.names(option, [table]) if table.lookup(name) is not None] or None
+        option: [its for its in options.names(option, [table]) if table.lookup(its) is not None] or None
         for option in _LISTS
     }
     own |= dict.fromkeys(FOR_EDGES - {"unknown_nodes"}) | {"id_column": sheet.table.heading(sheet.id)}
     own |= {"needs_labels": False} | ({} if has_labels else {"label_column": _NO_LABEL, "split_column": None})
-    stored = options.stored and next(
-        (
-            its
-            for its in options.stored["types"].values()
-            if its.get("roles", {}).get("id_column") == own["id_column"]
-        ),
-        None,
-    )
+    stored = options.stored and options.stored["types"].get(name)
     # The reader of one table of nodes learns of further nodes from edges.
     ids = (options.unknown_nodes == "add" and wanted) or sheet.table.cells(sheet.id)[:1]
     loops = edge_table(ids, ids, table.source, "the edges")
