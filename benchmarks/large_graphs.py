@@ -9,7 +9,8 @@ CLASSES, TOPIC_SIZE, EDGES_A_NODE = 10, 200, 10
 #: The share of the edges within a topic, within a class, and anywhere.
 EDGE_SHARES = (0.66, 0.09, 0.25)
 # Some drawn edges are repeats or self-loops, which loading drops.
-_SPARE, _PART = 1.028, 2**19
+_SPARE, _PART, _SMALL_PART = 1.028, 2**19, 2**14
+_ARRAYS = ("edges", "features", "labels")
 
 
 def write_graph(folder: Path, edges: int, features: int = 64, words: int | None = None) -> None:
@@ -41,6 +42,24 @@ def write_graph(folder: Path, edges: int, features: int = 64, words: int | None 
         for rows in (slice(start, start + 2**14) for start in range(0, nodes, 2**14)):
             x = 0.16 * of_class[labels[rows]] + 0.45 * of_topic[topic[rows]]
             file.write(((x + rng.standard_normal(x.shape, np.float32)) / np.float32(features**0.5)).data)
+
+
+def rewrite_as_tables(folder: Path, features: int = 8) -> None:
+    """Replace the arrays by edges.csv and nodes.csv, with text ids and the first few features."""
+    edges, x, labels = (np.load(folder / f"{name}.npy", mmap_mode="r") for name in _ARRAYS)
+    with (folder / "edges.csv").open("w") as file:
+        file.write("source,target\n")
+        for start in range(0, len(edges), _SMALL_PART):
+            file.writelines(f"user-{u},user-{v}\n" for u, v in edges[start : start + _SMALL_PART].tolist())
+    with (folder / "nodes.csv").open("w") as file:
+        file.write(",".join(["id", "label", *(f"x{column}" for column in range(features))]) + "\n")
+        row_format = "user-%d,class-%d" + ",%.3f" * features + "\n"
+        for start in range(0, len(x), _SMALL_PART):
+            rows = enumerate(x[start : start + _SMALL_PART, :features].tolist(), start)
+            file.writelines(row_format % (node, labels[node], *row) for node, row in rows)
+    del edges, x, labels
+    for name in _ARRAYS:
+        (folder / f"{name}.npy").unlink()
 
 
 def _draw_words(

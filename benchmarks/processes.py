@@ -24,11 +24,12 @@ def run_command(
     checkout: Path | None = None,
     variables: dict[str, str] | None = None,
     total: bool = False,
+    program: tuple[str, ...] = ("-m", "lit_guard"),
 ) -> Usage:
     """Python finds the package of a `checkout` first, since the command runs in it."""
     with tempfile.TemporaryFile("w+") as log:
         started = time.perf_counter()
-        command, environment = [sys.executable, "-m", "lit_guard", *arguments], os.environ | (variables or {})
+        command, environment = [sys.executable, *program, *arguments], os.environ | (variables or {})
         process = subprocess.Popen(command, cwd=checkout, env=environment, stdout=log, stderr=log)
         most = 0
         while not (ended := os.wait4(process.pid, os.WNOHANG if total else 0))[0]:
