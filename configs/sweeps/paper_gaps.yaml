@@ -12,12 +12,24 @@ grid:
   - &jk {<<: *authors, backbones: [GIN], model.backbone_args.jk: [cat], defenses: [null, GNNGuard]}
   - {<<: *jk, model.backbone_args.norm: [layer], defenses: [null]}
   # Their GAT: 8 heads of 16 units. Our one dropout falls on the attention and on the hidden units.
-  - <<: *authors
+  - &gat
+    <<: *authors
     backbones: [GAT]
     model.hidden_channels: [128]
     model.backbone_args.heads: [8]
     model.dropout: [0.6]
     defenses: [null, GNNGuard]
+  # They made their own Mettack graphs, on their own split. Here are three such.
+  - &own
+    datasets: [Cora, Citeseer]
+    data.random_split: [true]
+    data.seed: [1, 2, 3]
+    attacks: [Mettack]
+    defenses: [null]
+    backbones: [GCN, JKNet]
+    runs: [1]
+  - {<<: [*own, *jk], backbones: [GIN]}
+  - {<<: [*own, *gat], backbones: [GAT]}
   # The forms of GIN with SVD. Compare them with --metric=val/accuracy.
   - &gin
     <<: *authors
