@@ -72,7 +72,8 @@ class FusedEdges(Edges):
             and type(edges.col) is Tensor
             and edges.col.is_cpu
             and not edges.offset
-            and 0 < len(edges.col) < 2**32 > edges.num_nodes
+            and 0 < len(edges.col) < 2**32
+            and edges.num_nodes < 2**32
             and (weight is None or (are_plain_floats(weight) and not weight.requires_grad))
             and _loops() is not None
         )
@@ -161,10 +162,8 @@ def _step(
     beta = 0.0 if beta_logit is None else 0.5 + 0.5 * math.tanh(beta_logit.item() / 2)
     learned = (*weight.tolist(), 0.0 if bias is None else bias.item(), logit_of(threshold), beta)
     remembered = alpha.forth if previous is None else _array(previous)
-    inputs, neighbour = (
-        (alpha.forth, alpha.back, remembered, np.array(learned, np.float32)),
-        np.empty_like(remembered),
-    )
+    inputs = alpha.forth, alpha.back, remembered, np.array(learned, np.float32)
+    neighbour = np.empty_like(remembered)
     _in_blocks(_loops().prune_and_remember, len(neighbour), *inputs, neighbour)
     if previous_own is None:
         return torch.from_numpy(neighbour), None, inputs, None
@@ -190,7 +189,7 @@ class _Step(torch.autograd.Function):
         if own_gradient is None:
             return None, None, *in_pruning, None, None, None
         beta = float(ctx.inputs[-1][-1])
-        in_beta = (sums[3] + _array(own_gradient) @ ctx.change) * beta * (1 - beta)
+        in_beta = (sums[3] + (_array(own_gradient) * ctx.change).sum()) * beta * (1 - beta)
         in_previous = beta * gradient if needs[5] else None, beta * own_gradient if needs[6] else None
         return None, None, *in_pruning, torch.from_numpy(np.array(in_beta, np.float32)), *in_previous
 

@@ -1,6 +1,7 @@
 """The compiled loops against the plain equations, which `test_equations.py` holds to the dense ones."""
 
 import copy
+import sys
 
 import pytest
 import torch
@@ -139,3 +140,12 @@ def test_a_nan_in_the_hidden_features_is_not_hidden():
     with torch.no_grad():
         model.layers[0].bias[0] = torch.nan
     assert model(x, edge_index).isnan().all()
+
+
+def test_without_a_working_numba_the_plain_path_serves(monkeypatch):
+    monkeypatch.setitem(sys.modules, "lit_guard.gnnguard.loops", None)  # makes its import fail
+    monkeypatch.setattr(fused, "_loops", fused._loops.__wrapped__)
+    x, edge_index = graph(6)
+    models = fused_and_plain(Stack())
+    assert_close(*(its(x, edge_index) for its in models))
+    assert not is_fused(models[0])
