@@ -37,4 +37,7 @@ def write_accounts(folder: Path, seed: int = 0) -> None:
 
 
 if __name__ == "__main__":
-    write_accounts(Path(sys.argv[1] if sys.argv[1:] else "accounts"))
+    wanted = Path(sys.argv[1] if sys.argv[1:] else "accounts")
+    if wanted.exists():
+        sys.exit(f"{wanted} exists already. Remove it, or name another folder.")
+    write_accounts(wanted)
