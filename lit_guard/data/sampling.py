@@ -5,7 +5,9 @@ from abc import ABC, abstractmethod
 from dataclasses import replace
 from typing import ClassVar, NamedTuple
 
+import numpy as np
 import torch
+from scipy.sparse import csr_array
 from torch import Tensor
 
 from lit_guard._utils.console import progress
@@ -103,16 +105,18 @@ class Subgraphs:
     def __init__(self, sampler: RandomWalkSampler, graph: Graph) -> None:
         self._graph, self._walk_length = graph, sampler.walk_length
         self._roots = sampler.roots or min(math.ceil(graph.num_nodes / 4), _MAX_DEFAULT_ROOTS)
-        self._order = graph.edge_index[0].argsort(stable=True)
-        source, target = graph.edge_index[:, self._order]
-        self._out = Pattern(source, target, (graph.num_nodes, graph.num_nodes))
+        order = graph.edge_index[0].argsort(stable=True)
+        source, target = graph.edge_index[:, order]
+        self._out = out = Pattern(source, target, (graph.num_nodes, graph.num_nodes))
+        # Each edge's number. SciPy cuts a subgraph out several times faster than tensor indexing does.
+        self._numbers = csr_array((order.numpy(), target.numpy(), out.pointer.numpy()), out.shape)
         self._sparse = SparseFeatures.if_worthwhile(graph.x)
         self._estimate_probabilities(sampler.coverage)
 
     def draw(self, generator: torch.Generator) -> Subgraph:
         graph = self._graph
         nodes, edges, edge_index = self._sample(generator)
-        weight = self._edge_scale[edges]
+        weight = self._edge_scale.index_select(0, edges)
         part = replace(
             graph,
             **{
@@ -139,8 +143,8 @@ class Subgraphs:
         with progress(what="Sampling statistics", unit="node", total=coverage * graph.num_nodes) as bar:
             while seen < coverage * graph.num_nodes:
                 nodes, edges, _ = self._sample(generator)
-                node_count[nodes] += 1
-                edge_count[edges] += 1
+                node_count.scatter_add_(0, nodes, torch.ones(len(nodes)))
+                edge_count.scatter_add_(0, edges, torch.ones(len(edges)))
                 draws, seen = draws + 1, seen + nodes.numel()
                 bar.update(nodes.numel())
         # What was never drawn counts as drawn once.
@@ -161,9 +165,6 @@ class Subgraphs:
             visited.append(walkers)
         nodes = torch.cat(visited).unique()
 
-        source, position = self._out.entries_of(nodes)
-        number = torch.full((self._graph.num_nodes,), -1, dtype=torch.int32)
-        number[nodes] = torch.arange(nodes.numel(), dtype=torch.int32)
-        target = number[neighbours[position]]
-        inside = target >= 0
-        return nodes, self._order[position[inside]], torch.stack([source[inside], target[inside].long()])
+        inside = self._numbers[nodes.numpy()][:, nodes.numpy()].tocoo(copy=False)
+        edge_index = torch.from_numpy(np.array([inside.row, inside.col], np.int64))
+        return nodes, torch.from_numpy(inside.data), edge_index

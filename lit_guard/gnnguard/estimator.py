@@ -10,9 +10,10 @@ from torch import Tensor, nn
 
 from lit_guard.errors import require_range
 from lit_guard.gnnguard.equations import Importance, apply_floor, importance, keep
-from lit_guard.gnnguard.fused import FusedEdges, FusedImportance, are_plain_floats
+from lit_guard.gnnguard.fused import FusedEdges, FusedImportance
 from lit_guard.gnnguard.settings import Comparison, Comparisons, Similarities
 from lit_guard.gnnguard.streaming import first_sums
+from lit_guard.sparse.compiling import are_plain_floats
 from lit_guard.sparse.edges import Coefficients, Edges
 from lit_guard.sparse.memo import TensorMemo
 from lit_guard.sparse.products import full_precision, without_autocast

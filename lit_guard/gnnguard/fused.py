@@ -6,31 +6,24 @@ It serves float32 on a CPU, with edge weights that need no gradient. `equations.
 import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache, cached_property
-from importlib import import_module
+from functools import cached_property
 from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from lit_guard.gnnguard.equations import Importance, highest_dropped, logit_of
+from lit_guard.sparse.compiling import Array, are_plain_floats, as_array, import_loops
 from lit_guard.sparse.edges import Coefficients, Edges
 
-Array = np.ndarray[Any, Any]
 # Fixed, so that sums are rounded alike with any number of threads.
 _BLOCK = 2**16
-_PLAIN = (Tensor, nn.Parameter)
 
 
-@cache
 def _loops() -> Any:
-    """Return the loops, or None if Numba refuses the installed NumPy. It takes half a second to import."""
-    try:
-        return import_module("lit_guard.gnnguard.loops")
-    except ImportError:
-        return None
+    return import_loops("lit_guard.gnnguard.loops")
 
 
 def _in_blocks(loop: Callable[..., Any], count: int, *arguments: Any) -> list[Any]:
@@ -45,20 +38,6 @@ def _in_blocks(loop: Callable[..., Any], count: int, *arguments: Any) -> list[An
         return list(map(run, range(0, count, _BLOCK)))
     with ThreadPoolExecutor(torch.get_num_threads()) as pool:
         return list(pool.map(run, range(0, count, _BLOCK)))
-
-
-def are_plain_floats(*tensors: Tensor | None) -> bool:
-    """Return whether NumPy can read each as float32."""
-    for its in tensors:
-        if its is not None and not (
-            type(its) in _PLAIN and its.dtype is torch.float32 and its.is_cpu and its.layout is torch.strided
-        ):
-            return False
-    return True
-
-
-def _array(tensor: Tensor) -> Array:
-    return np.ascontiguousarray((tensor.detach() if tensor.requires_grad else tensor).numpy())
 
 
 class FusedEdges(Edges):
@@ -92,18 +71,18 @@ class FusedEdges(Edges):
             return super().dot(left, right)
         indices, _, ones = self._arrays
         dots = np.empty_like(ones)
-        _in_blocks(_loops().dots, len(dots), indices, _array(left), _array(right), dots)
+        _in_blocks(_loops().dots, len(dots), indices, as_array(left), as_array(right), dots)
         return torch.from_numpy(dots)
 
     def importance(self, h: Tensor, floor: float, alive: Tensor | None) -> "FusedImportance":
         """Return α from the cosines of `h`. An edge on which `alive` is 0 counts as dissimilar."""
-        loops, (indices, pointer, ones), nodes, table = _loops(), self._arrays, self.num_nodes, _array(h)
+        loops, (indices, pointer, ones), nodes, table = _loops(), self._arrays, self.num_nodes, as_array(h)
         if len(table) < nodes:
             raise IndexError(f"There are {len(table)} rows to compare for {nodes} nodes.")
         forth, back = np.empty_like(ones), np.empty_like(ones)
         inverse, own = np.empty(nodes, np.float32), np.empty(nodes, np.float32)
-        weight = ones if self.weight is None else _array(self.weight)
-        chosen = weight, ones if alive is None else _array(alive), np.float32(highest_dropped(floor))
+        weight = ones if self.weight is None else as_array(self.weight)
+        chosen = weight, ones if alive is None else as_array(alive), np.float32(highest_dropped(floor))
         _in_blocks(loops.inverse_lengths, nodes, table, inverse)
         _in_blocks(loops.importance, nodes, indices, pointer, table, inverse, *chosen, forth, own)
         _in_blocks(loops.reverse, len(ones), indices, forth, back)
@@ -120,7 +99,7 @@ class FusedImportance(NamedTuple):
 
     @classmethod
     def of(cls, plain: Importance) -> "FusedImportance":
-        return cls(plain.alpha.edges, *map(_array, (*plain.pairs, plain.alpha.own)))
+        return cls(plain.alpha.edges, *map(as_array, (*plain.pairs, plain.alpha.own)))
 
     @property
     def alpha(self) -> Coefficients:
@@ -161,13 +140,13 @@ def _step(
     """Return ω_uv, and ω_uu if there is a memory. For the gradient, also the loop's inputs and ∂ω_uu / ∂β."""
     beta = 0.0 if beta_logit is None else 0.5 + 0.5 * math.tanh(beta_logit.item() / 2)
     learned = (*weight.tolist(), 0.0 if bias is None else bias.item(), logit_of(threshold), beta)
-    remembered = alpha.forth if previous is None else _array(previous)
+    remembered = alpha.forth if previous is None else as_array(previous)
     inputs = alpha.forth, alpha.back, remembered, np.array(learned, np.float32)
     neighbour = np.empty_like(remembered)
     _in_blocks(_loops().prune_and_remember, len(neighbour), *inputs, neighbour)
     if previous_own is None:
         return torch.from_numpy(neighbour), None, inputs, None
-    change = _array(previous_own) - alpha.own
+    change = as_array(previous_own) - alpha.own
     return torch.from_numpy(neighbour), torch.from_numpy(alpha.own + beta * change), inputs, change
 
 
@@ -183,13 +162,13 @@ class _Step(torch.autograd.Function):
     def backward(ctx: Any, gradient: Tensor, own_gradient: Tensor | None) -> tuple[Tensor | None, ...]:
         if torch.is_grad_enabled() or not are_plain_floats(gradient):
             return None, None, *_plain_backward(ctx, gradient, own_gradient)
-        first, *others = _in_blocks(_loops().gradients, len(ctx.alpha.forth), *ctx.inputs, _array(gradient))
+        first, *others = _in_blocks(_loops().gradients, len(ctx.alpha.forth), *ctx.inputs, as_array(gradient))
         sums, needs = sum(others, first), ctx.needs_input_grad
         in_pruning = torch.from_numpy(sums[:2]), torch.from_numpy(sums[2:3]) if needs[3] else None
         if own_gradient is None:
             return None, None, *in_pruning, None, None, None
         beta = float(ctx.inputs[-1][-1])
-        in_beta = (sums[3] + (_array(own_gradient) * ctx.change).sum()) * beta * (1 - beta)
+        in_beta = (sums[3] + (as_array(own_gradient) * ctx.change).sum()) * beta * (1 - beta)
         in_previous = beta * gradient if needs[5] else None, beta * own_gradient if needs[6] else None
         return None, None, *in_pruning, torch.from_numpy(np.array(in_beta, np.float32)), *in_previous
 

@@ -4,7 +4,6 @@
 throughout, as Numba checks any other for a sign.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import numba
@@ -12,18 +11,10 @@ import numpy as np
 from llvmlite import ir
 from numba.extending import intrinsic
 
-Array = np.ndarray[Any, Any]
+from lit_guard.sparse.compiling import Array, compile_loop
+
 _ZERO, _ONE, _TINY = np.float32(0), np.float32(1), np.float32(1e-12)
 _EDGES_AHEAD = 16
-
-
-def _compiled(function: Callable[..., Any]) -> Any:
-    # Reordering lets sums use vector registers. NaN and infinity keep their meaning.
-    options: dict[str, Any] = {"nogil": True, "fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # no folder can hold the cache
-        return numba.njit(**options)(function)
 
 
 @intrinsic
@@ -40,7 +31,7 @@ def _prefetch(_: Any, address: Any) -> Any:
     return numba.void(numba.intp), generate
 
 
-@_compiled
+@compile_loop
 def dots(start: int, stop: int, indices: Array, left: Array, right: Array, out: Array) -> None:
     """⟨left[u], right[v]⟩ for each edge v → u."""
     row, col = indices[0], indices[1]
@@ -53,7 +44,7 @@ def dots(start: int, stop: int, indices: Array, left: Array, right: Array, out: 
         out[edge] = total
 
 
-@_compiled
+@compile_loop
 def inverse_lengths(start: int, stop: int, h: Array, out: Array) -> None:
     for node in range(np.uintp(start), np.uintp(stop)):
         total = _ZERO
@@ -62,7 +53,7 @@ def inverse_lengths(start: int, stop: int, h: Array, out: Array) -> None:
         out[node] = _ONE / max(np.sqrt(total), _TINY)
 
 
-@_compiled
+@compile_loop
 def importance(
     start: int,
     stop: int,
@@ -97,7 +88,7 @@ def importance(
         alpha[edge] *= scale[row[edge] - offset]
 
 
-@_compiled
+@compile_loop
 def reverse(start: int, stop: int, indices: Array, alpha: Array, back: Array) -> None:
     """α_vu for each edge, and 0 where there is no reverse edge."""
     position = indices[2]
@@ -105,7 +96,7 @@ def reverse(start: int, stop: int, indices: Array, alpha: Array, back: Array) ->
         back[edge] = alpha[position[edge]] if position[edge] < len(alpha) else _ZERO
 
 
-@_compiled
+@compile_loop
 def prune_and_remember(
     start: int, stop: int, alpha: Array, back: Array, previous: Array, learned: Array, out: Array
 ) -> None:
@@ -116,7 +107,7 @@ def prune_and_remember(
         out[edge] = current + beta * (previous[edge] - current)
 
 
-@_compiled
+@compile_loop
 def _sigmoid_slope(logit: np.float32) -> np.float32:
     """σ′, to five digits, in arithmetic that runs in vector registers as `exp` would not."""
     x = min(abs(logit), np.float32(40)) * np.float32(-1 / 32)
@@ -128,7 +119,7 @@ def _sigmoid_slope(logit: np.float32) -> np.float32:
     return small / ((_ONE + small) * (_ONE + small))
 
 
-@_compiled
+@compile_loop
 def gradients(
     start: int, stop: int, alpha: Array, back: Array, previous: Array, learned: Array, gradient: Array
 ) -> Array:

@@ -98,6 +98,10 @@ class Edges(Pattern):
     @outside_inference_mode()
     def reverse(self) -> Tensor:
         """The position of u → v, for each v → u."""
+        if self.col.is_cpu:  # a device would have to be waited for
+            mirror, order = self.transposed
+            if mirror.col.equal(self.col) and mirror.row.equal(self.row):
+                return order
         return self.locate(self.row, self.col)
 
 

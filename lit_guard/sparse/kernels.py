@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 from torch_geometric.nn import MLP, GATConv, GCNConv, GINConv, GraphConv, Linear, MessagePassing, SAGEConv
 
+from lit_guard.sparse.attention import attention
 from lit_guard.sparse.calls import LayerCall, Overridden
 from lit_guard.sparse.edges import Coefficients, Edges
 from lit_guard.sparse.products import SparseFeatures, full_precision, without_autocast
@@ -146,8 +147,6 @@ class _Rooted(Kernel):
 class _GAT(Kernel):
     """Attention in proportion to ω_uv · exp(e_uv), over the kept edges and u itself."""
 
-    # Only a pruned edge can score above its row's peak; this keeps its 0 · exp(e) and its gradient finite.
-    _MAX_EXPONENT = 10.0
     only_sums = False
 
     def fits(self, layer: Any) -> bool:
@@ -162,27 +161,18 @@ class _GAT(Kernel):
         with without_autocast(values):
             directions = torch.cat([layer.att_src, layer.att_dst]).to(values.dtype).transpose(0, 1)
             scores = directions @ values.transpose(1, 2)
-        absent = omega.neighbour.detach().sign().log()
-        heads = [self._head(layer, h, omega, absent, *head) for head in zip(values, scores, strict=True)]
+        heads = [self._head(layer, omega, *head) for head in zip(values, scores, strict=True)]
         out = torch.cat(heads, dim=1) if layer.concat else torch.stack(heads).mean(0)
         if layer.res is not None:
             out = out + h.through(layer.res)
         return plus(out, layer.bias)
 
-    def _head(
-        self, layer: Any, h: Input, omega: Coefficients, absent: Tensor, values: Tensor, scores: Tensor
-    ) -> Tensor:
-        edges, (as_source, as_target) = omega.edges, scores
-        score = as_source.gather(0, edges.col) + as_target.gather(0, edges.row)
-        score, own_score = (F.leaky_relu(e, layer.negative_slope) for e in (score, as_source + as_target))
-        kept_score = (score.detach() + absent).to(score.dtype)
-        peak = own_score.detach().scatter_reduce(0, edges.row, kept_score, "amax")
-        neighbour = omega.neighbour * (score - peak.gather(0, edges.row)).clamp_max(self._MAX_EXPONENT).exp()
-        own = omega.own * (own_score - peak).exp()
-        total = edges.row_sum(neighbour) + own
+    def _head(self, layer: Any, omega: Coefficients, values: Tensor, scores: Tensor) -> Tensor:
+        as_source, as_target = scores
+        neighbour, own, total = attention(omega, as_source, as_target, layer.negative_slope)
         if layer.training:
             neighbour, own = dropout(neighbour, layer.dropout), dropout(own, layer.dropout)
-        return _with_own(Coefficients(edges, neighbour, own), values) / total.unsqueeze(1)
+        return _with_own(Coefficients(omega.edges, neighbour, own), values) / total.unsqueeze(1)
 
 
 def dropout(x: Tensor, probability: float) -> Tensor:

@@ -41,8 +41,9 @@ class Pattern:
     @outside_inference_mode()
     def transposed(self) -> tuple["Pattern", Tensor]:
         """The transposed pattern, and the order that brings values into it."""
-        col, order = self.col.sort(stable=True)
-        return Pattern(col, self.row[order], (self.shape[1], self.shape[0])), order
+        # Short keys sort several times faster.
+        col, order = (self.col.int() if self.shape[1] < 2**31 else self.col).sort(stable=True)
+        return Pattern(col.to(self.col.dtype), self.row.index_select(0, order), self.shape[::-1]), order
 
     def entries_of(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         return entries_of(self.pointer, rows)

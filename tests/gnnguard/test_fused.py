@@ -144,7 +144,7 @@ def test_a_nan_in_the_hidden_features_is_not_hidden():
 
 def test_without_a_working_numba_the_plain_path_serves(monkeypatch):
     monkeypatch.setitem(sys.modules, "lit_guard.gnnguard.loops", None)  # makes its import fail
-    monkeypatch.setattr(fused, "_loops", fused._loops.__wrapped__)
+    monkeypatch.setattr(fused, "import_loops", fused.import_loops.__wrapped__)
     x, edge_index = graph(6)
     models = fused_and_plain(Stack())
     assert_close(*(its(x, edge_index) for its in models))
