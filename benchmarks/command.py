@@ -27,7 +27,7 @@ from lit_guard.data.graph import Graph
 from lit_guard.experiment.runner import run_experiment
 from lit_guard.experiment.trainers import quiet_lightning
 
-EPOCHS = 300
+EPOCHS = 1000
 OPTIONS = ["--config=gin_mettack.yaml", "--wandb.mode=offline"]
 
 
@@ -53,7 +53,7 @@ def lightning_seconds(model: nn.Module, graph: Graph, epochs: int) -> float:
     return seconds_each(lambda: trainer.fit(Bare(model, graph), [[0]]), 1)
 
 
-def experiment_seconds(backbone: str, **settings: int) -> tuple[float, int]:
+def experiment_seconds(backbone: str, **settings: int | str) -> tuple[float, int]:
     """Return the CPU seconds of a whole experiment, and its epochs."""
     with tempfile.TemporaryDirectory() as out:
         given = {"wandb.mode": "offline", "backbone": backbone, "out": out} | settings
@@ -83,11 +83,15 @@ def ratios(backbone: str) -> list[float]:
         bares = [bare()]
         spent = [lightning_seconds(model(), graph, EPOCHS) / EPOCHS]
         bares.append(bare())
-        short, long = (
-            experiment_seconds(backbone, runs=1, min_epochs=its, max_epochs=its)[0] for its in (1, EPOCHS + 1)
-        )
-        spent.append((long - short) / EPOCHS)
-        bares.append(bare())
+        for mode in ("disabled", "offline"):
+            short, long = (
+                experiment_seconds(backbone, runs=1, min_epochs=its, max_epochs=its, **{"wandb.mode": mode})[
+                    0
+                ]
+                for its in (1, EPOCHS + 1)
+            )
+            spent.append((long - short) / EPOCHS)
+            bares.append(bare())
         spent.append(truediv(*experiment_seconds(backbone)))
         bares.append(bare())
     return [
@@ -99,14 +103,17 @@ def ratios(backbone: str) -> list[float]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rounds", type=int, default=3)
-    rounds = parser.parse_args().rounds
+    parser.add_argument("--models", nargs="+", default=["GCN", "GIN"])
+    options = parser.parse_args()
+    rounds = options.rounds
     torch.set_num_threads(1)
     ratios("GCN")  # imports W&B and Matplotlib, which is start-up and is counted in the last line
     print(
-        "| Guarded model | Bare loop, ms | Lightning alone | An epoch of train.py | Whole experiment, an epoch |"
+        "| Guarded model | Bare loop, ms | Lightning alone | Without W&B | An epoch of train.py "
+        "| Whole experiment, an epoch |"
     )
-    print("|---" * 5 + "|")
-    for backbone in ("GCN", "GIN"):
+    print("|---" * 6 + "|")
+    for backbone in options.models:
         columns = zip(*(ratios(backbone) for _ in range(rounds)), strict=True)
         print(f"| {backbone} | {' | '.join(spread(list(its)) for its in columns)} |", flush=True)
     usages = []

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -31,6 +32,16 @@ def ranking_scores(scores: Tensor, labels: Tensor, wanted: Collection[str] | Non
     }
     count = hits[:, -1].where(misses[:, -1] > 0, torch.nan)
     return {name: (values[name] * positive).sum(1) / count for name in names}
+
+
+def roc_auc(scores: Tensor, positive: Tensor) -> float | None:
+    """Return the ROC AUC of scores [n] for a mask; None if all are positive, or none. NumPy sorts fastest."""
+    values, mask = scores.detach().cpu().double().numpy(), positive.cpu().numpy().astype(bool)
+    if mask.all() or not mask.any():
+        return None
+    negatives, positives = np.sort(values[~mask]), np.sort(values[mask])
+    below = negatives.searchsorted(positives, "left") + negatives.searchsorted(positives, "right")
+    return float(below.mean()) / (2 * len(negatives))
 
 
 def hits_at(k: int, scores: Tensor, labels: Tensor) -> Tensor:

@@ -14,7 +14,8 @@ from lit_guard._utils.console import format_count
 from lit_guard._utils.display import html_of
 from lit_guard._utils.files import write_frame, write_json, write_text
 from lit_guard._utils.folders import stage_files
-from lit_guard.auditing.findings import Findings, Flagging, audit, roc_auc
+from lit_guard._utils.ranking import roc_auc
+from lit_guard.auditing.findings import Findings, Flagging, audit
 from lit_guard.auditing.page import html_page
 from lit_guard.auditing.relations import RelationFindings, audit_relations
 from lit_guard.data.frames import ids_of

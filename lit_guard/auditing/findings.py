@@ -8,6 +8,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from lit_guard._utils.ranking import roc_auc
 from lit_guard.auditing.groups import sum_at_ends
 from lit_guard.auditing.nodes import rank_nodes
 from lit_guard.data.graph import Graph
@@ -160,15 +161,6 @@ class Findings:
             ),
         ]
         return [caution for applies, caution in checks if applies]
-
-
-def roc_auc(suspicion: Tensor, forged: Tensor) -> float | None:
-    """Return the ROC AUC of suspicions between 0 and 1; None if all are forged, or none."""
-    if forged.all() or not forged.any():
-        return None
-    from torchmetrics.functional.classification import binary_auroc  # slow to import, and seldom needed
-
-    return float(binary_auroc(suspicion, forged.long(), validate_args=False))
 
 
 def audit(graph: Graph, flagging: Flagging | None = None, use_features: bool = True) -> Findings:

@@ -6,8 +6,8 @@ import torch
 from lightning import Callback, Trainer
 from lightning.pytorch.loggers import WandbLogger
 from torch import Tensor
-from torchmetrics.functional.classification import binary_auroc
 
+from lit_guard._utils.ranking import roc_auc
 from lit_guard.backbones.typed import Typed
 from lit_guard.callbacks.best_epoch import was_validated
 from lit_guard.callbacks.history import History, Row
@@ -15,6 +15,7 @@ from lit_guard.errors import require_range
 from lit_guard.gnnguard import GuardedModel
 
 BINS = 40
+_BIN_EDGES = [index / BINS for index in range(BINS + 1)]
 
 
 class CoefficientLogger(Callback):
@@ -83,9 +84,7 @@ def _describe(omega: Tensor, forged: Tensor) -> Row:
             "real_pruned": _share(pruned[~forged]),
             "precision": _share(forged[pruned]),
             "recall": _share(pruned[forged]),
-            "roc_auc": float(
-                binary_auroc(1 - omega.double().clamp(0, 1), forged.long(), validate_args=False)
-            ),
+            "roc_auc": roc_auc(-omega.clamp(0, 1), forged),
         }
     return row
 
@@ -109,7 +108,7 @@ def histograms_of(row: Row) -> Row:
 def for_wandb(row: Row) -> Row:
     import wandb
 
-    edges = [index / BINS for index in range(BINS + 1)]
     return row | {
-        name: wandb.Histogram(np_histogram=(counts, edges)) for name, counts in histograms_of(row).items()
+        name: wandb.Histogram(np_histogram=(counts, _BIN_EDGES))
+        for name, counts in histograms_of(row).items()
     }

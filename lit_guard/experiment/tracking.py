@@ -117,6 +117,7 @@ def _start(
         run = wandb.init(mode=mode, dir=folder, settings=settings, reinit="create_new", **details)
         cleanup.callback(run.finish, exit_code=1)  # does nothing once the run has finished
         ledger.begin(run.id, Path(run.dir).parent, None if run.offline else run.starting_step)
+        cleanup.callback(ledger.close)
         return TrackedRun(run, ledger, cleanup.pop_all())
 
 

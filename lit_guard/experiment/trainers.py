@@ -15,6 +15,7 @@ from lightning.pytorch.utilities.warnings import PossibleUserWarning
 
 from lit_guard.callbacks import BestEpoch
 from lit_guard.callbacks.checkpointing import Checkpointing, SafeCheckpointIO
+from lit_guard.callbacks.direct_steps import DirectSteps
 from lit_guard.callbacks.history import History
 from lit_guard.callbacks.inline_validation import InlineValidation
 from lit_guard.callbacks.progress import EpochProgress
@@ -47,7 +48,7 @@ def make_trainer(
     users = _as_list(options.get("callbacks"))
     callbacks = [best, coefficients, *users]
     if not any(options.get(key) for key in _NEEDS_VALIDATION_LOOP):
-        callbacks.insert(0, InlineValidation(best))
+        callbacks[:0] = InlineValidation(best), DirectSteps()
         options["limit_val_batches"] = 0
     # Lightning's barebones would forbid the history too, so here it only takes the progress bar away.
     if not options.pop("barebones") and options.get("enable_progress_bar") is not False:

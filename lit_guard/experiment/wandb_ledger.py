@@ -54,6 +54,9 @@ class Ledger:
         state = {"id": run_id, "identity": self._identity, "part": part.name, "first_step": len(rows)}
         write_json(self._state_path, {"format": FORMAT, **state})
         self._delivered = Counter(rows)
+        self._rows = self._rows_path.open(
+            "ab", buffering=0
+        )  # opening it for each row costs as much as W&B does
 
     def record_if_new(self, row: dict[str, Any]) -> bool:
         """Return whether to log the row. It is recorded first, so the server never has more than we know."""
@@ -61,9 +64,11 @@ class Ledger:
         if "seed" in row and self._delivered[name]:
             self._delivered[name] -= 1
             return False
-        with self._rows_path.open("a", encoding="utf-8") as file:
-            file.write(f"{name}\n")
+        self._rows.write(f"{name}\n".encode())
         return True
+
+    def close(self) -> None:
+        self._rows.close()
 
 
 def _awaits_upload(part: Path) -> bool:

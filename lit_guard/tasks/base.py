@@ -376,7 +376,7 @@ class Task(StoredModule, ABC):
         return scores
 
     def _record(self, split: str, scores: dict[str, float]) -> None:
-        self.scores |= {f"{split}/{name}": value for name, value in scores.items()}
+        self.scores.update({f"{split}/{name}": value for name, value in scores.items()})
         if self.logs_scores and self._trainer is not None:
             # Each class's precision and recall are logged for the test alone.
             logged = {

@@ -6,7 +6,7 @@ from typing import Any
 from lightning import Callback, LightningModule
 from lightning.pytorch.profilers import PassThroughProfiler
 
-_STEP_HOOKS = (
+_FREQUENT_HOOKS = (
     "on_train_epoch_start",
     "on_train_batch_start",
     "on_before_zero_grad",
@@ -14,6 +14,7 @@ _STEP_HOOKS = (
     "on_after_backward",
     "on_before_optimizer_step",
     "on_train_batch_end",
+    "on_train_epoch_end",
 )
 _NOTHING = nullcontext()
 
@@ -27,15 +28,15 @@ class NoProfiler(PassThroughProfiler):
 
 def skip_empty_hooks(callback: Callback) -> None:
     """Lightning passes over a hook that is None."""
-    for hook in _STEP_HOOKS:
+    for hook in _FREQUENT_HOOKS:
         if getattr(type(callback), hook) is getattr(Callback, hook):
             setattr(callback, hook, None)
 
 
 class LeanModule(LightningModule):
     def __setattr__(self, name: str, value: Any) -> None:
-        # Lightning sets this around each of its hooks, some 60 times an epoch, and nn.Module checks it every time.
-        if name == "_current_fx_name":
+        # These are set around each hook or validation, and nn.Module would check them every time.
+        if name in ("_current_fx_name", "_chooses_epoch"):
             vars(self)[name] = value
         else:
             super().__setattr__(name, value)

@@ -110,7 +110,7 @@ class Optimization:
 
     def count_step(self, module: Any) -> None:
         """Lightning counts an optimizer's steps, and its ModelCheckpoint saves nothing until there is one."""
-        if module._trainer is not None and module.trainer.training and not module.trainer.optimizers:
+        if module._trainer is not None and not module.trainer.optimizers and module.trainer.training:
             module.trainer.fit_loop.epoch_loop.manual_optimization.optim_step_progress.increment_completed()
 
     def reach_all_parameters(self, module: Any, loss: Tensor) -> Tensor:

@@ -13,6 +13,7 @@ from sklearn.utils.class_weight import compute_class_weight
 
 import lit_guard
 from datamodules import Synthetic
+from lit_guard._utils.ranking import roc_auc
 from lit_guard.tasks.metrics import loss_weights, scores_of
 
 GRAPH = Synthetic(nodes=60, features=10, classes=2).clean()
@@ -113,3 +114,10 @@ def test_a_benchmark_keeps_its_protocol_and_a_wrong_choice_is_refused(accounts):
     ):
         with pytest.raises(lit_guard.LitGuardError, match=message):
             lit_guard.train(**options)
+
+
+@given(st.lists(st.tuples(st.integers(-3, 3), st.booleans()), min_size=1))
+def test_the_roc_auc_of_tied_scores_is_scikit_learns(rows):
+    scores, positive = map(list, zip(*rows, strict=True))
+    wanted = pytest.approx(sk.roc_auc_score(positive, scores)) if len(set(positive)) == 2 else None
+    assert roc_auc(torch.tensor(scores), torch.tensor(positive)) == wanted
