@@ -21,6 +21,7 @@ from benchmarks.epochs import Steps, epoch_of, seconds_each, spread
 from benchmarks.processes import run_command
 from lit_guard import backbones, guard
 from lit_guard._utils.console import silence
+from lit_guard._utils.garbage import free_finished_runs
 from lit_guard.config.layers import merge_arguments
 from lit_guard.config.resolving import build
 from lit_guard.data.graph import Graph
@@ -59,6 +60,7 @@ def experiment_seconds(backbone: str, **settings: int | str) -> tuple[float, int
         given = {"wandb.mode": "offline", "backbone": backbone, "out": out} | settings
         experiment = build(merge_arguments("gin_mettack.yaml", None, given))
         experiment.data.select()
+        free_finished_runs()  # or a short run might pay for a long one's
         started = time.process_time()
         result = run_experiment(experiment)
         return time.process_time() - started, result["epochs"] * len(result["seeds"])

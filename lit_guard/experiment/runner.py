@@ -10,6 +10,7 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 from lit_guard._utils.console import progress, say, silence
+from lit_guard._utils.garbage import free_finished_runs
 from lit_guard.callbacks.coefficients import for_wandb
 from lit_guard.callbacks.history import Row
 from lit_guard.defenses.preparing import prepare_once
@@ -184,6 +185,8 @@ class _Runner:
                     prepare_once(self.experiment.make_module().defense, data.known_graph, job.seed)
 
     def _train(self, job: Job) -> Record:
+        self.experiment.data.trainer = None  # the last job's, with its model
+        free_finished_runs()
         self._prepare(job)
         live = partial(self._log_row, job) if self.wandb and job.target is None else None
         record, _ = train_job(self.experiment, job, self.cluster, self.folder.checkpoint(job.name), live)
