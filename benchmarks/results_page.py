@@ -42,7 +42,11 @@ def protocol_settings(settings: dict[str, Any]) -> dict[str, tuple[Any, Any]]:
     if defense == "SVD":
         found["model.defense.rank"] = 15, "auto"
     if settings["model.backbone"] == "GIN" and defense in (None, "Jaccard", "SVD"):
-        found["model.backbone_args.norm"] = None, "layer"
+        is_global = data in ("Cora", "Citeseer") and "data.attack.num_targets" not in settings
+        if defense == "SVD" and is_global:
+            found |= {"model.backbone_args.aggr": (None, "mean"), "model.defense.binary_at": (None, 0.2)}
+        else:
+            found["model.backbone_args.norm"] = None, "layer"
     return found
 
 
@@ -51,12 +55,6 @@ def _follows(settings: dict[str, Any], papers: bool) -> bool:
     if settings["model.backbone"] == "GIN":  # the settings that were tried and not chosen
         wanted = {"model.backbone_args.norm": None, "model.backbone_args.aggr": None} | wanted
     return all(settings.get(key) == value for key, value in wanted.items())
-
-
-def _is_a_check(settings: dict[str, Any]) -> bool:
-    """Return whether a run only checks a gap to the paper: another graph, or a baseline in its authors' form."""
-    keys = ("data.seed", "model.defense.binary_at", "model.backbone_args.jk", "model.backbone_args.heads")
-    return any(settings.get(key) for key in keys)
 
 
 def _guard_remark(settings: dict[str, Any]) -> str:
@@ -79,10 +77,10 @@ def _plainly_named(entry: Entry) -> Entry:
 class Results:
     """What the page's template may ask for."""
 
-    def __init__(self, path: Path) -> None:
-        measurements = read_file(path)
-        self.measurements = [its for its in measurements if not _is_a_check(its.settings)]
-        self.checks = [its for its in measurements if _is_a_check(its.settings)]
+    def __init__(self, folder: Path = DOCS) -> None:
+        self.measurements = read_file(folder / "measurements.json")
+        #: The runs that trace a gap to the paper: other graphs, and baselines in other forms.
+        self.gaps = read_file(folder / "gaps.json")
         self.entries = {name: self._pooled(papers) for name, papers in PROTOCOLS.items()}
 
     def _pooled(self, papers: bool) -> list[Entry]:
@@ -102,17 +100,27 @@ class Results:
             and (variants or not entry.protocol.defense.remark)
         ]
 
-    def figure(self, wanted: dict[str, Any], metric: str = "test/accuracy", check: bool = False) -> str:
+    def figure(self, wanted: dict[str, Any], metric: str = "test/accuracy") -> str:
         """For the text: the one experiment that has these settings, and the whole guard if any."""
         (entry,) = pool_seeds(
             [
                 its
-                for its in (self.checks if check else self.measurements)
+                for its in self.measurements
                 if all(its.settings.get(key) == value for key, value in wanted.items())
                 and not _guard_remark(its.settings)
             ],
             metric,
         )[0]
+        return _spread(entry)
+
+    def gap(self, metric: str | None = None, **wanted: Any) -> str:
+        """The one entry of `gaps` with these settings, each named by the last part of its key."""
+
+        def fits(settings: dict[str, Any]) -> bool:
+            short = {key.rpartition(".")[2]: value for key, value in settings.items()}
+            return all(short.get(name) == value for name, value in wanted.items())
+
+        (entry,) = pool_seeds([its for its in self.gaps if fits(its.settings)], metric)[0]
         return _spread(entry)
 
     def spread(self, **wanted: Any) -> str:
@@ -194,7 +202,7 @@ def page(results: Results) -> str:
 
 
 def main() -> None:
-    results = Results(DOCS / "measurements.json")
+    results = Results()
     write_text(DOCS / "results.md", page(results))
     curves = panels(
         results.select(dataset="Cora Citeseer", attack="none PublishedMettack", backbone="GCN MLP")

@@ -10,7 +10,10 @@ grid:
     defenses: [&binary {class_path: SVD, init_args: {rank: 10, binary_at: 0.2}}]
   # Their JK-Net: two GIN layers, concatenated.
   - &jk {<<: *authors, backbones: [GIN], model.backbone_args.jk: [cat], defenses: [null, GNNGuard]}
+  # Theirs counts a node twice, as eps 1 does. The other two tame the sum.
+  - {<<: *jk, model.backbone_args.eps: [1.0], defenses: [null]}
   - {<<: *jk, model.backbone_args.norm: [layer], defenses: [null]}
+  - {<<: *jk, model.backbone_args.aggr: [mean], defenses: [null]}
   # Their GAT: 8 heads of 16 units. Our one dropout falls on the attention and on the hidden units.
   - &gat
     <<: *authors

@@ -312,5 +312,5 @@ assert not {{"torch", "lightning", "torch_geometric", "wandb"}} & set(sys.module
 
 
 def test_the_results_page_is_what_the_committed_measurements_give():
-    results = results_page.Results(results_page.DOCS / "measurements.json")
+    results = results_page.Results()
     assert results_page.page(results) == (results_page.DOCS / "results.md").read_text("utf-8")
