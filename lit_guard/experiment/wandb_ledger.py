@@ -54,9 +54,8 @@ class Ledger:
         state = {"id": run_id, "identity": self._identity, "part": part.name, "first_step": len(rows)}
         write_json(self._state_path, {"format": FORMAT, **state})
         self._delivered = Counter(rows)
-        self._rows = self._rows_path.open(
-            "ab", buffering=0
-        )  # opening it for each row costs as much as W&B does
+        # Opening it for each row would cost as much as W&B does.
+        self._rows = self._rows_path.open("ab", buffering=0)
 
     def record_if_new(self, row: dict[str, Any]) -> bool:
         """Return whether to log the row. It is recorded first, so the server never has more than we know."""
